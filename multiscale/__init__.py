@@ -1,0 +1,52 @@
+"""Reduce slow-fast differential equations, and check that the reduction is justified."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from multiscale.errors import (
+    InputError,
+    MultiscaleError,
+    ReductionError,
+    ReductionWarning,
+    SolveError,
+)
+
+if TYPE_CHECKING:
+    from multiscale.formats.model_file import load, save
+    from multiscale.model.model import Model
+    from multiscale.model.strata import Strata
+    from multiscale.solvers.simulate import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Model",
+    "MultiscaleError",
+    "ReductionError",
+    "ReductionWarning",
+    "SolveError",
+    "Strata",
+    "load",
+    "save",
+    "simulate",
+]
+
+# These load on first use, since importing jax and sympy takes over a second.
+_HOMES = {
+    "Model": "model.model",
+    "Strata": "model.strata",
+    "load": "formats.model_file",
+    "save": "formats.model_file",
+    "simulate": "solvers.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'multiscale' has no attribute {name!r}")
+    return getattr(import_module(f"multiscale.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

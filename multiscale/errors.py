@@ -1,0 +1,52 @@
+"""The three ways in which a job ends without a result, and the one warning."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MultiscaleError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(MultiscaleError, ValueError):
+    """A model, table or argument is wrong. The message names the place and a likely fix."""
+
+    exit_status = 2
+
+
+class SolveError(MultiscaleError, RuntimeError):
+    """An integration stopped early. `time` is how far it got."""
+
+    def __init__(self, message: str, time: float = 0.0) -> None:
+        super().__init__(message)
+        self.time = time
+
+
+class ReductionError(MultiscaleError):
+    """The model is not reduced.
+
+    `hypothesis` names the hypothesis of the theorem that is false. It is None when the theorem
+    may well apply, and it is the method that falls short.
+    """
+
+    exit_status = 3
+
+    def __init__(self, message: str, hypothesis: str | None = None) -> None:
+        super().__init__(message)
+        self.hypothesis = hypothesis
+
+
+class ReductionWarning(UserWarning):
+    """A reduced model was made, but it does not hold on the whole horizon."""
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A sentence that offers the nearest known name, or `otherwise` if none is near."""
+    names = list(known)
+    same_letters = [other for other in names if other.casefold() == name.casefold()]
+    near = same_letters or get_close_matches(name, names, n=1)
+    if near:
+        return f"Did you mean '{near[0]}'?"
+    return otherwise or f"Choose from: {', '.join(names[:30]) or 'nothing is declared'}."

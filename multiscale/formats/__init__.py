@@ -1,0 +1,1 @@
+"""Model files, tables as people save them, and result files."""

@@ -1,0 +1,212 @@
+"""Model files in TOML. docs/model-file.md describes the format."""
+
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+import tomli_w
+
+from multiscale.errors import InputError, suggest
+from multiscale.formats.files import read_text, write_text
+from multiscale.formats.tables import read_table
+from multiscale.model.flows import Flow
+from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
+from multiscale.model.parser import NAME, canonical
+from multiscale.model.printer import to_text
+from multiscale.model.reading import read_names
+from multiscale.model.strata import Strata
+
+FORMAT = 1
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+_TOP = ("format", "name", "description", "time", "small", "outputs")
+_SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "origin")
+_STRATA = ("table", "axes", "states", "matrices")
+# An origin shares the parameters, the horizon and the table of cells with its reduced model.
+_ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[2:])
+
+
+def load(source: str | os.PathLike[str]) -> Model:
+    """Read a model from a TOML file, or take a bundled one by its name."""
+    path = Path(source)
+    bundled = {example.stem: example for example in sorted(EXAMPLES.glob("*.toml"))}
+    if NAME.fullmatch(str(source)) and not path.is_file():
+        if str(source) not in bundled:
+            advice = suggest(str(source), [*bundled, *(p.name for p in Path().glob("*.toml"))])
+            raise InputError(f"'{source}' is not a file or a bundled model. {advice}")
+        path = bundled[str(source)]
+    text = read_text(path)
+    try:
+        return _model(_document(text), path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _document(text: str) -> dict[str, Any]:
+    try:
+        # Spaces copied from a page or a PDF are often of the non-breaking kind.
+        return tomllib.loads(re.sub(r"(?m)^[^\"'\n]*", lambda m: m[0].replace("\xa0", " "), text))
+    except RecursionError:
+        raise InputError("not valid TOML: brackets are nested too deep.") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+        raise InputError(
+            f"not valid TOML: {error}.\n    {line.strip():.100}\n{_toml_advice(line, str(error))}"
+        ) from None
+
+
+def _toml_advice(line: str, error: str) -> str:
+    key, _, value = line.partition("=")
+    if "overwrite" in error or "twice" in error:
+        return "The name or section is given twice. Remove one."
+    if re.search("[“”‘’«»]", line):
+        return 'Use straight quotes, as in x = "-k*x".'
+    if re.fullmatch(r"\s*-?\d+,\d+\s*(#.*)?", value):
+        return "Write decimals with a point."
+    if re.fullmatch(r"\s*-?(\.\d+|\d+\.)\s*(#.*)?", value):
+        return "Write a digit on each side of the decimal point."
+    if not key.isascii():
+        return f'Put a name that has accents or Greek letters in quotes: "{key.strip()}" = ...'
+    if key.strip().endswith("'") or "/" in key:
+        return 'Name the state alone on the left, as in x = "-k*x".'
+    return 'Each line is a [section] or name = value, with expressions in quotes: x = "-k*x".'
+
+
+def _check_keys(section: Any, known: Collection[str], place: str) -> None:
+    if not isinstance(section, Mapping):
+        raise InputError(f"{place} must be a section, with one 'name = value' on each line.")
+    for key in section:
+        if key not in known:
+            raise InputError(f"{place}: unknown key '{key}'. {suggest(key, known)}")
+
+
+def _model(document: dict[str, Any], path: Path) -> Model:
+    version = document.pop("format", FORMAT)
+    if version != FORMAT:
+        raise InputError(
+            f"the file has format {version!r}, and this release reads format {FORMAT}. "
+            "Upgrade multiscale."
+        )
+    _check_keys(document, _TOP + _SECTIONS, "top of the file")
+    for section in ("parameters", *EXPRESSION_SECTIONS):
+        content = document.get(section)
+        if isinstance(content, dict) and content.get("small") == "eps":
+            raise InputError(f"[{section}] small: move this line above the first [section].")
+    fields = {"name": path.stem} | document
+    if "strata" in document:
+        fields["strata"] = _strata(document, path)
+    return _with_origin(fields)
+
+
+def _with_origin(fields: dict[str, Any]) -> Model:
+    if "origin" not in fields:
+        return Model(**fields)
+    _check_keys(fields["origin"], _ORIGIN, "[origin]")
+    given = dict(fields["origin"])
+    order, states = given.pop("order", 0), given.pop("cell_states", ())
+    if type(order) is not int or not 0 <= order <= 3 or not given.get("small"):
+        raise InputError("[origin] needs 'small' and an 'order' from 0 to 3. Reduce again.")
+    shared = {key: fields.get(key) for key in ("parameters", "time", "strata")}
+    if strata := shared["strata"]:
+        shared["strata"] = strata._with(states=read_names(states, "[origin] cell_states"))
+    try:
+        origin = Origin(_with_origin(given | shared), order)
+    except InputError as error:
+        raise InputError(f"in [origin], {error}") from None
+    return Model(**(fields | {"origin": origin}))
+
+
+def _names(value: Any) -> Iterator[str]:
+    """Every name that occurs in a text value, at any depth."""
+    if isinstance(value, str):
+        yield from NAME.findall(canonical(value))
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _names(item)
+
+
+def _strata(document: dict[str, Any], path: Path) -> Strata:
+    section = document["strata"]
+    _check_keys(section, _STRATA, "[strata]")
+    for key in _STRATA[:3]:
+        if key not in section:
+            raise InputError(
+                f"[strata]: '{key}' is missing. The section needs lines such as "
+                'table = "cells.csv", axes = ["group"] and states = ["S", "I"].'
+            )
+    if not isinstance(section["table"], str):
+        return Strata(**section)
+    axes = read_names(section["axes"], "[strata] axes")
+    used = set(_names([document.get(key) for key in _SECTIONS[2:]]))
+    for key in ("parameters", "initial", "definitions"):
+        if isinstance(document.get(key), dict):
+            used -= document[key].keys()
+    table = read_table(path.parent / section["table"].replace("\\", "/"), axes, used)
+    columns: dict[str, Any] = {}
+    for name in table.columns:
+        try:
+            columns[name] = table.labels(name) if name in axes else table.numbers(name)
+        except InputError:
+            if name in used or name in axes:
+                raise
+            columns[name] = table.columns[name]
+    return Strata(**(section | {"table": columns}))
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model as one TOML file, with its table of cells inside."""
+    path = Path(path)
+    if path.suffix.lower() != ".toml":
+        raise InputError(f"{path}: a model is saved as TOML. Give a name that ends in .toml.")
+    write_text(path, to_toml(model))
+
+
+def to_toml(model: Model) -> str:
+    document: dict[str, Any] = {"format": FORMAT, "name": model.name}
+    document |= {"description": model.description, "time": model.time}
+    document |= {"parameters": dict(model.parameters)} | _equations(model)
+    if strata := model.strata:
+        document["strata"] = {
+            "axes": strata.axes,
+            "states": strata.states,
+            "matrices": {name: vars(matrix) for name, matrix in strata.matrices.items()},
+            "table": {name: column.tolist() for name, column in strata.table.items()},
+        }
+    return tomli_w.dumps({key: value for key, value in document.items() if value})
+
+
+def _equations(model: Model) -> dict[str, Any]:
+    document: dict[str, Any] = {
+        "small": model.small[0] if len(model.small) == 1 else model.small,
+        "outputs": () if model.outputs == model.states else model.outputs,
+    }
+    for section in EXPRESSION_SECTIONS:
+        document[section] = {n: _value(expr) for n, expr in getattr(model, section).items()}
+    document["flows"] = [_flow(flow) for flow in model.flows]
+    if model.origin:
+        source = model.origin.model
+        document["origin"] = {"order": model.origin.order, "name": source.name}
+        if source.strata:
+            document["origin"]["cell_states"] = source.strata.states
+        document["origin"] |= _equations(source)
+    return {key: value for key, value in document.items() if value}
+
+
+def _value(expr: sp.Expr) -> int | float | str:
+    if expr.is_Integer and abs(expr) < 2**53:
+        return int(expr)
+    if expr.is_Rational and abs(expr) < 1e308 and sp.Rational(repr(float(expr))) == expr:
+        return float(expr)
+    return to_text(expr)
+
+
+def _flow(flow: Flow) -> dict[str, Any]:
+    ends = {"from": flow.sources, "to": flow.targets}
+    given = {key: names[0] if len(names) == 1 else names for key, names in ends.items()}
+    given = {"name": flow.name or "", **given, "along": flow.along or ""}
+    return {key: value for key, value in given.items() if value} | {"rate": _value(flow.rate)}

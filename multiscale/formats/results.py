@@ -1,0 +1,58 @@
+"""Result files: CSV for spreadsheets, netCDF for xarray, and strict JSON."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from multiscale.errors import InputError
+from multiscale.formats.files import replacing
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".nc"):
+        raise InputError(f"{path}: results are CSV or netCDF. End the name in .csv or .nc.")
+
+
+def _as_text(label: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from taking a label for a formula."""
+    formula = label.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{label}" if formula and not re.fullmatch(r"-[0-9.]+", label) else label
+
+
+def to_frame(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each time, or for each time and cell: t, the axes, then the values."""
+    labels = [str(name) for name in result.coords if name not in result.dims]
+    safe = {n: (result[n].dims, [_as_text(v) for v in result[n].values.tolist()]) for n in labels}
+    order = [dim for dim in ("t", "cell") if dim in result.dims]
+    frame = result.assign_coords(safe).to_dataframe(order).reset_index()
+    return frame[["t", *labels, *result.data_vars]]
+
+
+def write_result(result: xr.Dataset, path: Path) -> None:
+    check_suffix(path)
+    with replacing(path) as temporary:
+        if path.suffix.lower() == ".nc":
+            result.to_netcdf(temporary, engine="h5netcdf")
+        else:
+            to_frame(result).to_csv(temporary, index=False, encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(document: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    return json.dumps(_plain(document), indent=2, allow_nan=False)

@@ -1,0 +1,152 @@
+"""Delimited tables, as people and spreadsheets save them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from multiscale.errors import InputError, suggest
+from multiscale.formats.files import read_text
+from multiscale.model.parser import canonical
+
+_HEADER_WITHIN = 50
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’][0-9]{3})+([.,][0-9]*)?")
+# 1,234 and 1.234 may be a thousand or about one.
+_TWO_READINGS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text under their header. `lines` has the line of each row in the file."""
+
+    path: Path
+    delimiter: str
+    columns: dict[str, list[str]]
+    lines: list[int]
+
+    def _refuse(self, name: str, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}, column '{name}': {problem}")
+
+    def labels(self, name: str) -> list[str]:
+        labels = self.columns[name]
+        spelling: dict[str, str] = {}
+        for row, label in enumerate(labels):
+            if not label:
+                raise self._refuse(name, row, "the label is empty. Write one in every row.")
+            if (first := spelling.setdefault(label.casefold(), label)) != label:
+                raise self._refuse(
+                    name, row, f"'{label}' differs from '{first}' only in case. Use one spelling."
+                )
+        return labels
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        return np.array([self._number(name, row) for row in range(len(self.lines))])
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some number in the table uses in a way that has one reading."""
+        return {
+            mark
+            for column in self.columns.values()
+            for text in column
+            for mark in ".,"
+            if mark in text
+            and _PLAIN.fullmatch(text.replace(mark, "."))
+            and not _TWO_READINGS.fullmatch(text)
+        }
+
+    def _number(self, name: str, row: int) -> float:
+        given = self.columns[name][row]
+        text = given.replace("−", "-")
+        if _SPACED.fullmatch(text):
+            text = re.sub("[ '’]", "", text)
+        elif _TWO_READINGS.fullmatch(text):
+            marks = self._decimal_marks or ({"."} if self.delimiter != ";" else set())
+            if marks != {text[-4]}:
+                whole, decimal = text[:-4] + text[-3:], text + "0"
+                raise self._refuse(name, row, f"'{given}' is ambiguous. Write {whole} or {decimal}.")
+        text = text.replace(",", ".")
+        if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
+            found = f"'{given:.40}' is not a finite number" if given else "the value is missing"
+            raise self._refuse(name, row, f"{found}. Write a plain number, such as 1234.5.")
+        return float(text)
+
+
+def _clean(cell: str) -> str:
+    return " ".join(canonical(cell).replace("\u200b", "").replace("\ufeff", "").split())
+
+
+def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {reader.line_num}: {error}. Look for a quote that is not closed."
+        ) from None
+    return [(line, row) for line, row in rows if any(row)]
+
+
+def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, int]:
+    """The delimiter, and which non-empty row is the header: the widest that has `required`."""
+    top = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
+    wanted = {name.casefold() for name in required}
+    found = []
+    for delimiter in ",;\t|":
+        for index, (_, row) in enumerate(_rows(path, top, delimiter)):
+            cells = {cell.casefold() for cell in row if cell}
+            found.append((len(wanted & cells), len(cells), -index, delimiter == ",", delimiter, row))
+    if not found:
+        raise InputError(f"{path}: the table is empty. It needs a header row, then the data.")
+    *_, row = best = max(found)
+    for name in required:
+        if name.casefold() not in {cell.casefold() for cell in row}:
+            raise InputError(f"{path}: the header has no column '{name}'. {suggest(name, row)}")
+    return best[4], -best[2]
+
+
+def read_table(path: Path, required: Sequence[str], wanted: Collection[str] = ()) -> Table:
+    """Read a table whose header has the names in `required`.
+
+    A column that differs only in case from one name in `required` or `wanted` takes that name.
+    """
+    text = read_text(path)
+    delimiter, index = _find_header(path, text, required)
+    (header_line, header), *rows = _rows(path, text, delimiter)[index:]
+    if not rows:
+        raise InputError(f"{path}: there are no rows under the header. Add the data.")
+    absent = {*required, *wanted} - set(header)
+    positions: dict[str, int] = {}
+    for position, name in enumerate(header):
+        alike = [other for other in absent if other.casefold() == name.casefold()]
+        if len(alike) == 1 and name not in wanted:
+            name = alike[0]
+        if name in positions:
+            raise InputError(f"{path}, line {header_line}: two columns are '{name}'. Rename one.")
+        if name:
+            positions[name] = position
+    width = len(header)
+    for line, row in rows:
+        if any(row[width:]):
+            raise InputError(
+                f"{path}, line {line}: {len(row)} values under {width} column names. Look for a "
+                f"stray {delimiter!r}, or a decimal comma that needs quotes."
+            )
+        if row[0].casefold() in ("total", "totals", "totaux") and line == rows[-1][0]:
+            raise InputError(
+                f"{path}, line {line}: this row looks like a total, which would count twice. "
+                "Remove it, or give it another label."
+            )
+    columns = {
+        name: [row[position] if position < len(row) else "" for _, row in rows]
+        for name, position in positions.items()
+    }
+    return Table(path, delimiter, columns, [line for line, _ in rows])

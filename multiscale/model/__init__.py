@@ -1,0 +1,1 @@
+"""The symbolic Model: expressions, flows and strata."""

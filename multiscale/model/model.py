@@ -1,0 +1,238 @@
+"""The one type: symbolic equations, immutable."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import sympy as sp
+
+from multiscale.errors import InputError, suggest
+from multiscale.model import checks
+from multiscale.model.flows import Flow, flow_terms, read_flows
+from multiscale.model.nodes import symbol, varies_by_cell
+from multiscale.model.parser import canonical
+from multiscale.model.printer import to_latex, to_text
+from multiscale.model.reading import (
+    Frozen,
+    derived,
+    read_expression,
+    read_names,
+    read_number,
+    read_section,
+)
+from multiscale.model.strata import Strata
+
+EXPRESSION_SECTIONS = ("initial", "definitions", "equations", "constraints")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The model that a reduced model comes from, and the order of the reduction.
+
+    `after_layer(x)` in a start is where this model's fastest layer takes x.
+    """
+
+    model: "Model"
+    order: int
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Model:
+    """Differential equations with their parameters, start and horizon.
+
+    The arguments mirror the model file (docs/model-file.md). Expressions are strings, numbers or
+    sympy expressions, and are held as sympy expressions.
+
+        Model(equations={"x": "-k*x"}, initial={"x": 1}, parameters={"k": 2}, time=5)
+    """
+
+    name: str
+    description: str
+    time: float | None
+    small: tuple[str, ...]
+    parameters: Mapping[str, float]
+    initial: Mapping[str, sp.Expr]
+    definitions: Mapping[str, sp.Expr]
+    equations: Mapping[str, sp.Expr]
+    constraints: Mapping[str, sp.Expr]
+    flows: tuple[Flow, ...]
+    strata: Strata | None
+    outputs: tuple[str, ...]
+    origin: Origin | None
+
+    def __init__(
+        self,
+        equations: Mapping[Any, Any] | None = None,
+        initial: Mapping[Any, Any] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+        *,
+        time: float | None = None,
+        small: str | Sequence[str] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
+        flows: Sequence[Any] | None = None,
+        constraints: Mapping[Any, Any] | None = None,
+        strata: Strata | None = None,
+        outputs: Sequence[str] | None = None,
+        name: str = "model",
+        description: str = "",
+        origin: Origin | None = None,
+    ) -> None:
+        if strata is not None and not isinstance(strata, Strata):
+            raise InputError("strata: expected multiscale.Strata(table, axes, states).")
+        vars(self).update(
+            name=str(name),
+            description=str(description),
+            time=None if time is None else _read_horizon(time),
+            small=read_names(small, "small"),
+            parameters=read_section(parameters, "parameters", read_number),
+            initial=read_section(initial, "initial", read_expression),
+            definitions=read_section(definitions, "definitions", read_expression),
+            equations=read_section(equations, "equations", read_expression),
+            constraints=read_section(constraints, "constraints", read_expression),
+            flows=read_flows(flows),
+            strata=strata,
+            origin=origin,
+        )
+        vars(self)["outputs"] = read_names(outputs, "outputs") or self.states
+        checks.check_names(self)
+        vars(self)["definitions"] = checks.in_dependency_order(self.definitions)
+        checks.check_cells(self)
+        checks.check_start(self)
+        checks.check_small(self)
+
+    @cached_property
+    def derivatives(self) -> Mapping[str, sp.Expr]:
+        """The derivative of each differential state: its equation plus its flows."""
+        moved = flow_terms(self.flows, self.strata.states if self.strata else ())
+        names = dict.fromkeys([*self.equations, *moved])
+        return Frozen((n, self.equations.get(n, 0) + moved.get(n, 0)) for n in names)
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, differential and algebraic, in the order of the start."""
+        return tuple(n for n in self.initial if n in self.derivatives or n in self.constraints)
+
+    @property
+    def size(self) -> int:
+        """The number of states, with a per-cell state counted once for each cell."""
+        if self.strata is None:
+            return len(self.states)
+        return len(self.states) + len(self.strata.states) * (len(self.strata) - 1)
+
+    @cached_property
+    def _per_cell(self) -> frozenset[sp.Symbol]:
+        """The states, columns and definitions that have a value for each cell."""
+        if self.strata is None:
+            return frozenset()
+        found = {symbol(name) for name in (*self.strata.states, *self.strata.columns)}
+        for name, expr in self.definitions.items():
+            if varies_by_cell(expr, found):
+                found.add(symbol(name))
+        return frozenset(found)
+
+    @cached_property
+    def _memo(self) -> dict[Any, Any]:
+        """Work that depends on the equations alone. Copies with new parameters share it."""
+        return {}
+
+    def _horizon(self) -> float:
+        if self.time is None:
+            raise InputError(
+                f"The model '{self.name}' has no horizon. Put a line such as time = 10 at the top "
+                "of its file, or give --time (in Python, time=)."
+            )
+        return self.time
+
+    def replace(self, **changes: Any) -> "Model":
+        """A new Model with whole arguments of the constructor replaced."""
+        given = {field.name: getattr(self, field.name) for field in fields(Model)}
+        given |= {section: derived(given[section]) for section in EXPRESSION_SECTIONS}
+        if self.outputs == self.states:
+            given["outputs"] = None
+        return Model(**(given | changes))
+
+    def with_values(
+        self, values: Mapping[str, Any] | None = None, *, time: float | None = None
+    ) -> "Model":
+        """A copy with new values for parameters, starts or whole columns, or a new horizon."""
+        given = {canonical(str(name)): value for name, value in (values or {}).items()}
+        columns = self.strata.columns if self.strata else {}
+        known = [*self.parameters, *self.states, *columns]
+        for name in given:
+            if name not in known:
+                raise InputError(
+                    f"Cannot set '{name}': it is not a parameter, a state or a column of "
+                    f"'{self.name}'. {suggest(name, known)}"
+                )
+        numbers = {n: read_number(v, n) for n, v in given.items() if n not in self.states}
+        strata = self.strata
+        if strata and (changed := numbers.keys() & columns.keys()):
+            filled = {name: np.full(len(strata), numbers[name]) for name in changed}
+            strata = strata._with(table=Frozen({**strata.table, **filled}))
+        horizon = self.time if time is None else _read_horizon(time)
+        model = self._updated({**self.parameters, **numbers}, strata, horizon)
+        checks.check_small(model)
+        starts = {name: value for name, value in given.items() if name in self.states}
+        return model.replace(initial=derived(model.initial) | starts) if starts else model
+
+    def _with_values_of(self, other: "Model") -> Self:
+        """This derived model, at the parameters and columns that `other` has now."""
+        return self._updated(other.parameters, other.strata, self.time)
+
+    def _updated(
+        self, parameters: Mapping[str, float], strata: Strata | None, time: float | None
+    ) -> Self:
+        copy = object.__new__(type(self))
+        state = vars(copy)
+        state.update(vars(self), _memo=self._memo, time=time)
+        state["parameters"] = Frozen((n, parameters.get(n, v)) for n, v in self.parameters.items())
+        if self.strata and strata and strata.table is not self.strata.table:
+            state["strata"] = self.strata._with(table=strata.table)
+        if self.origin:
+            source = self.origin.model._updated(parameters, strata, time)
+            state["origin"] = Origin(source, self.origin.order)
+        return copy
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and all(
+            getattr(self, field.name) == getattr(other, field.name) for field in fields(Model)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, frozenset(self.derivatives.items())))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
+
+    def __repr__(self) -> str:
+        cells = f" in {len(self.strata):,} cells" if self.strata else ""
+        return f"<Model '{self.name}': {self.size:,} states{cells}>"
+
+    def __str__(self) -> str:
+        lines = [f"{n}' = {to_text(expr)}" for n, expr in self.derivatives.items()]
+        lines += [f"0 = {to_text(e)}   (fixes {n})" for n, e in self.constraints.items()]
+        lines += [f"{n} = {to_text(expr)}" for n, expr in self.definitions.items()]
+        return "\n".join(lines)
+
+    def _latex_lines(self) -> list[tuple[str, str]]:
+        lines = [(f"{{{to_latex(symbol(n))}}}'", e) for n, e in self.derivatives.items()]
+        lines += [("0", expr) for expr in self.constraints.values()]
+        lines += [(to_latex(symbol(n)), expr) for n, expr in self.definitions.items()]
+        return [(left, to_latex(right)) for left, right in lines]
+
+    def latex(self) -> str:
+        """The equations as a LaTeX `aligned` block."""
+        rows = " \\\\\n".join(f"{left} &= {right}" for left, right in self._latex_lines())
+        return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def _read_horizon(value: Any) -> float:
+    time = read_number(value, "time")
+    if time <= 0:
+        raise InputError(f"time: the horizon must be positive, not {time:g}. Runs start at t = 0.")
+    return time

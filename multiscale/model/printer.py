@@ -1,0 +1,126 @@
+"""Expressions as text that the reader reads back, and as LaTeX."""
+
+from decimal import Decimal
+
+import sympy as sp
+from sympy.core.alphabets import greeks
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from multiscale.model.nodes import Comparison, Node
+
+
+def _decimal(number: sp.Rational) -> str | None:
+    """The number as a short exact decimal, if that reads better than its fraction."""
+    if number.q <= 4 and abs(number.p) < 10**9:
+        return None
+    text = repr(float(number))
+    exact = Decimal(text).is_finite() and sp.Rational(text) == number
+    return text.removesuffix(".0") if exact else None
+
+
+def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
+    return sorted(terms, key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
+
+
+class _Text(StrPrinter):
+    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        return _positive_first(super()._as_ordered_terms(expr, order))
+
+    def _print_Mul(self, expr: sp.Expr) -> str:
+        coefficient, rest = expr.as_coeff_Mul()
+        text = _decimal(coefficient) if coefficient.is_Rational else None
+        if text is None:
+            return str(super()._print_Mul(expr))
+        tail = self.parenthesize(rest, PRECEDENCE["Mul"], strict=True)
+        return text + tail[1:] if tail.startswith("1/") else f"{text}*{tail}"
+
+    def _print_Rational(self, expr: sp.Rational) -> str:
+        return _decimal(expr) or str(expr)
+
+    _print_Integer = _print_Rational
+
+    def _print_Float(self, expr: sp.Float) -> str:
+        return repr(float(expr))
+
+    def _print_Exp1(self, expr: sp.Expr) -> str:
+        return "exp(1)"
+
+    def _print_ImaginaryUnit(self, expr: sp.Expr) -> str:
+        return "sqrt(-1)"
+
+    def _print_Str(self, expr: sp.Basic) -> str:
+        return str(expr.name)
+
+    def _print_Function(self, expr: sp.Function) -> str:
+        args = [self._print(a) for a in expr.args]
+        if isinstance(expr, Comparison):
+            return f"({args[0]} {expr.word} {args[1]})"
+        if isinstance(expr, sp.Piecewise):
+            return self._pieces(expr.args)
+        if isinstance(expr, sp.Heaviside):
+            return self._print(expr.rewrite(sp.Piecewise))
+        name = expr.word if isinstance(expr, Node) else expr.func.__name__.lower()
+        return f"{name.replace('ceiling', 'ceil')}({', '.join(args)})"
+
+    # The rest serves models that are given as sympy expressions.
+    _print_Min = _print_Max = _print_Mod = _print_Heaviside = _print_Function
+
+    def _pieces(self, pieces: tuple[sp.Tuple, ...]) -> str:
+        if not pieces:
+            return "0/0"
+        (value, test), rest = pieces[0], pieces[1:]
+        if test == sp.true:
+            return str(self._print(value))
+        return f"where({self._print(test)}, {self._print(value)}, {self._pieces(rest)})"
+
+    def _print_Relational(self, expr: sp.Basic) -> str:
+        return f"({self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)})"
+
+    def _print_And(self, expr: sp.Basic) -> str:
+        return "*".join(self._print(a) for a in expr.args)
+
+    def _print_Or(self, expr: sp.Basic) -> str:
+        return f"({' + '.join(self._print(a) for a in expr.args)} > 0)"
+
+
+class _Latex(LatexPrinter):
+    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        return _positive_first(super()._as_ordered_terms(expr, order))
+
+    def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
+        head, _, tail = expr.name.partition("_")
+        stem = head.rstrip("0123456789")
+        parts = ",".join(self._word(p) for p in (head[len(stem) :], *tail.split("_")) if p)
+        return f"{self._word(stem)}_{{{parts}}}" if parts else self._word(stem)
+
+    @staticmethod
+    def _word(word: str) -> str:
+        if word == "eps":
+            return r"\varepsilon"
+        if word in greeks and word != "omicron":
+            return "\\" + word
+        return word if len(word) == 1 or word.isdigit() else rf"\mathrm{{{word}}}"
+
+    def _print_Mul(self, expr: sp.Expr) -> str:
+        coefficient, rest = expr.as_coeff_Mul()
+        if not coefficient.is_Rational or _decimal(coefficient) is None:
+            return str(super()._print_Mul(expr))
+        tail = self.parenthesize(rest, PRECEDENCE["Mul"], strict=True)
+        return rf"{self._print(coefficient)}\, {tail}"
+
+    def _print_Rational(self, expr: sp.Rational) -> str:
+        text = _decimal(expr)
+        if text is None:
+            return str(super()._print_Rational(expr))
+        digits, _, power = text.partition("e")
+        return rf"{digits} \cdot 10^{{{int(power)}}}" if power else digits
+
+
+def to_text(expr: sp.Basic) -> str:
+    return str(_Text().doprint(expr)).replace("**", "^")
+
+
+def to_latex(expr: sp.Basic) -> str:
+    return str(_Latex().doprint(expr))

@@ -1,0 +1,193 @@
+"""A model in fast time: its split by powers of eps, and its layer problem to any order."""
+
+from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
+
+import sympy as sp
+
+from multiscale.errors import InputError, ReductionError
+from multiscale.model import checks, nodes
+from multiscale.model.calculus import NoExpansion, leading_power, taylor
+from multiscale.model.model import Model
+from multiscale.model.nodes import TIME, symbol
+from multiscale.model.reading import derived
+
+MAX_TREE = 200_000
+
+Field = dict[sp.Symbol, sp.Expr]
+
+
+def fresh(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def names_of(model: Model) -> set[str]:
+    table = model.strata.table if model.strata else ()
+    return {*model.parameters, *model.initial, *model.definitions, *table}
+
+
+@lru_cache(maxsize=50_000)
+def tree_size(expr: sp.Basic) -> int:
+    return 1 + sum(tree_size(a) for a in expr.args)
+
+
+def inlined_definitions(model: Model) -> Field:
+    """Each definition that depends on a state, on t or on eps, written out in those.
+
+    The other definitions are constants, and keep their names in derived equations.
+    """
+    moving = {TIME, *map(symbol, (*model.states, *model.small))}
+    written: Field = {}
+    for name, expr in model.definitions.items():
+        expr = expr.xreplace(written)
+        if tree_size(expr) > MAX_TREE:
+            raise InputError(
+                f"[definitions] {name}: written out, it has over {MAX_TREE:,} terms, which is too "
+                "many for algebra. The model can still be simulated."
+            )
+        if expr.free_symbols & moving:
+            written[symbol(name)] = expr
+    return written
+
+
+def inlined_field(model: Model) -> Field:
+    written = inlined_definitions(model)
+    return {symbol(name): expr.xreplace(written) for name, expr in model.derivatives.items()}
+
+
+def inlined_start(model: Model) -> Field:
+    """The start of each state in terms of constants alone."""
+    written: Field = {TIME: sp.S.Zero}
+    moving = inlined_definitions(model)
+    for name in checks.start_order(model):
+        if name in model.initial or symbol(name) in moving:
+            expr = model.initial[name] if name in model.initial else model.definitions[name]
+            kept = {end: end for end in expr.atoms(nodes.AfterLayer)}
+            written[symbol(name)] = expr.xreplace(written | kept)
+    return {symbol(name): written[symbol(name)] for name in model.states}
+
+
+def needed(definitions: Mapping[str, sp.Expr], roots: Iterable[sp.Expr]) -> dict[str, sp.Expr]:
+    """The definitions that `roots` use, directly or through others, in their given order."""
+    used: set[str] = set()
+    pending = list(roots)
+    while pending:
+        for name in checks.names_in(checks.outside_layer(pending.pop())):
+            if name in definitions and name not in used:
+                used.add(name)
+                pending.append(definitions[name])
+    return {name: expr for name, expr in definitions.items() if name in used}
+
+
+def _times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr:
+    """eps^shift * expr, in a form in which eps can be set to zero."""
+    try:
+        power, rest = leading_power(expr, eps)
+        if power + shift < 0:
+            power, rest = leading_power(sp.cancel(expr), eps)
+        taylor(rest, eps, 0)
+    except NoExpansion as error:
+        raise ReductionError(
+            f"{place}: {error}. The theorem needs a model that is smooth in {eps}. If a root of "
+            f"{eps} is the cause, make that root the small parameter.",
+            "smooth",
+        ) from None
+    if power + shift >= 0:
+        return eps ** (power + shift) * rest
+    if shift:
+        raise ReductionError(
+            f"{place}: a term grows like {eps}^{power}, which is a further time scale. Give it a "
+            f'parameter of its own, as in small = ["{eps}", "{eps}2"].'
+        )
+    raise ReductionError(
+        f"{place}: the start grows without bound as {eps} shrinks. Rescale that state.", "smooth"
+    )
+
+
+def fast_time_field(model: Model) -> Field:
+    """eps times the derivatives, for the smallest eps: h0 + eps h1 + ..."""
+    if "fast time" not in model._memo:
+        eps = symbol(model.small[-1])
+        model._memo["fast time"] = {
+            state: _times_eps(expr, eps, 1, f"[equations] {state}")
+            for state, expr in inlined_field(model).items()
+        }
+    return model._memo["fast time"]
+
+
+def layer_field(model: Model) -> Field:
+    """h0, still with its dependence on slow time."""
+    zero = {symbol(model.small[-1]): sp.S.Zero}
+    return {state: expr.xreplace(zero) for state, expr in fast_time_field(model).items()}
+
+
+def start_terms(model: Model, order: int) -> dict[sp.Symbol, list[sp.Expr]]:
+    eps = symbol(model.small[-1])
+    terms = {}
+    for state, expr in inlined_start(model).items():
+        regular = _times_eps(expr, eps, 0, f"[initial] {state}")
+        terms[state] = taylor(regular, eps, order)
+    return terms
+
+
+def term_names(model: Model, order: int) -> dict[str, list[str]]:
+    """For each state, the names of its terms of order 0 to `order` in the layer problem."""
+    taken = names_of(model)
+    names = {}
+    for state in model.states:
+        names[state] = [state]
+        for k in range(1, order + 1):
+            names[state].append(fresh(f"{state}_{k}", taken))
+            taken.add(names[state][-1])
+    return names
+
+
+def layer_problem(model: Model, order: int = 0) -> Model:
+    """The layer problem as a Model, whose time is t/eps.
+
+    With order > 0 it also holds the terms of the inner expansion w + eps w_1 + ...
+    """
+    key = ("layer problem", order)
+    if key not in model._memo:
+        model._memo[key] = _build_layer_problem(model, order)
+    return model._memo[key]._with_values_of(model)
+
+
+def _build_layer_problem(model: Model, order: int) -> Model:
+    eps = symbol(model.small[-1])
+    names = term_names(model, order)
+    series = {
+        symbol(state): sum(eps**k * symbol(name) for k, name in enumerate(terms))
+        for state, terms in names.items()
+    } | {TIME: eps * TIME}
+    starts = start_terms(model, order)
+    equations, initial = {}, {}
+    for state, expr in fast_time_field(model).items():
+        terms = names[state.name]
+        equations |= dict(zip(terms, taylor(expr.xreplace(series), eps, order), strict=True))
+        initial |= dict(zip(terms, starts[state], strict=True))
+    # A model that is itself reduced shows its eliminated states in its layer too.
+    written = inlined_definitions(model)
+    frozen = {eps: sp.S.Zero, TIME: sp.S.Zero}
+    shown = {
+        name: written.get(symbol(name), model.definitions[name]).xreplace(frozen)
+        for name in model.outputs
+        if name in model.definitions and model.origin
+    }
+    roots = [*equations.values(), *initial.values(), *shown.values()]
+    strata = model.strata
+    if strata:
+        strata = strata._with(states=tuple(n for state in strata.states for n in names[state]))
+    return Model(
+        derived(equations),
+        derived({name: initial[name] for terms in names.values() for name in terms}),
+        model.parameters,
+        definitions=derived(needed(model.definitions, roots) | shown),
+        strata=strata,
+        outputs=model.outputs if shown else None,
+        name=f"{model.name}_layer",
+        description=f"The layer problem of {model.name}. Its time is t/{eps}.",
+        origin=model.origin,
+    )

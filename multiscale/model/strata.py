@@ -1,0 +1,199 @@
+"""Strata: a table with one row for each cell, and the linear maps between cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from multiscale.errors import InputError, suggest
+from multiscale.model import nodes
+from multiscale.model.parser import NAME, RESERVED, canonical
+from multiscale.model.reading import Frozen, read_names, read_section
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class ContactMatrix:
+    """`values[i][j]` weighs what class `classes[j]` does to class `classes[i]`."""
+
+    axis: str
+    classes: tuple[str, ...]
+    values: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
+class CellMap:
+    """A linear map on cells: add up by `source` class, mix the classes, read at `target`.
+
+    `source` and `target` have shape (cells,). A target equal to `classes` reads zero.
+    """
+
+    source: Indices
+    target: Indices
+    classes: int
+    mixing: NDArray[np.float64] | None = None
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Strata:
+    """The cells of a stratified model.
+
+    `table` maps column names to columns (a DataFrame will do). The columns in `axes` label the
+    cells, and the other numeric columns are per-cell parameters. `states` names the states that
+    each cell has. `matrices` maps names to `{"axis": ..., "classes": [...], "values": [[...]]}`.
+    """
+
+    table: Mapping[str, NDArray[Any]]
+    axes: tuple[str, ...]
+    states: tuple[str, ...]
+    matrices: Mapping[str, ContactMatrix]
+
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        axes: Sequence[str],
+        states: Sequence[str],
+        matrices: Mapping[str, Any] | None = None,
+    ) -> None:
+        axes = read_names(axes, "[strata] axes")
+        if not axes:
+            raise InputError('[strata] axes: name the label columns, as in axes = ["group"].')
+        vars(self).update(
+            axes=axes,
+            states=read_names(states, "[strata] states"),
+            table=_read_table(table, axes),
+        )
+        vars(self)["matrices"] = read_section(matrices, "strata.matrices", self._read_matrix)
+        classes, count = self._grouped(axes)
+        if count < len(self):
+            row = int(np.flatnonzero(np.bincount(classes)[classes] > 1)[0])
+            raise InputError(
+                f"[strata] table: the cell ({self.describe(row)}) has more than one row. "
+                "Merge the rows, or add the column that tells them apart to axes."
+            )
+
+    def __len__(self) -> int:
+        return len(self.table[self.axes[0]])
+
+    def __repr__(self) -> str:
+        return f"Strata({len(self):,} cells by {', '.join(self.axes)})"
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Strata)
+            and (self.axes, self.states, self.matrices) == (other.axes, other.states, other.matrices)
+            and self.table.keys() == other.table.keys()
+            and all(np.array_equal(column, other.table[n]) for n, column in self.table.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.axes, self.states, len(self)))
+
+    @cached_property
+    def columns(self) -> Mapping[str, NDArray[np.float64]]:
+        """The per-cell parameters."""
+        return Frozen(
+            (name, column)
+            for name, column in self.table.items()
+            if column.dtype.kind == "f" and NAME.fullmatch(name) and name not in RESERVED
+        )
+
+    def classes(self, axis: str) -> list[str]:
+        """The labels of an axis, in the order in which the table first has them."""
+        return list(dict.fromkeys(self.table[axis].tolist()))
+
+    def describe(self, cell: int) -> str:
+        return ", ".join(f"{axis} {self.table[axis][cell]}" for axis in self.axes)
+
+    def _with(self, **fields: Any) -> "Strata":
+        copy = object.__new__(Strata)
+        vars(copy).update({k: v for k, v in vars(self).items() if k != "columns"} | fields)
+        return copy
+
+    def _codes(self, axis: str, order: Sequence[str] = ()) -> Indices:
+        index = {label: i for i, label in enumerate(order or self.classes(axis))}
+        return np.array([index[label] for label in self.table[axis].tolist()], dtype=np.intp)
+
+    def _grouped(self, axes: Sequence[str]) -> tuple[Indices, int]:
+        """For each cell, the number of its combination of labels on `axes`; and their count."""
+        groups = np.zeros(len(self), dtype=np.intp)
+        for axis in axes:
+            groups = np.unique(groups * len(self) + self._codes(axis), return_inverse=True)[1]
+        return groups, int(groups.max()) + 1
+
+    def _map(self, coupling: nodes.Coupling) -> CellMap:
+        names = coupling.names
+        if isinstance(coupling, nodes.Contact):
+            matrix = self.matrices[names[0]]
+            codes = self._codes(matrix.axis, matrix.classes)
+            return CellMap(codes, codes, len(matrix.classes), np.array(matrix.values))
+        if isinstance(coupling, nodes.Total | nodes.TotalBy):
+            groups, count = self._grouped(names)
+            return CellMap(groups, groups, count)
+        groups, count = self._grouped([axis for axis in self.axes if axis not in names])
+        if isinstance(coupling, nodes.TotalOver):
+            return CellMap(groups, groups, count)
+        step = -1 if isinstance(coupling, nodes.Previous) else 1
+        places = list(zip(groups.tolist(), self._codes(names[0]).tolist(), strict=True))
+        cell_at = {place: cell for cell, place in enumerate(places)}
+        target = [cell_at.get((group, code + step), len(self)) for group, code in places]
+        return CellMap(np.arange(len(self)), np.array(target), len(self))
+
+    def _read_matrix(self, given: Any, place: str) -> ContactMatrix:
+        given = vars(given) if isinstance(given, ContactMatrix) else given
+        if not isinstance(given, Mapping) or set(given) != {"axis", "classes", "values"}:
+            raise InputError(f"{place}: a matrix has exactly the keys axis, classes and values.")
+        axis = str(given["axis"])
+        if axis not in self.axes:
+            raise InputError(f"{place}: '{axis}' is not an axis. {suggest(axis, self.axes)}")
+        classes = tuple(_labels(np.atleast_1d(np.array(given["classes"], dtype=object))))
+        if sorted(classes) != sorted(self.classes(axis)):
+            raise InputError(
+                f"{place}: classes must list each class of {axis} once: {self.classes(axis)}."
+            )
+        try:
+            values = np.array(given["values"], dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        size = len(classes)
+        if values.shape != (size, size) or not np.isfinite(values).all():
+            raise InputError(f"{place}: values must be {size} rows of {size} finite numbers.")
+        return ContactMatrix(axis, classes, tuple(map(tuple, values.tolist())))
+
+
+def _labels(column: NDArray[Any]) -> list[str]:
+    return [canonical(str(label)).strip() for label in column.tolist()]
+
+
+def _read_table(table: Any, axes: tuple[str, ...]) -> Frozen[NDArray[Any]]:
+    if not hasattr(table, "items"):
+        raise InputError("[strata] table: expected named columns, or in a file the path of a CSV.")
+    columns = {}
+    for key, given in table.items():
+        name, place = canonical(str(key)), f"[strata] table, column '{key}'"
+        try:
+            column = np.array(given)
+        except ValueError:
+            column = np.empty(())
+        if column.ndim != 1 or not len(column):
+            raise InputError(f"{place}: expected a list with one value for each cell.")
+        if name in axes or column.dtype.kind not in "biuf":
+            column = np.array(_labels(column))
+        else:
+            column = column.astype(float)
+            if not np.isfinite(column).all():
+                row = np.flatnonzero(~np.isfinite(column))[0] + 1
+                raise InputError(f"{place}, row {row}: the value is not finite. Give a number.")
+        column.flags.writeable = False
+        columns[name] = column
+    for axis in axes:
+        if axis not in columns:
+            raise InputError(f"[strata] axes: no column is '{axis}'. {suggest(axis, columns)}")
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} {len(column)}" for name, column in columns.items())
+        raise InputError(f"[strata] table: the columns differ in length ({lengths}).")
+    return Frozen(columns)

@@ -1,0 +1,1 @@
+"""From a Model to numbers: its vector field, its linear algebra, and stiff integration."""

@@ -1,0 +1,71 @@
+"""Step-size control. Unlike diffrax's own, it has a tolerance for each state, and it stops when
+the step vanishes beside t."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+from multiscale.solvers.rosenbrock import largest
+from multiscale.solvers.system import State
+
+
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    rtol: Any
+    tolerances: State
+    longest: Any
+    max_steps: Any
+
+    @property
+    def atol(self) -> Any:
+        # diffrax's implicit solvers take the tolerance of their Newton iteration from here.
+        return jnp.min(jnp.hstack(jax.tree.leaves(self.tolerances)), initial=1.0)
+
+    @property
+    def norm(self) -> Any:
+        return largest
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def _scaled(self, change: State, y0: State, y1: State) -> Any:
+        def one(d: Any, a: Any, b: Any, atol: Any) -> Any:
+            ratio = jnp.abs(d) / (atol + self.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)))
+            return jnp.where(jnp.isfinite(ratio) & jnp.isfinite(b), ratio, jnp.inf)
+
+        return jax.lax.stop_gradient(largest(jax.tree.map(one, change, y0, y1, self.tolerances)))
+
+    def init(
+        self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, args: Any, func: Any, order: Any
+    ) -> tuple[Any, Any]:
+        # The first step moves no state by much more than its tolerance allows a method of order 3.
+        speed = self._scaled(func(terms, t0, y0, args), y0, y0) * self.rtol ** (2 / 3)
+        first = jnp.clip(1 / speed, 1e-13 * t0 + 1e-200, 1e-3 * self.longest)
+        return t0 + first, (jnp.array(0), first, jnp.array(True))
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        y1_candidate: State,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> tuple[Any, Any, Any, bool, Any, diffrax.RESULTS]:
+        count, proposed, kept_last = controller_state
+        error = self._scaled(y_error, y0, y1_candidate)
+        keep = error <= 1
+        factor = jnp.clip(0.9 * error ** (-1 / error_order), 0.2, jnp.where(kept_last, 8.0, 1.0))
+        size = jax.lax.stop_gradient(t1 - t0) * factor
+        # A step that a switch cut short says nothing against the length that was proposed.
+        cut = keep & (t1 - t0 < 0.5 * proposed)
+        size = jnp.minimum(jnp.where(cut, jnp.maximum(size, proposed), size), self.longest)
+        t = jnp.where(keep, t1, t0)
+        results = diffrax.RESULTS
+        vanished = ~(size > 4e-16 * t + 1e-250)
+        result = results.where(vanished, results.dt_min_reached, results.successful)
+        result = results.where(count + 1 >= self.max_steps, results.max_steps_reached, result)
+        return keep, t, t + size, False, (count + 1, size, keep), result

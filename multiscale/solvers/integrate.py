@@ -1,0 +1,168 @@
+"""One solve of a Model through diffrax, from given values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+
+from multiscale.errors import InputError, SolveError
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.solvers.controller import Controller
+from multiscale.solvers.diagnosis import diagnose
+from multiscale.solvers.rosenbrock import Rosenbrock, consistent
+from multiscale.solvers.switches import switch_times, time_switches
+from multiscale.solvers.system import Constants, State, System, compiler_options, system_of
+
+MAX_STEPS = 1_000_000
+
+# By name: a number for a shared state, and shape (cells,) for a per-cell one.
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Path:
+    """A solution. Each of `states` has the times as its last axis.
+
+    After a failure, it holds the times that were reached, and `last` is where it stopped.
+    """
+
+    model: Model
+    times: NDArray[np.float64]
+    states: Values
+    last: Values
+    steps: int
+    failure: SolveError | None
+
+    def checked(self) -> "Path":
+        if self.failure:
+            raise self.failure
+        return self
+
+    def at(self, index: int) -> Values:
+        return {name: values[..., index] for name, values in self.states.items()}
+
+    def evaluate(self, expressions: Mapping[str, sp.Expr]) -> Values:
+        """Expressions along the path, each of shape (times,) or (cells, times)."""
+        given = {n: v[:, None] if np.ndim(v) else v for n, v in constants(self.model).items()}
+        evaluate = Evaluator(self.model, given | self.states | {"t": self.times})
+        values = {name: evaluate(expr) for name, expr in expressions.items()}
+        return {
+            name: np.broadcast_to(value, np.broadcast_shapes(np.shape(value), self.times.shape))
+            for name, value in values.items()
+        }
+
+    def outputs(self) -> Values:
+        """The model's outputs. A state that a reduction eliminated keeps its shape."""
+        values = self.evaluate({name: symbol(name) for name in self.model.outputs})
+        source = self.model
+        while source.origin:
+            source = source.origin.model
+        if source.strata:
+            shape = (len(source.strata), len(self.times))
+            values |= {n: np.broadcast_to(values[n], shape) for n in source.strata.states if n in values}
+        return values
+
+
+def _solve(
+    system: System,
+    solver: diffrax.AbstractSolver,
+    y0: State,
+    given: Constants,
+    times: Any,
+    settings: Any,
+    atol: State,
+) -> tuple[State, State, Any]:
+    begin, rtol, max_steps = settings
+    end = times[-1]
+    if system.model.constraints:
+        y0 = consistent(system, begin, y0, given)
+    # A field that is quiet at first may have a forcing later.
+    longest = (end - begin) / (50 if system.depends_on_time else 1)
+    controller: Any = Controller(rtol, atol, longest, max_steps)
+    if given.switches is not None and len(given.switches) > 2:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=given.switches[1:-1])
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(system.field),
+        solver,
+        begin,
+        end,
+        None,
+        y0,
+        given,
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=controller,
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+        throw=False,
+    )
+    assert solution.ts is not None and solution.ys is not None
+    saved, last = solution.ys
+    success = solution.result == diffrax.RESULTS.successful
+    report = jnp.array([solution.ts[1][0], solution.stats["num_steps"], success], float)
+    return saved, jax.tree.map(lambda v: v[0], last), report
+
+
+def _compiled(model: Model, solver: diffrax.AbstractSolver | None) -> Any:
+    system = system_of(model)
+    if solver is None:
+        if "solve" not in model._memo:
+            solve = partial(_solve, system, Rosenbrock(system))
+            model._memo["solve"] = jax.jit(solve, compiler_options=compiler_options(system))
+        return model._memo["solve"]
+    if model.constraints:
+        raise InputError(
+            "diffrax's solvers cannot take algebraic states. Use the default solver for this model."
+        )
+    return partial(eqx.filter_jit(_solve), system, solver)
+
+
+def switches_of(model: Model, begin: float, end: float) -> NDArray[np.float64] | None:
+    if "switches" not in model._memo:
+        model._memo["switches"] = time_switches(model, system_of(model).rows.values())
+    switches = model._memo["switches"]
+    return switch_times(model, switches, begin, end) if switches else None
+
+
+def integrate(
+    model: Model,
+    start: Values,
+    times: ArrayLike,
+    *,
+    rtol: float,
+    atol: float | Mapping[str, float],
+    begin: float = 0.0,
+    solver: diffrax.AbstractSolver | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Path:
+    """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised."""
+    system, times = system_of(model), np.asarray(times, float)
+    each = atol if isinstance(atol, Mapping) else dict.fromkeys(model.states, atol)
+    tolerances = State(
+        np.array([each[name] for name in system.shared], float),
+        [np.float64(each[name]) for name in system.cells],
+    )
+    given = system.constants(model, switches_of(model, begin, float(times[-1])))
+    settings = np.array([begin, rtol, max_steps], float)
+    with jax.enable_x64(True):
+        saved, last, report = jax.device_get(
+            _compiled(model, solver)(system.pack(start), given, times, settings, tolerances)
+        )
+    reached, steps, success = report
+    end = system.unpack(last)
+    failure, count = None, len(times)
+    if not success or not all(np.isfinite(v).all() for v in end.values()):
+        reason = diagnose(model, start, end, reached, reached - begin, steps >= max_steps)
+        failure = SolveError(f"The solve of '{model.name}' stopped at t = {reached:.7g}: {reason}", reached)
+        count = int(np.searchsorted(times, reached))
+    states = {name: values[..., :count] for name, values in system.unpack(saved).items()}
+    return Path(model, times[:count], states, end, int(steps), failure)

@@ -1,0 +1,130 @@
+"""Following a layer problem until it comes to rest."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from multiscale.errors import ReductionError
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.scales import layer_problem, term_names
+from multiscale.solvers.integrate import Path, Values, integrate
+from multiscale.solvers.jacobian import fastest_rate
+
+# Every solve of the analysis saves this many points, so that each model is compiled once.
+POINTS = 256
+_LONGEST = 1e30
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A layer that has come to rest by the fast time `duration`.
+
+    Term k of the inner expansion tends to a polynomial of degree k in fast time. `tails` has its
+    coefficients, (k + 1,) or (k + 1, cells). `scales` has the largest size of each term.
+    """
+
+    problem: Model
+    terms: Mapping[str, list[str]]
+    start: Values
+    tails: Values
+    scales: Mapping[str, float]
+    duration: float
+
+    def end(self, eps: float = 0.0) -> Values:
+        """Where the slow solution starts, to the order of the expansion."""
+        return {
+            state: sum(eps**k * self.tails[name][0] for k, name in enumerate(names))
+            for state, names in self.terms.items()
+        }
+
+    def path(self, fast_times: np.ndarray, rtol: float = 1e-12) -> Path:
+        atol = {name: 1e-2 * rtol * scale for name, scale in self.scales.items()}
+        times = np.minimum(fast_times, self.duration)
+        return integrate(self.problem, self.start, times, rtol=rtol, atol=atol).checked()
+
+
+def _size(value: np.ndarray) -> float:
+    return float(np.max(np.abs(value), initial=0.0))
+
+
+def follow_layer(model: Model, start: Values, order: int = 0) -> Layer:
+    """Integrate the layer problem of `model` from `start` over spans that double.
+
+    Raises ReductionError if it does not come to rest.
+    """
+    problem, terms = layer_problem(model, order), term_names(model, order)
+    degrees = {name: k for names in terms.values() for k, name in enumerate(names)}
+    # A rough pass finds the size of each state, which sets the tolerances of the real one.
+    given = [_size(start[state]) for state in terms]
+    smallest = min((size for size in given if size), default=1.0)
+    scales = {name: _size(start[name]) or 1e-3 * smallest for name in degrees}
+    for rtol in (1e-7, 1e-12):
+        tails, scales, duration = _settle(problem, start, degrees, scales, rtol)
+    return Layer(problem, terms, start, tails, scales, duration)
+
+
+def _first_span(problem: Model, start: Values) -> float:
+    evaluate = Evaluator(problem, constants(problem) | start | {"t": np.float64(0)})
+    rates = [
+        _size(evaluate(expr)) / _size(start[name])
+        for name, expr in problem.derivatives.items()
+        if _size(start[name])
+    ]
+    return 1 / (fastest_rate(problem, start) or max(rates, default=0.0) or 1.0)
+
+
+def _settle(
+    problem: Model, start: Values, degrees: Mapping[str, int], sizes: Mapping[str, float], rtol: float
+) -> tuple[Values, dict[str, float], float]:
+    begin, end, values, scales = 0.0, _first_span(problem, start), start, dict(sizes)
+    longest, budget, quiet = _LONGEST * end, 20_000 if problem.strata else 100_000, 0
+    while True:
+        times = np.linspace(begin, end, POINTS)
+        atol = {name: 1e-2 * rtol * scale for name, scale in scales.items()}
+        path = integrate(problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget)
+        budget -= path.steps
+        growth = {n: _size(path.last[n]) / sizes[n] for n, k in degrees.items() if k == 0}
+        if path.failure or end > longest or max(growth.values()) > 1e25:
+            raise _restless(problem, path, growth, budget <= 0)
+        tails, at_rest = {}, True
+        for name, degree in degrees.items():
+            samples = path.states[name]
+            scales[name] = max(scales[name], _size(samples))
+            fit = polynomial.polyfit(times / end, samples.T, degree)
+            misfit = _size(polynomial.polyval(times / end, fit) - samples)
+            at_rest &= misfit <= 100 * rtol * scales[name]
+            tails[name] = (fit.T / end ** np.arange(degree + 1)).T if degree else samples.T[-1:]
+        # The first quiet span still holds a trace of the layer, which the second does not.
+        quiet = quiet + 1 if at_rest else 0
+        if quiet == 2:
+            return tails, scales, begin
+        begin, end, values = end, 2 * end, path.last
+
+
+def _restless(
+    problem: Model, path: Path, growth: Mapping[str, float], out_of_steps: bool
+) -> ReductionError:
+    name = max(growth, key=growth.__getitem__)
+    if out_of_steps:
+        turning = [
+            state
+            for state, samples in path.states.items()
+            if state in growth and np.count_nonzero(np.diff(np.diff(samples) > 0)) >= 4
+        ]
+        return ReductionError(
+            f"The layer oscillates and does not settle{' in ' * bool(turning)}{', '.join(turning)}. "
+            "With a fast oscillation there is no quasi-equilibrium to reduce to; averaging is the "
+            "method for that.",
+            "basin",
+        )
+    if growth[name] > 1e6:
+        return ReductionError(
+            f"The layer escapes: {name} grows without bound in fast time, so the start is in the "
+            "basin of no quasi-equilibrium. Check the signs of the fast terms, and the start.",
+            "basin",
+        )
+    cause = f" {path.failure}" if path.failure else ""
+    return ReductionError(f"The layer does not come to rest at an exponential rate.{cause}", "basin")

@@ -1,0 +1,67 @@
+"""The start of a Model as numbers. That of a reduced model follows its origin's layer."""
+
+import numpy as np
+
+from multiscale.errors import InputError, ReductionError
+from multiscale.model import checks
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.nodes import AfterLayer, symbol
+from multiscale.model.scales import layer_problem
+from multiscale.solvers.diagnosis import first_not_finite
+from multiscale.solvers.integrate import Values
+from multiscale.solvers.layer import Layer, follow_layer
+
+
+def start_of(model: Model) -> Values:
+    evaluate = Evaluator(model, constants(model) | {"t": np.float64(0)})
+    if ends := {end for expr in model.initial.values() for end in expr.atoms(AfterLayer)}:
+        assert model.origin is not None
+        source = model.origin.model
+        layer = layer_of(source, model.origin.order)
+        _check_branch(model, source.small[-1], layer)
+        reached = layer.end(source.parameters[source.small[-1]])
+        evaluate.known |= {end: reached[end.args[0].name] for end in ends}
+    for name in checks.start_order(model):
+        if name in model.initial:
+            value = np.float64(1) * evaluate(model.initial[name])
+            if model.strata and name in model.strata.states:
+                value = np.broadcast_to(value, len(model.strata))
+            evaluate.known[symbol(name)] = value
+    start = {name: evaluate(symbol(name)) for name in model.states}
+    if name := first_not_finite(model, start):
+        raise InputError(
+            f"[initial] {name}: the start is not finite. Look for a division by zero, or a root "
+            "or logarithm of a negative number."
+        )
+    return start
+
+
+def layer_of(model: Model, order: int = 0) -> Layer:
+    """The layer of the model's smallest parameter. The last few results are kept."""
+    problem = layer_problem(model, order)
+    start = start_of(problem)
+    roots = [*problem.derivatives.values(), *problem.definitions.values()]
+    used = {name for expr in roots for name in checks.names_in(expr)}
+    numbers = [v for n, v in constants(model).items() if n in used] + list(start.values())
+    key = (order, np.hstack(numbers).tobytes())
+    recent = model._memo.setdefault("layers", {})
+    if key not in recent:
+        recent[key] = follow_layer(model, start, order)
+        if len(recent) > 8:
+            del recent[next(iter(recent))]
+    return recent[key]
+
+
+def _check_branch(model: Model, eps: str, layer: Layer) -> None:
+    """Refuse a reduced model whose parameters now take the layer to another branch."""
+    end = layer.end()
+    values = constants(model) | {"t": np.float64(0), eps: np.float64(0)}
+    values |= {name: end.get(name, np.float64(0)) for name in model.states}
+    evaluate = Evaluator(model, values)
+    for name in (name for name in model.definitions if name in end):
+        if np.max(np.abs(evaluate(symbol(name)) - end[name])) > 1e-6 * layer.scales[name]:
+            raise ReductionError(
+                f"At these values the layer takes {name} to another branch than the one on which "
+                f"'{model.name}' was derived. Reduce the full model again with these values."
+            )

@@ -1,0 +1,132 @@
+"""The times at which a field jumps or has a kink, so that no step crosses one."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from multiscale.errors import InputError
+from multiscale.model import nodes
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.nodes import TIME
+from multiscale.model.scales import needed
+
+MAX_SWITCHES = 100_000
+_SAMPLES = 4097
+
+Times = NDArray[np.float64]
+
+
+def time_switches(model: Model, roots: Iterable[sp.Expr]) -> list[sp.Expr]:
+    """The switches in `roots` that depend on t and on no state, inner ones first."""
+    states = {nodes.symbol(name) for name in model.states}
+    kinds: dict[sp.Basic, tuple[bool, bool]] = {}
+    found: dict[sp.Basic, list[sp.Expr]] = {}
+
+    def visit(e: sp.Basic) -> None:
+        if e in kinds:
+            return
+        parts = (model.definitions[e.name],) if e.is_Symbol and e.name in model.definitions else e.args
+        for part in parts:
+            visit(part)
+        on_time = e == TIME or any(kinds[part][0] for part in parts)
+        on_state = e in states or any(kinds[part][1] for part in parts)
+        kinds[e] = on_time, on_state
+        own = [e] if isinstance(e, nodes.Switch | sp.Abs) and on_time and not on_state else []
+        found[e] = list(dict.fromkeys([*(s for part in parts for s in found[part]), *own]))
+
+    roots = list(roots)
+    for expr in (*model.definitions.values(), *roots):
+        visit(expr)
+    return list(dict.fromkeys(switch for root in roots for switch in found[root]))
+
+
+def switch_times(model: Model, switches: Iterable[sp.Expr], begin: float, end: float) -> Times:
+    """`begin`, the times strictly between at which one of `switches` flips, and `end`."""
+    times = np.array([begin, end])
+    for switch in switches:
+        level = switch.args[0] - (switch.args[1] if len(switch.args) == 2 else 0)
+        for function in _functions_of_time(model, level):
+            step = np.floor if isinstance(switch, nodes.Floor) else np.sign
+            times = np.union1d(times, _flips(function, step, times))
+            _check_count(len(times))
+    # Times that differ by rounding only are one switch.
+    inner = times[1:-1]
+    apart = (np.diff(times[:-1]) > 3e-14 * inner) & (inner < end * (1 - 3e-14)) & (inner > 1e-90)
+    return np.concatenate([[begin], inner[apart], [end]])
+
+
+def _functions_of_time(model: Model, level: sp.Expr) -> list[Callable[[Times], Times]]:
+    """`level` as a function of t, once for each way in which cells differ in it."""
+    given = constants(model)
+    parts = [level, *needed(model.definitions, [level]).values()]
+    coupled = any(part.has(nodes.Coupling) for part in parts)
+    names = {s.name for part in parts for s in part.free_symbols}
+    columns = [value for name, value in given.items() if name in names and np.ndim(value)]
+
+    def in_cell(cell: int) -> Callable[[Times], Times]:
+        # A coupling needs every cell, and anything else just the one.
+        rows = slice(None) if coupled else slice(cell, cell + 1)
+        values = {n: v[rows, None] if np.ndim(v) else v for n, v in given.items()}
+
+        def function(t: Times) -> Times:
+            result = np.atleast_2d(Evaluator(model, values | {"t": t})(level) + 0 * t)
+            return result[min(cell, len(result) - 1)]
+
+        return function
+
+    if coupled:
+        columns = [np.atleast_1d(Evaluator(model, given | {"t": 1.0})(level))]
+    cells = np.unique(columns, axis=1, return_index=True)[1] if columns else [0]
+    return [in_cell(int(cell)) for cell in cells]
+
+
+def _flips(function: Callable[[Times], Times], step: Callable[[Times], Times], known: Times) -> Times:
+    """Where step(function(t)) changes, to the last place."""
+    grid = np.linspace(known[0], known[-1], _SAMPLES)
+    grid = np.unique([*grid, *known, *known[1:] * (1 - 1e-14), *known[:-1] * (1 + 1e-14)])
+    grid = np.union1d(grid, _turning_points(function, grid))
+
+    def side(t: Times) -> Times:
+        return np.nan_to_num(step(function(t)))
+
+    low, high, flips = grid[:-1], grid[1:], []
+    while len(low):
+        changes = side(low) != side(high)
+        low, high = low[changes], high[changes]
+        middle = low + (high - low) / 2
+        done = (middle <= low) | (middle >= high) | (high < 1e-90)
+        flips.append(high[done])
+        low, middle, high = low[~done], middle[~done], high[~done]
+        _check_count(len(low))
+        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+    return np.concatenate(flips)
+
+
+def _turning_points(function: Callable[[Times], Times], grid: Times) -> Times:
+    """The local extrema. A short pulse such as sin(t) > 0.9999 holds one, if no grid point."""
+    for _ in range(4):
+        slopes = np.sign(np.diff(function(grid)))
+        turns = np.flatnonzero(slopes[:-1] * slopes[1:] < 0)
+        if len(turns) < len(grid) / 16:
+            break
+        # A factor that is no whole number keeps a periodic test from hiding behind the grid.
+        grid = np.union1d(grid, np.linspace(grid[0], grid[-1], int(4.37 * len(grid))))
+    else:
+        _check_count(np.inf)
+    low, high, sign = grid[turns], grid[turns + 2], slopes[turns]
+    for _ in range(90 if len(turns) else 0):
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        rising = sign * function(left) < sign * function(right)
+        low, high = np.where(rising, left, low), np.where(rising, high, right)
+    return low
+
+
+def _check_count(count: float) -> None:
+    if count > MAX_SWITCHES:
+        raise InputError(
+            f"The model switches too often on this horizon (the limit is {MAX_SWITCHES:,} times). "
+            "Shorten the horizon, or replace the switching by its average."
+        )
