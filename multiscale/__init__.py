@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from multiscale.formats.model_file import load, save
     from multiscale.model.model import Model
     from multiscale.model.strata import Strata
+    from multiscale.reduction.reduce import ReducedModel, reduce
     from multiscale.solvers.simulate import simulate
 
 __version__ = "0.1.0"
@@ -23,11 +24,13 @@ __all__ = [
     "InputError",
     "Model",
     "MultiscaleError",
+    "ReducedModel",
     "ReductionError",
     "ReductionWarning",
     "SolveError",
     "Strata",
     "load",
+    "reduce",
     "save",
     "simulate",
 ]
@@ -37,6 +40,8 @@ _HOMES = {
     "Model": "model.model",
     "Strata": "model.strata",
     "load": "formats.model_file",
+    "ReducedModel": "reduction.reduce",
+    "reduce": "reduction.reduce",
     "save": "formats.model_file",
     "simulate": "solvers.simulate",
 }

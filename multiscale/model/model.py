@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -177,16 +177,17 @@ class Model:
         starts = {name: value for name, value in given.items() if name in self.states}
         return model.replace(initial=derived(model.initial) | starts) if starts else model
 
-    def _with_values_of(self, other: "Model") -> Self:
+    def _with_values_of(self, other: "Model") -> "Model":
         """This derived model, at the parameters and columns that `other` has now."""
         return self._updated(other.parameters, other.strata, self.time)
 
     def _updated(
         self, parameters: Mapping[str, float], strata: Strata | None, time: float | None
-    ) -> Self:
-        copy = object.__new__(type(self))
+    ) -> "Model":
+        copy = object.__new__(Model)
         state = vars(copy)
-        state.update(vars(self), _memo=self._memo, time=time)
+        kept = [field.name for field in fields(Model)] + ["derivatives", "states", "_memo"]
+        state.update({name: getattr(self, name) for name in kept}, time=time)
         state["parameters"] = Frozen((n, parameters.get(n, v)) for n, v in self.parameters.items())
         if self.strata and strata and strata.table is not self.strata.table:
             state["strata"] = self.strata._with(table=strata.table)

@@ -14,20 +14,13 @@ from multiscale.solvers.layer import Layer, follow_layer
 
 
 def start_of(model: Model) -> Values:
-    evaluate = Evaluator(model, constants(model) | {"t": np.float64(0)})
-    if ends := {end for expr in model.initial.values() for end in expr.atoms(AfterLayer)}:
-        assert model.origin is not None
+    ends: Values = {}
+    if model.origin and any(expr.has(AfterLayer) for expr in model.initial.values()):
         source = model.origin.model
         layer = layer_of(source, model.origin.order)
         _check_branch(model, source.small[-1], layer)
-        reached = layer.end(source.parameters[source.small[-1]])
-        evaluate.known |= {end: reached[end.args[0].name] for end in ends}
-    for name in checks.start_order(model):
-        if name in model.initial:
-            value = np.float64(1) * evaluate(model.initial[name])
-            if model.strata and name in model.strata.states:
-                value = np.broadcast_to(value, len(model.strata))
-            evaluate.known[symbol(name)] = value
+        ends = layer.end(source.parameters[source.small[-1]])
+    evaluate = _at_start(model, constants(model), ends)
     start = {name: evaluate(symbol(name)) for name in model.states}
     if name := first_not_finite(model, start):
         raise InputError(
@@ -35,6 +28,18 @@ def start_of(model: Model) -> Values:
             "or logarithm of a negative number."
         )
     return start
+
+
+def _at_start(model: Model, given: Values, ends: Values) -> Evaluator:
+    evaluate = Evaluator(model, given | {"t": np.float64(0)})
+    evaluate.known |= {AfterLayer(symbol(name)): value for name, value in ends.items()}
+    for name in checks.start_order(model):
+        if name in model.initial:
+            value = np.float64(1) * evaluate(model.initial[name])
+            if model.strata and name in model.strata.states:
+                value = np.broadcast_to(value, len(model.strata))
+            evaluate.known[symbol(name)] = value
+    return evaluate
 
 
 def layer_of(model: Model, order: int = 0) -> Layer:
@@ -56,12 +61,11 @@ def layer_of(model: Model, order: int = 0) -> Layer:
 def _check_branch(model: Model, eps: str, layer: Layer) -> None:
     """Refuse a reduced model whose parameters now take the layer to another branch."""
     end = layer.end()
-    values = constants(model) | {"t": np.float64(0), eps: np.float64(0)}
-    values |= {name: end.get(name, np.float64(0)) for name in model.states}
-    evaluate = Evaluator(model, values)
+    evaluate = _at_start(model, constants(model) | {eps: np.float64(0)}, end)
     for name in (name for name in model.definitions if name in end):
         if np.max(np.abs(evaluate(symbol(name)) - end[name])) > 1e-6 * layer.scales[name]:
             raise ReductionError(
                 f"At these values the layer takes {name} to another branch than the one on which "
-                f"'{model.name}' was derived. Reduce the full model again with these values."
+                f"'{model.name}' was derived. Reduce the full model again with these values, or "
+                "give numbers in place of after_layer()."
             )

@@ -1,0 +1,1 @@
+"""From a Model to its reduced Model. docs/method.md has the derivation."""

@@ -1,0 +1,59 @@
+"""The quasi-equilibria that share the start's slow variables, and their stability."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.scales import layer_problem
+from multiscale.reduction.invariants import Invariant
+from multiscale.reduction.roots import MAX_UNKNOWNS, find_roots
+from multiscale.reduction.spectrum import leading_eigenvalue
+from multiscale.solvers.integrate import Values
+from multiscale.solvers.jacobian import fastest_rate
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A quasi-equilibrium at t = 0. It is "attracting", "repelling" or "not hyperbolic"."""
+
+    values: dict[str, float]
+    stability: str
+    chosen: bool
+
+    def __str__(self) -> str:
+        point = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
+        return f"{point} ({self.stability})"
+
+
+def branches(
+    model: Model, point: Values, invariants: Sequence[Invariant], fast: Sequence[str] = ()
+) -> list[Branch]:
+    """The isolated roots beside `point`, which is one of them if the `fast` states are known."""
+    if model.strata or len(model.states) > MAX_UNKNOWNS:
+        return []
+    problem = layer_problem(model)
+    residuals = [rate for rate in problem.derivatives.values() if rate != 0]
+    unknowns = [name for name, rate in problem.derivatives.items() if rate != 0]
+    here = {symbol(name): float(value) for name, value in point.items()}
+    count = len(fast) or len(model.states) - len(invariants)
+    if count + len(invariants) == len(model.states):
+        sums = [i.expression for i in invariants if len(i.weights) > 1]
+        residuals += [total - total.xreplace(here) for total in sums]
+    else:
+        # The fast fibres are curved, so the slow states are held instead.
+        unknowns = list(fast)
+    largest = max(abs(value) for value in here.values()) or 1.0
+    scales = {name: abs(here[symbol(name)]) for name in unknowns}
+    scales = {name: size if size > 1e-7 * largest else largest for name, size in scales.items()}
+    found = []
+    for root, dimension in find_roots(problem, residuals, point, scales):
+        leading = leading_eigenvalue(problem, unknowns[:count], point | root).real
+        zero = 1e-7 * max(fastest_rate(problem, point), fastest_rate(problem, point | root))
+        stability = "attracting" if leading < -zero else "repelling" if leading > zero else "not hyperbolic"
+        chosen = bool(fast) and all(abs(root[n] - point[n]) < 1e-6 * scales[n] for n in root)
+        if dimension == 0:
+            found.append(Branch({n: root[n] for n in fast or root}, stability, chosen))
+    return sorted(found, key=lambda branch: np.round(list(branch.values.values()), 9).tolist())

@@ -1,0 +1,31 @@
+"""Eliminating one state for each conservation law, so that a truncated series keeps the law."""
+
+from collections.abc import Collection
+
+import sympy as sp
+
+from multiscale.model.model import Model
+from multiscale.model.nodes import AfterLayer, symbol
+from multiscale.model.scales import Field, inlined_start
+from multiscale.reduction.invariants import linear_invariants
+
+
+def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = ()) -> Field:
+    """Some states, none of them in `kept`, in terms of the others and of their totals at t = 0."""
+    start = inlined_start(model)
+    if any(expr.has(AfterLayer) for expr in start.values()):
+        return {}
+    zero = {symbol(name): sp.S.Zero for name in model.small}
+
+    def uses(state: sp.Symbol) -> tuple[bool, bool, int]:
+        return state in kept, state in model._per_cell, sum(rate.has(state) for rate in field.values())
+
+    # The states that come last are eliminated: those on which the fewest equations depend.
+    ordered = {state: field[state] for state in sorted(field, key=uses, reverse=True)}
+    eliminated: Field = {}
+    for invariant in linear_invariants([ordered], model._per_cell):
+        state, total = list(invariant.weights)[-1], invariant.expression
+        regular = not total.xreplace(zero).has(sp.zoo, sp.nan)
+        if state.is_Symbol and state not in kept and regular:
+            eliminated[state] = total.xreplace(start) - (total - state)
+    return {state: expr.xreplace(eliminated) for state, expr in eliminated.items()}

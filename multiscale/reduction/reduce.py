@@ -1,0 +1,188 @@
+"""`reduce`: a Model to its reduced Model, one small parameter after another."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from dataclasses import fields
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from multiscale.errors import InputError, ReductionError, ReductionWarning
+from multiscale.model import nodes, scales
+from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.reading import derived
+from multiscale.reduction.branches import Branch, branches
+from multiscale.reduction.invariants import linear_invariants
+from multiscale.reduction.stage import Stage, first_stage, layer_invariants, reduced_model
+from multiscale.reduction.validity import Validity, follow
+from multiscale.solvers.simulate import check_model
+from multiscale.solvers.start import start_of
+from multiscale.solvers.switches import switch_times, time_switches
+
+MAX_ORDER = 3
+
+
+class ReducedModel(Model):
+    """What `reduce` returns: a Model, with what was learnt on the way to it.
+
+    Its outputs are those of the full model, with the fast states on the slow manifold.
+    """
+
+    full: Model
+    order: int
+    _stages: tuple[Stage, ...]
+
+    @property
+    def fast(self) -> tuple[str, ...]:
+        """The states that follow the others."""
+        return tuple(n for n in self.full.states if any(n in s.fast for s in self._stages))
+
+    @cached_property
+    def slow(self) -> tuple[sp.Expr, ...]:
+        """The states, and sums of states, that the layer leaves unchanged."""
+        fast = [symbol(name) for name in self.fast]
+        found = linear_invariants(_singular_parts(self.full), self.full._per_cell, fast)
+        return tuple(invariant.expression for invariant in found)
+
+    @property
+    def manifold(self) -> Mapping[str, sp.Expr]:
+        """Each fast state that has a formula. The others are in `constraints`."""
+        return {name: self.definitions[name] for name in self.fast if name in self.definitions}
+
+    @property
+    def layer_problem(self) -> Model:
+        """The fastest layer as a Model, in the time t/eps, with a horizon by which it has ended."""
+        return scales.layer_problem(self.full).with_values(time=self._stages[0].layer.duration)
+
+    @property
+    def start(self) -> dict[str, Any]:
+        """Where the differential states start: numbers, or arrays over the cells."""
+        values = start_of(self)
+        return {name: values[name] for name in self.derivatives}
+
+    @cached_property
+    def branches(self) -> tuple[Branch, ...]:
+        """The quasi-equilibria found at t = 0, the chosen one among them. Empty with strata."""
+        return tuple(
+            branch
+            for s in self._stages
+            for branch in branches(s.source, s.layer.end(), layer_invariants(s.source), s.fast)
+        )
+
+    @property
+    def valid_until(self) -> float | None:
+        """When the manifold stops attracting. None if it never does on the horizon."""
+        return self._validity.until if self.time else None
+
+    @cached_property
+    def _validity(self) -> Validity:
+        return follow(self._stages, self._horizon())
+
+
+def reduce(model: Model, order: int = 0) -> ReducedModel:
+    """The limit of a model as its small parameters shrink, with `order` correction terms.
+
+    Raises ReductionError if the layer ends on no attracting manifold. Warns if the manifold stops
+    attracting within the horizon. `verify` measures the error.
+    """
+    reduced = derive(model, order)
+    if model.time:
+        validity = reduced._validity
+        if validity.until is not None:
+            message = f"{validity.sentence()} The reduced model holds only before then."
+            warnings.warn(message, ReductionWarning, stacklevel=2)
+        elif validity.failure:
+            warnings.warn(str(validity.failure), ReductionWarning, stacklevel=2)
+    return reduced
+
+
+def derive(model: Model, order: int) -> ReducedModel:
+    """The reduction, without following it along the horizon."""
+    _check_request(model, order)
+    stages: list[Stage] = []
+    current = model
+    while current.small:
+        if any(rate != 0 for rate in scales.layer_field(current).values()):
+            stages.append(first_stage(current))
+            _check_jumps(stages[-1], order)
+            current = stages[-1].reduced
+        elif stages:
+            # The faster layer left nothing at this scale, so only the limit remains to be taken.
+            current = _limit(current)
+        else:
+            eps = current.small[-1]
+            raise ReductionError(
+                f"Nothing is fast: no equation has a term in 1/{eps}. Write the model in slow "
+                f"time, so that the fast equations read z = \"(...)/{eps}\"."
+            )
+    if order:
+        current = reduced_model(model, stages[0].layer, stages[0].fast, order)
+    reduced = object.__new__(ReducedModel)
+    vars(reduced).update({field.name: getattr(current, field.name) for field in fields(Model)})
+    vars(reduced).update(_memo=current._memo, full=model, order=order, _stages=tuple(stages))
+    return reduced
+
+
+def _check_request(model: Model, order: int) -> None:
+    check_model(model)
+    if not isinstance(order, numbers.Integral) or not 0 <= order <= MAX_ORDER:
+        raise InputError(f"The order must be 0, 1, 2 or 3, not {order!r}.")
+    if not model.small:
+        raise InputError(
+            f"The model '{model.name}' names no small parameter. Put small = \"eps\" at the top of "
+            "its file, add eps to [parameters], and divide the fast terms by it."
+        )
+    if order and len(model.small) > 1:
+        raise ReductionError(
+            "Nested scales are reduced at order 0 only, since a correction in one small parameter "
+            "is singular in the next. Use order 0, or name only the smallest as small."
+        )
+
+
+def _limit(model: Model) -> Model:
+    eps = symbol(model.small[-1])
+    field = {w: taylor(rate, eps, 1)[1] for w, rate in scales.fast_time_field(model).items()}
+    return model.replace(equations=derived(field), small=model.small[:-1])
+
+
+def fast_jumps(model: Model) -> list[float]:
+    """The times within the horizon at which a fast term jumps."""
+    switches = time_switches(model, scales.layer_field(model).values())
+    kinks = nodes.Absolute | nodes.Minimum | nodes.Maximum
+    if all(isinstance(switch, kinks) for switch in switches):
+        return []
+    end = model._horizon()
+    only_kinks = switch_times(model, [s for s in switches if isinstance(s, kinks)], 0.0, end)
+    return [t for t in switch_times(model, switches, 0.0, end).tolist() if t not in only_kinks]
+
+
+def _check_jumps(stage: Stage, order: int) -> None:
+    """A jump starts a new layer. That is harmless if it has one end, and moves no slow state."""
+    field, fast = scales.layer_field(stage.source), {symbol(name) for name in stage.fast}
+    standard = all(rate == 0 for state, rate in field.items() if state not in fast)
+    linear = not any(along(field[z], {u: 1}).free_symbols & fast for z in fast for u in fast)
+    if (jumps := fast_jumps(stage.source)) and (order or not (standard and linear)):
+        raise ReductionError(
+            f"A fast term jumps at t = {jumps[0]:.7g}, which starts a new layer that the reduced "
+            "model would miss. Reduce each stretch between the jumps on its own.",
+            "smooth",
+        )
+
+
+def _singular_parts(model: Model) -> list[scales.Field]:
+    """The terms of each negative power, where the k-th small parameter is eps^k."""
+    if len(model.small) == 1:
+        return [scales.layer_field(model)]
+    eps = symbol(model.small[0])
+    nested = {symbol(name): eps**k for k, name in enumerate(model.small, 1)}
+    try:
+        parts = {w: leading_power(e.xreplace(nested), eps) for w, e in scales.inlined_field(model).items()}
+        depth = -min(power for power, _ in parts.values())
+        terms = {w: taylor(eps ** (p + depth) * rest, eps, depth - 1) for w, (p, rest) in parts.items()}
+    except NoExpansion as error:
+        raise ReductionError(f"The nested scales do not separate: {error}.", "smooth") from None
+    return [{w: series[k] for w, series in terms.items()} for k in range(depth)]

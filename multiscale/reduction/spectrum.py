@@ -1,0 +1,170 @@
+"""The layer's Jacobian on the manifold: which states are fast, and how fast they decay."""
+
+from collections.abc import Collection, Iterator, Sequence
+from itertools import combinations, islice
+
+import numpy as np
+
+from multiscale.errors import ReductionError
+from multiscale.model.calculus import along
+from multiscale.model.model import Model
+from multiscale.model.nodes import TIME, symbol
+from multiscale.model.reading import derived
+from multiscale.model.scales import layer_field, layer_problem
+from multiscale.solvers.integrate import Values
+from multiscale.solvers.jacobian import fastest_rate, jacobian, partials, positions
+from multiscale.solvers.layer import Layer
+from multiscale.solvers.lowrank import LowRank
+from multiscale.solvers.system import system_of
+
+# An eigenvalue this far below the fastest counts as zero.
+ZERO = 1e-8
+
+
+def frozen_layer(model: Model) -> Model:
+    """The layer problem with slow time left in it, for its Jacobian at any t."""
+    field = layer_field(model)
+    if not any(rate.has(TIME) for rate in field.values()):
+        return layer_problem(model)
+    if "frozen layer" not in model._memo:
+        model._memo["frozen layer"] = model.replace(equations=derived(field), flows=None)
+    return model._memo["frozen layer"]._with_values_of(model)
+
+
+def leading_eigenvalue(layer: Model, fast: Collection[str], values: Values, t: float = 0.0) -> complex:
+    """Of the eigenvalues across the manifold, the one of largest real part. NaN if undefined."""
+    matrix = jacobian(layer, values, t)
+    try:
+        if not isinstance(matrix, LowRank):
+            spectrum = np.linalg.eigvals(matrix)
+            across = spectrum[np.argsort(-np.abs(spectrum))[: len(fast)]]
+            return complex(across[np.argmax(across.real)])
+        z = positions(layer, fast)
+        x = np.setdiff1d(np.arange(matrix.shape[0]), z)
+        # On the manifold the Jacobian has the rank of its z block, and this has its other spectrum.
+        across, feedback = matrix.part(z, z), matrix.part(z, x) @ matrix.part(x, z)
+        if feedback.blocks.count_nonzero() or (feedback.left.any(0) & feedback.right.any(1)).any():
+            across = across + across.inverse() @ feedback
+        shared = int(np.sum(z < len(system_of(layer).shared)))
+        return across.rightmost(shared)
+    except (np.linalg.LinAlgError, ValueError, RuntimeError):
+        return complex(np.nan)
+
+
+def not_hyperbolic(detail: str) -> ReductionError:
+    return ReductionError(
+        f"The critical manifold is not normally hyperbolic: {detail} The theorem does not apply, "
+        "and the solution typically scales with a root of eps.",
+        "isolated",
+    )
+
+
+def fast_states(model: Model, layer: Layer) -> tuple[str, ...]:
+    """The states to eliminate. Raises ReductionError unless the layer's end attracts."""
+    problem, end = layer.problem, layer.end()
+    reference = max(fastest_rate(problem, layer.start), fastest_rate(problem, end))
+    try:
+        chosen = _choose(model, problem, end, ZERO * reference)
+    except np.linalg.LinAlgError:
+        raise _beyond_the_method() from None
+    fast = tuple(name for name in model.states if name in chosen)
+    where = f"the layer ends at {describe(end, layer)}"
+    if not fast:
+        raise not_hyperbolic(f"{where}, where every eigenvalue of its Jacobian is zero.")
+    leading = leading_eigenvalue(problem, fast, end)
+    if model.strata and not abs(leading) > ZERO * reference:
+        raise _beyond_the_method()
+    if leading.real > ZERO * reference:
+        raise ReductionError(
+            f"The quasi-equilibrium repels: {where}, where its Jacobian has the eigenvalue "
+            f"{number(leading)}. The least disturbance leaves it.",
+            "attracting",
+        )
+    if not leading.real < -ZERO * reference:
+        raise not_hyperbolic(f"{where}, where its Jacobian has the eigenvalue {number(leading)}.")
+    if -leading.real * layer.duration > 1e7:
+        raise not_hyperbolic(f"{where}, which it nears like a power of time, not exponentially.")
+    return fast
+
+
+def number(value: complex) -> str:
+    return f"{value.real:.4g}" + (f" ± {abs(value.imag):.4g}i" if value.imag else "")
+
+
+def describe(values: Values, layer: Layer) -> str:
+    """A point in a few words, with totals for per-cell states, and zero for what has died out."""
+    parts = []
+    for name, value in values.items():
+        total = np.sum(value) if np.max(np.abs(value)) > 1e-7 * layer.scales[name] else 0.0
+        parts.append(f"{f'sum({name})' if np.ndim(value) else name} = {total:.5g}")
+    return ", ".join(parts[:8]) + ", ..." * (len(parts) > 8)
+
+
+def _beyond_the_method() -> ReductionError:
+    return ReductionError(
+        "The fast directions are not the same states in every cell: some cells lack the fast "
+        "process, or the layer conserves a total of the fast states, or the manifold is not "
+        "normally hyperbolic. Write the model without [strata] to reduce it."
+    )
+
+
+def _choose(model: Model, problem: Model, end: Values, zero: float) -> list[str]:
+    system, slopes = system_of(problem), partials(problem, end)
+    first, count = len(system.shared), len(system.cells)
+    if not all(np.isfinite(part).all() for part in (slopes.shared, *slopes.cells)):
+        raise ReductionError(
+            "The fast terms have no finite derivative where the layer ends.", "smooth"
+        )
+    if not count:
+        whole = jacobian(problem, end)
+        dense = whole.apply(np.eye(first)) if isinstance(whole, LowRank) else whole
+        return _best_minor(model, system.shared, dense[None], zero)
+    blocks = np.array(slopes.cells[:count])[:, first : first + count].transpose(2, 0, 1)
+    in_cells = _best_minor(model, system.cells, blocks, zero)
+    matrix, z = jacobian(problem, end), positions(problem, in_cells)
+    assert isinstance(matrix, LowRank)
+    shared, identity = np.arange(first), np.eye(first)
+    schur = matrix.part(shared, shared).apply(identity)
+    if in_cells and first and (push := matrix.part(z, shared).apply(identity)).any():
+        schur -= matrix.part(shared, z).apply(matrix.part(z, z).inverse().apply(push))
+    return in_cells + _best_minor(model, system.shared, schur[None], zero)
+
+
+def _best_minor(model: Model, names: Sequence[str], blocks: np.ndarray, zero: float) -> list[str]:
+    """States whose principal minor in each of `blocks`, (count, size, size), has the full rank.
+
+    Principal minors, like eigenvalues, do not depend on the units of the states.
+    """
+    sizes = np.abs(np.linalg.eigvals(blocks))
+    ranks = (sizes > zero).sum(axis=1)
+    if ranks.min() != ranks.max():
+        raise _beyond_the_method()
+    whole = np.log(np.where(sizes > zero, sizes, 1.0)).sum(axis=1)
+    field = {state.name: rate for state, rate in layer_field(model).items()}
+    states = {symbol(name) for name in field}
+    active = [i for i, name in enumerate(names) if field[name] != 0]
+    # A graph over the other states cannot turn vertical where its minor is a constant.
+    moving = np.array(
+        [[len(along(field[a], {symbol(b): 1}).free_symbols & states) for b in names] for a in names]
+    )
+
+    def merit(subset: tuple[int, ...]) -> tuple[bool, float, float]:
+        rows = np.array(subset, int)
+        size = float(np.min(np.linalg.slogdet(blocks[:, rows[:, None], rows])[1] - whole))
+        return size > np.log(1e-6), -moving[rows[:, None], rows].sum(), round(size, 9)
+
+    subsets = [*islice(combinations(reversed(active), ranks[0]), 3000)]
+    best = max([*subsets, *_by_pivoting(blocks[0], ranks[0])], key=merit) if ranks[0] else ()
+    return [names[i] for i in best]
+
+
+def _by_pivoting(matrix: np.ndarray, rank: int) -> Iterator[tuple[int, ...]]:
+    """The choice of Gaussian elimination on the diagonal, for models too large to try them all."""
+    matrix, chosen = matrix.copy(), []
+    for _ in range(rank):
+        k = int(np.argmax(np.abs(np.diagonal(matrix))))
+        if matrix[k, k] == 0:
+            return
+        chosen.append(k)
+        matrix -= np.outer(matrix[:, k], matrix[k]) / matrix[k, k]
+    yield tuple(chosen)

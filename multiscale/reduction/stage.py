@@ -1,0 +1,139 @@
+"""One reduction, for a model's smallest parameter: from the layer's end to a Model."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from multiscale.errors import ReductionError
+from multiscale.model import scales
+from multiscale.model.calculus import NoExpansion, leading_power
+from multiscale.model.evaluate import can_evaluate
+from multiscale.model.model import Model, Origin
+from multiscale.model.nodes import AfterLayer, symbol
+from multiscale.model.reading import derived
+from multiscale.model.scales import Field
+from multiscale.reduction.branches import branches
+from multiscale.reduction.conservation import conserved_states
+from multiscale.reduction.invariance import expand
+from multiscale.reduction.invariants import Invariant, linear_invariants
+from multiscale.reduction.manifold import critical_manifold
+from multiscale.reduction.spectrum import fast_states
+from multiscale.reduction.workspace import Workspace
+from multiscale.solvers.layer import Layer
+from multiscale.solvers.start import layer_of, start_of
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`reduced` is `source` without its `fast` states. `layer` is of leading order."""
+
+    source: Model
+    layer: Layer
+    fast: tuple[str, ...]
+    reduced: Model
+
+    @property
+    def eps(self) -> str:
+        return self.source.small[-1]
+
+
+def layer_invariants(model: Model, fast: tuple[str, ...] = ()) -> list[Invariant]:
+    field = scales.layer_field(model)
+    return linear_invariants([field], model._per_cell, [symbol(name) for name in fast])
+
+
+def first_stage(model: Model) -> Stage:
+    """The reduction at leading order."""
+    if model.constraints:
+        raise ReductionError(
+            f"'{model.name}' has algebraic states ({', '.join(model.constraints)}), and only "
+            "differential equations are reduced. Write each as a fast equation, z' = (...)/eps."
+        )
+    problem = scales.layer_problem(model)
+    start = start_of(problem)
+    try:
+        layer = layer_of(model)
+    except ReductionError as error:
+        found = branches(model, start, layer_invariants(model))
+        listed = f" Quasi-equilibria found at the start: {'; '.join(map(str, found[:6]))}."
+        raise ReductionError(f"{error}{listed if found else ''}", error.hypothesis) from None
+    fast = fast_states(model, layer)
+    return Stage(model, layer, fast, reduced_model(model, layer, fast, 0))
+
+
+def reduced_model(model: Model, layer: Layer, fast: tuple[str, ...], order: int) -> Model:
+    eps, field = symbol(model.small[-1]), scales.fast_time_field(model)
+    # A projection keeps conservation laws exactly, and a truncated series does not.
+    conserved = conserved_states(model, field, [symbol(name) for name in fast]) if order else {}
+    field = {w: rate.xreplace(conserved) for w, rate in field.items() if w not in conserved}
+    space = Workspace(model, layer.end(), order)
+    layer_equations = {symbol(z): field[symbol(z)].xreplace({eps: sp.S.Zero}) for z in fast}
+    critical, roots = critical_manifold(space, layer_equations, layer.scales, "_0" if order else "")
+    try:
+        manifold, flow = expand(space, field, eps, critical, roots, order)
+        if not all(map(can_evaluate, (*flow.values(), *space.definitions.values()))):
+            raise NoExpansion("a term is singular on the manifold")
+    except NoExpansion as error:
+        raise ReductionError(f"The model is not smooth enough: {error}.", "smooth") from None
+    guesses = {critical[z]: AfterLayer(z) for z in roots}
+    initial = _slow_start(model, list(flow), order)
+    eliminated = {w: expr for w, expr in (manifold | conserved).items() if w != expr}
+    return _assemble(model, space, order, flow, eliminated, initial, guesses)
+
+
+def _slow_start(model: Model, slow: list[sp.Symbol], order: int) -> Field:
+    given, field = scales.start_terms(model, 0), scales.layer_field(model)
+    return {
+        x: AfterLayer(x) if order or field[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
+        for x in slow
+    }
+
+
+def _outputs(model: Model) -> list[str]:
+    """The outputs, but for those like I/eps, which the fast states on the manifold do not give."""
+    written, eps = scales.inlined_definitions(model), symbol(model.small[-1])
+
+    def regular(name: str) -> bool:
+        try:
+            return leading_power(written.get(symbol(name), sp.S.One), eps)[0] >= 0
+        except NoExpansion:
+            return False
+
+    return [name for name in model.outputs if regular(name)]
+
+
+def _assemble(
+    model: Model,
+    space: Workspace,
+    order: int,
+    flow: Field,
+    eliminated: Field,
+    initial: Field,
+    guesses: Field,
+) -> Model:
+    outputs = list(dict.fromkeys([*_outputs(model), *model.states]))
+    known = space.definitions | space.constraints | eliminated
+    formulas = {**model.definitions, **{s.name: expr for s, expr in known.items()}}
+    used = scales.needed(formulas, [*flow.values(), *initial.values(), *map(symbol, outputs)])
+    # Algebraic states are solved together, so one that is used needs its whole system.
+    constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
+    while missing := {u for s in constraints for u in space.system(s)} - constraints.keys():
+        used |= scales.needed(formulas, missing)
+        constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
+    initial = initial | {s: guesses.get(s, sp.S.Zero) for s in constraints}
+    strata = model.strata and model.strata._with(
+        states=tuple(s.name for s in initial if s in space.per_cell)
+    )
+    return Model(
+        derived(flow),
+        derived(initial),
+        model.parameters,
+        time=model.time,
+        small=model.small[:-1],
+        definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),
+        constraints=derived(constraints),
+        strata=strata,
+        outputs=outputs,
+        name=model.name if model.origin else f"{model.name}_reduced",
+        origin=Origin(model, order),
+    )

@@ -1,0 +1,127 @@
+"""The unknowns of a reduction as they are found: named, differentiated and solved for.
+
+A quantity that is short stays an expression. A long one becomes a definition, and one that has no
+closed form becomes an algebraic state. Derivatives pass through both, so nothing swells.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import sympy as sp
+
+from multiscale.model.calculus import differential
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.nodes import TIME, symbol, varies_by_cell
+from multiscale.model.scales import Field, fresh, names_of
+from multiscale.reduction.deadline import within
+from multiscale.reduction.elimination import eliminate
+from multiscale.reduction.simplify import cost, split_totals, tidy
+
+T = TypeVar("T")
+
+SOLVE_SECONDS = 2.0
+TIDY_SECONDS = 1.0
+LONGEST_INLINE = 45
+
+
+class Workspace:
+    """`point` is the end of the layer, whose numbers choose among roots and signs."""
+
+    def __init__(self, model: Model, point: Mapping[str, Any], order: int) -> None:
+        self.per_cell = set(model._per_cell)
+        self.definitions: Field = {}
+        self.constraints: Field = {}
+        self.evaluate = Evaluator(model, {**constants(model), **point, "t": np.float64(0)})
+        self._taken = names_of(model)
+        self._systems: dict[sp.Symbol, Field] = {}
+        self._tangents: dict[tuple[sp.Symbol, int], sp.Expr] = {}
+        self._tidying_left = 1.5 + 2.5 * order
+
+    def new(self, name: str, per_cell: bool) -> sp.Symbol:
+        name = fresh(name, self._taken)
+        self._taken.add(name)
+        if per_cell:
+            self.per_cell.add(symbol(name))
+        return symbol(name)
+
+    def varies(self, expr: sp.Expr) -> bool:
+        return varies_by_cell(expr, self.per_cell)
+
+    def value(self, expr: sp.Expr) -> Any:
+        """At the end of the layer. NaN if it takes a quantity that has no number yet."""
+        try:
+            return self.evaluate(expr)
+        except KeyError:
+            return np.nan
+
+    def attempt(self, work: Callable[[], T]) -> T | None:
+        return within(SOLVE_SECONDS, work)
+
+    def tidy(self, expr: sp.Expr) -> sp.Expr:
+        if self.per_cell:
+            expr = split_totals(expr, self.per_cell)
+        if self._tidying_left <= 0 or expr.is_Atom:
+            return expr
+        begun = time.monotonic()
+        result = within(TIDY_SECONDS, lambda: tidy(expr, lambda e: np.mean(self.value(e))))
+        self._tidying_left -= time.monotonic() - begun
+        return expr if result is None else result
+
+    def named(self, expr: sp.Expr, name: str | sp.Symbol) -> sp.Expr:
+        """`expr` tidied, or if it is long, a new definition that stands for it."""
+        expr = self.tidy(expr)
+        if cost(expr) <= LONGEST_INLINE:
+            return expr
+        new = self.new(name, False) if isinstance(name, str) else name
+        (self.per_cell.add if self.varies(expr) else self.per_cell.discard)(new)
+        self.definitions[new] = expr
+        return new
+
+    def implicit(self, residuals: Field, formulas: Field | None = None) -> None:
+        """Record unknowns by their equations, which serve for derivatives even if solved."""
+        self._systems |= dict.fromkeys(residuals, residuals)
+        if formulas:
+            self.definitions |= formulas
+        else:
+            self.constraints |= residuals
+
+    def system(self, unknown: sp.Symbol) -> Field:
+        return self._systems[unknown]
+
+    def solve_linear(self, residuals: Field) -> Field:
+        """The unknowns that make residuals, linear in them, zero."""
+        solution = self.attempt(lambda: eliminate(residuals, self.per_cell, self.value))
+        if solution is None:
+            self.implicit(residuals)
+            return {unknown: unknown for unknown in residuals}
+        return {unknown: self.named(solution[unknown], unknown) for unknown in residuals}
+
+    def derivative(self, expr: sp.Expr, flow: Field, order: int) -> sp.Expr:
+        """The rate of `expr` along `flow`, the term of the reduced field that has this order."""
+
+        def tangent(s: sp.Symbol) -> sp.Expr:
+            if s == TIME:
+                return sp.Integer(order == 0)
+            if (s, order) not in self._tangents:
+                if s in self._systems:
+                    self._differentiate(self._systems[s], tangent, order)
+                elif s in self.definitions:
+                    rate = differential(self.definitions[s], tangent)
+                    self._tangents[s, order] = self.named(rate, f"d{order}_{s}")
+            return self._tangents.get((s, order), flow.get(s, sp.S.Zero))
+
+        return differential(expr, tangent)
+
+    def _differentiate(
+        self, system: Field, tangent: Callable[[sp.Symbol], sp.Expr], order: int
+    ) -> None:
+        rates = {s: self.new(f"d{order}_{s}", s in self.per_cell) for s in system}
+        moved = {
+            rates[s]: differential(residual, lambda u: rates[u] if u in rates else tangent(u))
+            for s, residual in system.items()
+        }
+        solution = self.solve_linear(moved)
+        self._tangents |= {(s, order): solution[rate] for s, rate in rates.items()}
