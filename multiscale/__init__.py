@@ -12,10 +12,14 @@ from multiscale.errors import (
 )
 
 if TYPE_CHECKING:
+    from multiscale.analysis.equilibria import equilibria
+    from multiscale.analysis.verification import Verification
+    from multiscale.analysis.verify import verify
     from multiscale.formats.model_file import load, save
     from multiscale.model.model import Model
     from multiscale.model.strata import Strata
     from multiscale.reduction.reduce import ReducedModel, reduce
+    from multiscale.report.page import Section
     from multiscale.solvers.simulate import simulate
 
 __version__ = "0.1.0"
@@ -27,12 +31,16 @@ __all__ = [
     "ReducedModel",
     "ReductionError",
     "ReductionWarning",
+    "Section",
     "SolveError",
     "Strata",
+    "Verification",
+    "equilibria",
     "load",
     "reduce",
     "save",
     "simulate",
+    "verify",
 ]
 
 # These load on first use, since importing jax and sympy takes over a second.
@@ -42,6 +50,10 @@ _HOMES = {
     "load": "formats.model_file",
     "ReducedModel": "reduction.reduce",
     "reduce": "reduction.reduce",
+    "Section": "report.page",
+    "Verification": "analysis.verification",
+    "equilibria": "analysis.equilibria",
+    "verify": "analysis.verify",
     "save": "formats.model_file",
     "simulate": "solvers.simulate",
 }

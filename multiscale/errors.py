@@ -19,23 +19,24 @@ class InputError(MultiscaleError, ValueError):
 class SolveError(MultiscaleError, RuntimeError):
     """An integration stopped early. `time` is how far it got."""
 
-    def __init__(self, message: str, time: float = 0.0) -> None:
+    def __init__(self, message: str, time: float = 0.0, out_of_steps: bool = False) -> None:
         super().__init__(message)
         self.time = time
+        self._out_of_steps = out_of_steps
 
 
 class ReductionError(MultiscaleError):
     """The model is not reduced.
 
-    `hypothesis` names the hypothesis of the theorem that is false. It is None when the theorem
-    may well apply, and it is the method that falls short.
+    `hypotheses` names those of the theorem that are false. It is empty when the theorem may well
+    apply, and it is the method that falls short.
     """
 
     exit_status = 3
 
-    def __init__(self, message: str, hypothesis: str | None = None) -> None:
+    def __init__(self, message: str, *hypotheses: str) -> None:
         super().__init__(message)
-        self.hypothesis = hypothesis
+        self.hypotheses = hypotheses
 
 
 class ReductionWarning(UserWarning):

@@ -160,10 +160,13 @@ def _strata(document: dict[str, Any], path: Path) -> Strata:
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model as one TOML file, with its table of cells inside."""
-    path = Path(path)
+    check_suffix(Path(path))
+    write_text(Path(path), to_toml(model))
+
+
+def check_suffix(path: Path) -> None:
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path}: a model is saved as TOML. Give a name that ends in .toml.")
-    write_text(path, to_toml(model))
 
 
 def to_toml(model: Model) -> str:

@@ -43,16 +43,17 @@ def write_result(result: xr.Dataset, path: Path) -> None:
             to_frame(result).to_csv(temporary, index=False, encoding="utf-8")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Lists, dictionaries and Python numbers, with None for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def to_json(document: Any) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
-    return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+    return json.dumps(plain(document), indent=2, allow_nan=False)

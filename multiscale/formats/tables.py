@@ -72,7 +72,9 @@ class Table:
             marks = self._decimal_marks or ({"."} if self.delimiter != ";" else set())
             if marks != {text[-4]}:
                 whole, decimal = text[:-4] + text[-3:], text + "0"
-                raise self._refuse(name, row, f"'{given}' is ambiguous. Write {whole} or {decimal}.")
+                raise self._refuse(
+                    name, row, f"'{given}' is ambiguous. Write {whole} or {decimal}."
+                )
         text = text.replace(",", ".")
         if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
             found = f"'{given:.40}' is not a finite number" if given else "the value is missing"
@@ -103,7 +105,9 @@ def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, i
     for delimiter in ",;\t|":
         for index, (_, row) in enumerate(_rows(path, top, delimiter)):
             cells = {cell.casefold() for cell in row if cell}
-            found.append((len(wanted & cells), len(cells), -index, delimiter == ",", delimiter, row))
+            found.append(
+                (len(wanted & cells), len(cells), -index, delimiter == ",", delimiter, row)
+            )
     if not found:
         raise InputError(f"{path}: the table is empty. It needs a header row, then the data.")
     *_, row = best = max(found)

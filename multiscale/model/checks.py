@@ -21,7 +21,7 @@ def names_in(expr: sp.Expr) -> list[str]:
 
 def outside_layer(expr: sp.Expr) -> sp.Expr:
     """A start with each `after_layer(x)` hidden, since that x belongs to another model."""
-    return expr.xreplace({end: sp.EulerGamma for end in expr.atoms(nodes.AfterLayer)})
+    return expr.xreplace(dict.fromkeys(expr.atoms(nodes.AfterLayer), sp.EulerGamma))
 
 
 def _expressions(model: "Model") -> Iterator[tuple[str, sp.Expr]]:

@@ -31,9 +31,7 @@ class Node(sp.Function):
         return None
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        arguments = (
-            printer._print(symbol(a.name) if isinstance(a, Str) else a) for a in self.args
-        )
+        arguments = (printer._print(symbol(a.name) if isinstance(a, Str) else a) for a in self.args)
         word = self.word.replace("_", r"\_")
         text = rf"\operatorname{{{word}}}\left({', '.join(arguments)}\right)"
         return text if exp is None else f"{text}^{{{exp}}}"

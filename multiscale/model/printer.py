@@ -10,6 +10,8 @@ from sympy.printing.str import StrPrinter
 
 from multiscale.model.nodes import Comparison, Node
 
+_SMALL = ("eps", "epsilon", "ε")
+
 
 def _decimal(number: sp.Rational) -> str | None:
     """The number as a short exact decimal, if that reads better than its fraction."""
@@ -20,13 +22,22 @@ def _decimal(number: sp.Rational) -> str | None:
     return text.removesuffix(".0") if exact else None
 
 
-def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
-    return sorted(terms, key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
+def _reading_order(terms: list[sp.Expr]) -> list[sp.Expr]:
+    """A series in rising powers of eps, and within a power the positive terms first."""
+
+    def key(term: sp.Expr) -> tuple[int, bool]:
+        powers = term.as_powers_dict().items()
+        power = sum(
+            int(p) for base, p in powers if base.is_Symbol and base.name in _SMALL and p.is_Integer
+        )
+        return max(power, 0), bool(term.as_coeff_Mul()[0].is_negative)
+
+    return sorted(terms, key=key)
 
 
 class _Text(StrPrinter):
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        return _positive_first(super()._as_ordered_terms(expr, order))
+        return _reading_order(super()._as_ordered_terms(expr, order))
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         coefficient, rest = expr.as_coeff_Mul()
@@ -87,7 +98,7 @@ class _Text(StrPrinter):
 
 class _Latex(LatexPrinter):
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        return _positive_first(super()._as_ordered_terms(expr, order))
+        return _reading_order(super()._as_ordered_terms(expr, order))
 
     def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
         head, _, tail = expr.name.partition("_")

@@ -85,7 +85,8 @@ class Strata:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Strata)
-            and (self.axes, self.states, self.matrices) == (other.axes, other.states, other.matrices)
+            and (self.axes, self.states, self.matrices)
+            == (other.axes, other.states, other.matrices)
             and self.table.keys() == other.table.keys()
             and all(np.array_equal(column, other.table[n]) for n, column in self.table.items())
         )

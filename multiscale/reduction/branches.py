@@ -49,11 +49,14 @@ def branches(
     scales = {name: abs(here[symbol(name)]) for name in unknowns}
     scales = {name: size if size > 1e-7 * largest else largest for name, size in scales.items()}
     found = []
-    for root, dimension in find_roots(problem, residuals, point, scales):
-        leading = leading_eigenvalue(problem, unknowns[:count], point | root).real
-        zero = 1e-7 * max(fastest_rate(problem, point), fastest_rate(problem, point | root))
-        stability = "attracting" if leading < -zero else "repelling" if leading > zero else "not hyperbolic"
-        chosen = bool(fast) and all(abs(root[n] - point[n]) < 1e-6 * scales[n] for n in root)
-        if dimension == 0:
-            found.append(Branch({n: root[n] for n in fast or root}, stability, chosen))
+    for root in find_roots(problem, residuals, point, scales):
+        at = point | root.values
+        leading = leading_eigenvalue(problem, unknowns[:count], at).real
+        zero = 1e-7 * max(fastest_rate(problem, point), fastest_rate(problem, at))
+        stability = (
+            "attracting" if leading < -zero else "repelling" if leading > zero else "not hyperbolic"
+        )
+        chosen = bool(fast) and all(abs(at[n] - point[n]) < 1e-6 * scales[n] for n in scales)
+        if not root.free:
+            found.append(Branch({n: at[n] for n in fast or scales}, stability, chosen))
     return sorted(found, key=lambda branch: np.round(list(branch.values.values()), 9).tolist())

@@ -18,7 +18,11 @@ def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = (
     zero = {symbol(name): sp.S.Zero for name in model.small}
 
     def uses(state: sp.Symbol) -> tuple[bool, bool, int]:
-        return state in kept, state in model._per_cell, sum(rate.has(state) for rate in field.values())
+        return (
+            state in kept,
+            state in model._per_cell,
+            sum(rate.has(state) for rate in field.values()),
+        )
 
     # The states that come last are eliminated: those on which the fewest equations depend.
     ordered = {state: field[state] for state in sorted(field, key=uses, reverse=True)}

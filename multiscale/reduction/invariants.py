@@ -35,13 +35,20 @@ def linear_invariants(
     moving = {*states, nodes.TIME}
 
     def conserved(parts: list[sp.Expr]) -> list[Invariant]:
-        rows: dict[tuple[int, sp.Expr], list[sp.Expr]] = defaultdict(lambda: [sp.S.Zero] * len(parts))
+        rows: dict[tuple[int, sp.Expr], list[sp.Expr]] = defaultdict(
+            lambda: [sp.S.Zero] * len(parts)
+        )
         for number, field in enumerate(fields):
             for j, part in enumerate(parts):
                 rate = split_totals(part.xreplace(field), per_cell)
-                for key, weight in linear_terms(rate, lambda e: bool(e.free_symbols & moving)).items():
+                for key, weight in linear_terms(
+                    rate, lambda e: bool(e.free_symbols & moving)
+                ).items():
                     rows[number, key][j] = weight
-        return [Invariant({parts[j]: w for j, w in v.items()}) for v in _null_space(list(rows.values()), len(parts))]
+        return [
+            Invariant({parts[j]: w for j, w in v.items()})
+            for v in _null_space(list(rows.values()), len(parts))
+        ]
 
     def search() -> list[Invariant]:
         in_cells = conserved([state for state in states if state in per_cell])
@@ -78,7 +85,8 @@ def _null_space(rows: list[list[sp.Expr]], size: int) -> list[dict[int, sp.Expr]
     echelon, pivots = matrix.to_sparse().rref()
     entries = echelon.to_Matrix().xreplace(shown)
     return [
-        {pivot: -entries[i, j] for i, pivot in enumerate(pivots) if entries[i, j] != 0} | {j: sp.S.One}
+        {pivot: -entries[i, j] for i, pivot in enumerate(pivots) if entries[i, j] != 0}
+        | {j: sp.S.One}
         for j in range(size)
         if j not in pivots
     ]

@@ -65,7 +65,9 @@ class _Finder:
         jumps = (s for e in equations.values() for s in e.atoms(nodes.Switch))
         if not any(part.free_symbols & unknowns for part in (*slopes, *jumps)):
             return eliminate(equations, self.space.per_cell, self.space.value), {}
-        if any(c.free_symbols & unknowns for e in equations.values() for c in e.atoms(nodes.Coupling)):
+        if any(
+            c.free_symbols & unknowns for e in equations.values() for c in e.atoms(nodes.Coupling)
+        ):
             return {}, equations
         solved: Field = {}
         left = dict(equations)
@@ -90,7 +92,11 @@ class _Finder:
         factors = [f for f in factors if f.free_symbols & set(unknowns)]
 
         def distance(factor: sp.Expr) -> float:
-            return min(self.distance(z, z - factor / along(factor, {z: 1})) for z in unknowns if factor.has(z))
+            return min(
+                self.distance(z, z - factor / along(factor, {z: 1}))
+                for z in unknowns
+                if factor.has(z)
+            )
 
         nearest = min(factors, key=distance, default=equation)
         if not factors or distance(nearest) > _AGREEMENT:
@@ -98,13 +104,19 @@ class _Finder:
         simple = len(factors) > 1 or nearest.is_polynomial(*unknowns)
         return nearest if simple else equation
 
-    def _linear_steps(self, left: Field) -> Iterator[tuple[tuple[bool, int], sp.Symbol, sp.Symbol, sp.Expr]]:
+    def _linear_steps(
+        self, left: Field
+    ) -> Iterator[tuple[tuple[bool, int], sp.Symbol, sp.Symbol, sp.Expr]]:
         for owner, equation in left.items():
             for z in left:
                 if (z in self.space.per_cell) != (owner in self.space.per_cell):
                     continue
                 slope = along(equation, {z: 1})
-                if slope == 0 or slope.has(z) or any(s.has(z) for s in equation.atoms(nodes.Switch)):
+                if (
+                    slope == 0
+                    or slope.has(z)
+                    or any(s.has(z) for s in equation.atoms(nodes.Switch))
+                ):
                     continue
                 expr = -equation.xreplace({z: sp.S.Zero}) / slope
                 # A slope that depends on the unknowns may vanish on the path, unless it is a sum.

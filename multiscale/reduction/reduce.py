@@ -7,11 +7,13 @@ from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from multiscale.errors import InputError, ReductionError, ReductionWarning
-from multiscale.model import nodes, scales
+from multiscale.model import scales
 from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
+from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
@@ -117,7 +119,7 @@ def derive(model: Model, order: int) -> ReducedModel:
             eps = current.small[-1]
             raise ReductionError(
                 f"Nothing is fast: no equation has a term in 1/{eps}. Write the model in slow "
-                f"time, so that the fast equations read z = \"(...)/{eps}\"."
+                f'time, so that the fast equations read z = "(...)/{eps}".'
             )
     if order:
         current = reduced_model(model, stages[0].layer, stages[0].fast, order)
@@ -149,15 +151,21 @@ def _limit(model: Model) -> Model:
     return model.replace(equations=derived(field), small=model.small[:-1])
 
 
-def fast_jumps(model: Model) -> list[float]:
+def fast_jumps(stage: Stage) -> list[float]:
     """The times within the horizon at which a fast term jumps."""
-    switches = time_switches(model, scales.layer_field(model).values())
-    kinks = nodes.Absolute | nodes.Minimum | nodes.Maximum
-    if all(isinstance(switch, kinks) for switch in switches):
+    model, field = stage.source, scales.layer_field(stage.source)
+    if not (switches := time_switches(model, field.values())):
         return []
-    end = model._horizon()
-    only_kinks = switch_times(model, [s for s in switches if isinstance(s, kinks)], 0.0, end)
-    return [t for t in switch_times(model, switches, 0.0, end).tolist() if t not in only_kinks]
+    times = switch_times(model, switches, 0.0, model._horizon())[1:-1]
+    # Off the manifold, so that no factor of a fast term happens to be zero.
+    point = {n: v + stage.layer.scales[n] / 7 for n, v in stage.layer.end().items()}
+    given = {n: v[:, None] if np.ndim(v) else v for n, v in (constants(model) | point).items()}
+    before, after = (Evaluator(model, given | {"t": times * f}) for f in (1 - 1e-13, 1 + 1e-13))
+    jumps = np.zeros(len(times), bool)
+    for rate in field.values():
+        close = np.isclose(before(rate), after(rate), rtol=1e-8, atol=0, equal_nan=True)
+        jumps |= ~np.atleast_2d(close).all(axis=0)
+    return times[jumps].tolist()
 
 
 def _check_jumps(stage: Stage, order: int) -> None:
@@ -165,7 +173,7 @@ def _check_jumps(stage: Stage, order: int) -> None:
     field, fast = scales.layer_field(stage.source), {symbol(name) for name in stage.fast}
     standard = all(rate == 0 for state, rate in field.items() if state not in fast)
     linear = not any(along(field[z], {u: 1}).free_symbols & fast for z in fast for u in fast)
-    if (jumps := fast_jumps(stage.source)) and (order or not (standard and linear)):
+    if (jumps := fast_jumps(stage)) and (order or not (standard and linear)):
         raise ReductionError(
             f"A fast term jumps at t = {jumps[0]:.7g}, which starts a new layer that the reduced "
             "model would miss. Reduce each stretch between the jumps on its own.",
@@ -180,9 +188,14 @@ def _singular_parts(model: Model) -> list[scales.Field]:
     eps = symbol(model.small[0])
     nested = {symbol(name): eps**k for k, name in enumerate(model.small, 1)}
     try:
-        parts = {w: leading_power(e.xreplace(nested), eps) for w, e in scales.inlined_field(model).items()}
+        parts = {
+            w: leading_power(e.xreplace(nested), eps)
+            for w, e in scales.inlined_field(model).items()
+        }
         depth = -min(power for power, _ in parts.values())
-        terms = {w: taylor(eps ** (p + depth) * rest, eps, depth - 1) for w, (p, rest) in parts.items()}
+        terms = {
+            w: taylor(eps ** (p + depth) * rest, eps, depth - 1) for w, (p, rest) in parts.items()
+        }
     except NoExpansion as error:
         raise ReductionError(f"The nested scales do not separate: {error}.", "smooth") from None
     return [{w: series[k] for w, series in terms.items()} for k in range(depth)]

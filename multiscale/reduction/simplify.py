@@ -69,7 +69,9 @@ def _gathered(expr: sp.Expr) -> sp.Expr:
         {base for base, power in term.as_powers_dict().items() if power.is_Integer and power > 0}
         for term in expr.args
     ]
-    counts = Counter(base for found in bases for base in found if not base.is_Number)
+    # A polynomial in one variable reads better written out than nested.
+    raised = {part.base for term in expr.args for part in sp.Mul.make_args(term) if part.is_Pow}
+    counts = Counter(b for found in bases for b in found if not b.is_Number and b not in raised)
     common = max(sp.ordered(counts), key=counts.__getitem__, default=None)
     if common is None or counts[common] < 2:
         return expr

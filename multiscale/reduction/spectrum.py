@@ -31,7 +31,9 @@ def frozen_layer(model: Model) -> Model:
     return model._memo["frozen layer"]._with_values_of(model)
 
 
-def leading_eigenvalue(layer: Model, fast: Collection[str], values: Values, t: float = 0.0) -> complex:
+def leading_eigenvalue(
+    layer: Model, fast: Collection[str], values: Values, t: float = 0.0
+) -> complex:
     """Of the eigenvalues across the manifold, the one of largest real part. NaN if undefined."""
     matrix = jacobian(layer, values, t)
     try:

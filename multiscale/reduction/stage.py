@@ -12,7 +12,7 @@ from multiscale.model.model import Model, Origin
 from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import Field
-from multiscale.reduction.branches import branches
+from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.conservation import conserved_states
 from multiscale.reduction.invariance import expand
 from multiscale.reduction.invariants import Invariant, linear_invariants
@@ -54,11 +54,20 @@ def first_stage(model: Model) -> Stage:
     try:
         layer = layer_of(model)
     except ReductionError as error:
-        found = branches(model, start, layer_invariants(model))
-        listed = f" Quasi-equilibria found at the start: {'; '.join(map(str, found[:6]))}."
-        raise ReductionError(f"{error}{listed if found else ''}", error.hypothesis) from None
+        raise _with_branches(error, branches(model, start, layer_invariants(model))) from None
     fast = fast_states(model, layer)
     return Stage(model, layer, fast, reduced_model(model, layer, fast, 0))
+
+
+def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError:
+    """Why the layer did not settle, with the roots at which it might have."""
+    if not found:
+        return error
+    listed = "; ".join(map(str, found[:6]))
+    if any(branch.stability != "repelling" for branch in found):
+        return ReductionError(f"{error} Quasi-equilibria found: {listed}.", *error.hypotheses)
+    message = f"{error} Every quasi-equilibrium found repels: {listed}."
+    return ReductionError(message, "attracting", *error.hypotheses)
 
 
 def reduced_model(model: Model, layer: Layer, fast: tuple[str, ...], order: int) -> Model:

@@ -1,23 +1,22 @@
 """Following the reduced solution, to see whether the manifold attracts all the way."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 from scipy.optimize import brentq, minimize_scalar
 
-from multiscale.errors import ReductionError, SolveError
+from multiscale.errors import SolveError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
-from multiscale.model.nodes import Coupling, symbol
+from multiscale.model.nodes import Coupling
 from multiscale.model.scales import layer_field
 from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue, not_hyperbolic
 from multiscale.reduction.stage import Stage
-from multiscale.solvers.integrate import Path, Values, integrate, switches_of
+from multiscale.solvers.follower import Follower
+from multiscale.solvers.integrate import Path, Values, switches_of
 from multiscale.solvers.layer import POINTS
-from multiscale.solvers.start import start_of
 
 FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
 TOUCH = "zero eigenvalue"
@@ -31,6 +30,7 @@ class Validity:
     reduced solution stopped short for another reason.
     """
 
+    path: Path
     times: np.ndarray
     rates: np.ndarray
     until: float | None = None
@@ -42,87 +42,83 @@ class Validity:
         return f"The manifold stops attracting at t = {self.until:.7g}, at {article} {self.kind}."
 
 
-class Follower:
-    """Tight solves of a model, with absolute tolerances in the units of each state."""
-
-    def __init__(self, model: Model, end: float, hints: Mapping[str, float]) -> None:
-        self.model, self.start = model, start_of(model)
-        largest = max(hints.values(), default=1.0)
-        # A state that a reduction added has no hint, and takes its size from the rough solve.
-        self.scales = {name: hints.get(name, largest) for name in model.states}
-        rough = self.solve(np.linspace(0, end, POINTS), 1e-6)
-        for name, values in rough.states.items():
-            seen = float(np.median(np.abs(values).reshape(-1, values.shape[-1]).max(axis=0))) if values.size else 0.0
-            self.scales[name] = max(seen, hints.get(name, 1e-3 * largest))
-
-    def solve(self, times: np.ndarray, rtol: float = 1e-10) -> Path:
-        atol = {name: 1e-2 * rtol * size for name, size in self.scales.items()}
-        steps = 50_000 if self.model.strata else 300_000
-        return integrate(self.model, self.start, times, rtol=rtol, atol=atol, max_steps=steps)
-
-
 def hints_of(stages: Sequence[Stage]) -> dict[str, float]:
     return {name: size for stage in reversed(stages) for name, size in stage.layer.scales.items()}
 
 
 def follow(stages: Sequence[Stage], end: float) -> Validity:
     """Raises ReductionError if the path leaves the layer's equilibria, which are then too few."""
-    follower = Follower(stages[-1].reduced, end, hints_of(stages))
-    layers = [frozen_layer(stage.source) for stage in stages]
-    names = {name: symbol(name) for name in stages[0].source.states}
+    probe = _Probe(stages, end)
+    path, failure = probe.path(_sample_times(stages[0].source, end))
+    times = path.times.copy()
+    rates = np.array([-probe.leading(path.at(i), t).real for i, t in enumerate(times)])
+    count = int(np.argmin(np.append(rates > 0, False)))
+    for stage in stages:
+        _check_on_manifold(stage, path, count)
+    loss = _first_dip(probe, times[:count], rates[:count])
+    if loss is None and count < len(times):
+        loss = _crossing(probe, times[max(count - 1, 0)], times[count], rates[0])
+    if loss is None and failure and count:
+        # At a fold the rate falls like the square root of the time that is left.
+        near, far = (-probe.at(failure.time * (1 - gap)).real for gap in (1e-7, 1e-3))
+        loss = None if near > far / 5 else (failure.time, FOLD)
+    if loss:
+        return Validity(path, times, rates, *loss)
+    order = np.argsort(times, kind="stable")
+    return Validity(path, times[order], rates[order], failure=failure)
 
-    def along(times: np.ndarray) -> tuple[Path, list[Values]]:
-        path = follower.solve(times)
-        values = path.evaluate(names)
-        return path, [{n: v[..., i] for n, v in values.items()} for i in range(len(path.times))]
 
-    def leading(point: Values, t: float) -> complex:
-        found = [leading_eigenvalue(p, s.fast, point, t) for p, s in zip(layers, stages, strict=True)]
+class _Probe:
+    """The leading eigenvalue of the layers at any time of the reduced solution."""
+
+    def __init__(self, stages: Sequence[Stage], end: float) -> None:
+        self.stages, self.end = stages, end
+        self.follower = Follower(stages[-1].reduced, end, hints_of(stages))
+        self.layers = [frozen_layer(stage.source) for stage in stages]
+
+    def path(self, times: np.ndarray) -> tuple[Path, SolveError | None]:
+        """The reduced solution, as a path of the full model's states."""
+        full, path = self.stages[0].source, self.follower.solve(times)
+        outputs = path.outputs()
+        states = {name: outputs[name] for name in full.states}
+        return replace(path, model=full, states=states), path.failure
+
+    def leading(self, point: Values, t: float) -> complex:
+        pairs = zip(self.layers, self.stages, strict=True)
+        found = [leading_eigenvalue(layer, stage.fast, point, t) for layer, stage in pairs]
         return max(found, key=lambda value: np.nan_to_num(value.real, nan=np.inf))
 
-    @cache
-    def at(t: float) -> complex:
-        points = along(np.full(POINTS, max(t, 1e-14 * end)))[1]
-        return leading(points[0], t) if points else complex(np.nan)
+    def at(self, t: float) -> complex:
+        path, failure = self.path(np.array([max(t, 1e-14 * self.end)]))
+        return complex(np.nan) if failure else self.leading(path.at(0), t)
 
-    times, points, failure = _samples(stages[0].source, end, along)
-    rates = np.array([-leading(point, t).real for point, t in zip(points, times, strict=True)])
-    lost = np.flatnonzero(~(rates > 0))
-    count = int(lost[0]) if len(lost) else len(times)
-    for stage in stages:
-        _check_on_manifold(stage, times[:count], points[:count])
-    bracket = (times[count - 1], times[count]) if 0 < count < len(times) else None
-    until, kind = None, None
-    # The rate may dip to zero between two samples.
-    for i in _dips(rates[:count]):
-        span = times[max(i - 1, 0)], times[min(i + 1, count - 1)]
-        low = minimize_scalar(lambda t: -at(t).real, bounds=span, options={"xatol": 1e-10 * end})
-        if low.fun < 1e-7 * rates[max(i - 1, 0) : i + 2].max():
-            bracket = (span[0], low.x) if low.fun < 0 else None
-            until, kind = float(low.x), TOUCH
-            break
+
+def _first_dip(probe: _Probe, times: np.ndarray, rates: np.ndarray) -> tuple[float, str] | None:
+    """A loss between two samples. Each minimum that stays positive replaces its sample."""
+    for i in _dips(rates):
+        span = times[max(i - 1, 0)], times[min(i + 1, len(times) - 1)]
+        options = {"xatol": 1e-10 * probe.end}
+        low = minimize_scalar(lambda t: -probe.at(t).real, bounds=span, options=options)
+        negligible = 1e-5 * rates[max(i - 1, 0) : i + 2].max()
+        if low.fun < -negligible:
+            return _crossing(probe, span[0], low.x, rates[0])
+        if min(low.fun, rates[i]) < negligible:
+            return float(low.x), TOUCH
         if low.fun < rates[i]:
             times[i], rates[i] = low.x, low.fun
-    if bracket:
-        until = _crossing(lambda t: np.nan_to_num(at(t).real, nan=1.0), bracket, end)
-        beyond = at(bracket[1])
-        kind = FOLD if np.isnan(beyond.real) else PAIR if abs(at(until).imag) > 1e-4 * rates[0] else EXCHANGE
-    elif failure and until is None and count:
-        # At a fold the rate falls like the square root of the time that is left.
-        near, far = (-at(failure.time * (1 - gap)).real for gap in (1e-7, 1e-3))
-        if not near > far / 5:
-            until, kind = failure.time, FOLD
-    elif len(lost) and until is None:
-        until, kind = 0.0, EXCHANGE
-    order = np.argsort(times, kind="stable")
-    return Validity(times[order], rates[order], until, kind, None if kind else failure)
+    return None
 
 
-def _crossing(function: Callable[[float], float], bracket: tuple[float, float], end: float) -> float:
-    low, high = bracket
-    if function(low) >= 0 or function(high) <= 0:
-        return float(low if function(low) >= 0 else high)
-    return float(brentq(function, low, high, xtol=1e-12 * end))
+def _crossing(probe: _Probe, low: float, high: float, typical: float) -> tuple[float, str]:
+    def growth(t: float) -> float:
+        return float(np.nan_to_num(probe.at(t).real, nan=typical))
+
+    if growth(low) >= 0 or growth(high) <= 0:
+        time = low if growth(low) >= 0 else high
+    else:
+        time = brentq(growth, low, high, xtol=1e-12 * probe.end)
+    turning = abs(probe.at(time).imag) > 1e-4 * typical
+    return float(time), PAIR if turning else EXCHANGE
 
 
 def _dips(rates: np.ndarray) -> list[int]:
@@ -134,42 +130,31 @@ def _dips(rates: np.ndarray) -> list[int]:
     return sorted(i for i in sorted(depth, key=depth.__getitem__)[:12] if depth[i] < 0.9)
 
 
-def _samples(
-    model: Model, end: float, along: Callable[[np.ndarray], tuple[Path, list[Values]]]
-) -> tuple[np.ndarray, list[Values], SolveError | None]:
+def _sample_times(model: Model, end: float) -> np.ndarray:
     """Even times, times that crowd towards 0, and one between each two switches."""
     count = POINTS * (1 if model.strata else 4)
     parts = [np.geomspace(1e-7 * end, end / 50, count // 8)]
     if (switches := switches_of(model, 0.0, end)) is not None:
         parts.append((switches[1:] + switches[:-1])[:count] / 2)
-    times = np.sort(np.concatenate([*parts, np.linspace(0, end, count - count // 8)]))
-    points: list[Values] = []
-    for first in range(0, len(times), POINTS):
-        batch = times[first : first + POINTS]
-        path, found = along(np.pad(batch, (0, POINTS - len(batch)), mode="edge"))
-        points += found[: len(batch)]
-        if path.failure:
-            break
-    return times[: len(points)], points, path.failure
+    return np.sort(np.concatenate([*parts, np.linspace(0, end, count - count // 8)]))
 
 
-def _check_on_manifold(stage: Stage, times: np.ndarray, points: list[Values]) -> None:
+def _check_on_manifold(stage: Stage, path: Path, count: int) -> None:
     """The slow states' fast terms must vanish too, or the zero eigenvalues belong to no manifold."""
     model = stage.source
     field = {x: rate for x, rate in layer_field(model).items() if rate != 0}
-    for i in range(0, len(times), max(1, len(times) // 24)):
-        values = constants(model) | {name: points[i][name] for name in model.states}
-        evaluate = Evaluator(model, values | {"t": np.float64(times[i])})
+    for i in range(0, count, max(1, count // 24)):
+        point, t = path.at(i), path.times[i]
+        evaluate = Evaluator(
+            model, constants(model) | {n: point[n] for n in model.states} | {"t": t}
+        )
         for state, rate in field.items():
-            if np.any(np.abs(evaluate(rate)) > 1e-6 * _size_of_terms(rate, evaluate, stage.layer.scales)):
-                raise _off_manifold(model, state, times[i])
-
-
-def _off_manifold(model: Model, state: sp.Symbol, t: float) -> ReductionError:
-    return not_hyperbolic(
-        f"where the layer ends, its Jacobian has more zero eigenvalues than the manifold has "
-        f"dimensions: the fast terms of {state} no longer vanish at t = {t:.3g}."
-    )
+            size = _size_of_terms(rate, evaluate, stage.layer.scales)
+            if np.any(np.abs(evaluate(rate)) > 1e-6 * size):
+                raise not_hyperbolic(
+                    "where the layer ends, its Jacobian has more zero eigenvalues than the manifold "
+                    f"has dimensions, and the fast terms of {state} no longer vanish at t = {t:.3g}."
+                )
 
 
 def _size_of_terms(expr: sp.Expr, evaluate: Evaluator, scales: Mapping[str, float]) -> np.ndarray:

@@ -27,6 +27,11 @@ TIDY_SECONDS = 1.0
 LONGEST_INLINE = 45
 
 
+def _without_content(product: sp.Expr) -> sp.Expr:
+    """a*(2*x + 2*y)/2 as a*(x + y). Taylor coefficients are full of these."""
+    return sp.Mul(*(p for f in product.args for p in (f.primitive() if f.is_Add else (f,))))
+
+
 class Workspace:
     """`point` is the end of the layer, whose numbers choose among roots and signs."""
 
@@ -63,6 +68,7 @@ class Workspace:
     def tidy(self, expr: sp.Expr) -> sp.Expr:
         if self.per_cell:
             expr = split_totals(expr, self.per_cell)
+        expr = expr.replace(lambda e: e.is_Mul, _without_content)
         if self._tidying_left <= 0 or expr.is_Atom:
             return expr
         begun = time.monotonic()

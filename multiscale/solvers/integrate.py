@@ -69,7 +69,9 @@ class Path:
             source = source.origin.model
         if source.strata:
             shape = (len(source.strata), len(self.times))
-            values |= {n: np.broadcast_to(values[n], shape) for n in source.strata.states if n in values}
+            values |= {
+                n: np.broadcast_to(values[n], shape) for n in source.strata.states if n in values
+            }
         return values
 
 
@@ -162,7 +164,11 @@ def integrate(
     failure, count = None, len(times)
     if not success or not all(np.isfinite(v).all() for v in end.values()):
         reason = diagnose(model, start, end, reached, reached - begin, steps >= max_steps)
-        failure = SolveError(f"The solve of '{model.name}' stopped at t = {reached:.7g}: {reason}", reached)
+        failure = SolveError(
+            f"The solve of '{model.name}' stopped at t = {reached:.7g}: {reason}",
+            float(reached),
+            bool(steps >= max_steps),
+        )
         count = int(np.searchsorted(times, reached))
     states = {name: values[..., :count] for name, values in system.unpack(saved).items()}
     return Path(model, times[:count], states, end, int(steps), failure)

@@ -23,7 +23,9 @@ def positions(model: Model, names: Iterable[str]) -> np.ndarray:
 def partials(model: Model, values: Values, t: float = 0.0) -> State:
     system = system_of(model)
     if "partials" not in model._memo:
-        model._memo["partials"] = jax.jit(system.partials, compiler_options=compiler_options(system))
+        model._memo["partials"] = jax.jit(
+            system.partials, compiler_options=compiler_options(system)
+        )
     with jax.enable_x64(True):
         arguments = np.float64(t), system.pack(values), system.constants(model)
         return jax.device_get(model._memo["partials"](*arguments))

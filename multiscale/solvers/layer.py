@@ -1,7 +1,8 @@
 """Following a layer problem until it comes to rest."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -40,10 +41,36 @@ class Layer:
             for state, names in self.terms.items()
         }
 
-    def path(self, fast_times: np.ndarray, rtol: float = 1e-12) -> Path:
+    def correction(self, fast_times: np.ndarray, rtol: float) -> Values:
+        """Each term less its tail, at sorted times: what the layer adds to the slow solution."""
         atol = {name: 1e-2 * rtol * scale for name, scale in self.scales.items()}
         times = np.minimum(fast_times, self.duration)
-        return integrate(self.problem, self.start, times, rtol=rtol, atol=atol).checked()
+        path = in_batches(self.problem, self.start, times, rtol=rtol, atol=atol).checked()
+        added = {
+            name: values - polynomial.polyval(times, self.tails[name])
+            for name, values in path.states.items()
+        }
+        # The layer of a reduced model also moves the states that it eliminated.
+        for name, values in path.outputs().items():
+            added.setdefault(name, values - values[..., -1:])
+        return {name: values * (fast_times < self.duration) for name, values in added.items()}
+
+
+def in_batches(model: Model, start: Values, times: np.ndarray, **settings: Any) -> Path:
+    """`integrate`, for any number of times, through the one compilation that saves POINTS."""
+    paths: list[Path] = []
+    for first in range(0, len(times), POINTS):
+        batch = times[first : first + POINTS]
+        padded = np.pad(batch, (0, POINTS - len(batch)), mode="edge")
+        paths.append(integrate(model, start, padded, **settings))
+        if paths[-1].failure:
+            break
+    reached = np.concatenate([path.times for path in paths])[: len(times)]
+    states = {
+        name: np.concatenate([path.states[name] for path in paths], axis=-1)[..., : len(times)]
+        for name in model.states
+    }
+    return replace(paths[-1], times=reached, states=states)
 
 
 def _size(value: np.ndarray) -> float:
@@ -57,13 +84,25 @@ def follow_layer(model: Model, start: Values, order: int = 0) -> Layer:
     """
     problem, terms = layer_problem(model, order), term_names(model, order)
     degrees = {name: k for names in terms.values() for k, name in enumerate(names)}
-    # A rough pass finds the size of each state, which sets the tolerances of the real one.
     given = [_size(start[state]) for state in terms]
     smallest = min((size for size in given if size), default=1.0)
-    scales = {name: _size(start[name]) or 1e-3 * smallest for name in degrees}
-    for rtol in (1e-7, 1e-12):
-        tails, scales, duration = _settle(problem, start, degrees, scales, rtol)
-    return Layer(problem, terms, start, tails, scales, duration)
+    sizes = {name: _size(start[name]) or 1e-3 * smallest for name in degrees}
+    rest = come_to_rest(problem, start, sizes, _first_span(problem, start), degrees)
+    return Layer(problem, terms, start, *rest)
+
+
+def come_to_rest(
+    model: Model,
+    start: Values,
+    sizes: Mapping[str, float],
+    span: float,
+    degrees: Mapping[str, int] | None = None,
+) -> tuple[Values, dict[str, float], float]:
+    """The tails, the scales and the duration of any solution that settles, as in Layer."""
+    degrees = degrees or dict.fromkeys(model.states, 0)
+    # A rough pass finds the size of each state, which sets the tolerances of the real one.
+    scales = _settle(model, start, degrees, sizes, span, 1e-7)[1]
+    return _settle(model, start, degrees, scales, span, 1e-12)
 
 
 def _first_span(problem: Model, start: Values) -> float:
@@ -77,18 +116,25 @@ def _first_span(problem: Model, start: Values) -> float:
 
 
 def _settle(
-    problem: Model, start: Values, degrees: Mapping[str, int], sizes: Mapping[str, float], rtol: float
+    problem: Model,
+    start: Values,
+    degrees: Mapping[str, int],
+    sizes: Mapping[str, float],
+    span: float,
+    rtol: float,
 ) -> tuple[Values, dict[str, float], float]:
-    begin, end, values, scales = 0.0, _first_span(problem, start), start, dict(sizes)
+    begin, end, values, scales = 0.0, span, start, dict(sizes)
     longest, budget, quiet = _LONGEST * end, 20_000 if problem.strata else 100_000, 0
     while True:
         times = np.linspace(begin, end, POINTS)
         atol = {name: 1e-2 * rtol * scale for name, scale in scales.items()}
-        path = integrate(problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget)
+        path = integrate(
+            problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget
+        )
         budget -= path.steps
         growth = {n: _size(path.last[n]) / sizes[n] for n, k in degrees.items() if k == 0}
         if path.failure or end > longest or max(growth.values()) > 1e25:
-            raise _restless(problem, path, growth, budget <= 0)
+            raise _restless(path, growth, budget <= 0)
         tails, at_rest = {}, True
         for name, degree in degrees.items():
             samples = path.states[name]
@@ -104,9 +150,7 @@ def _settle(
         begin, end, values = end, 2 * end, path.last
 
 
-def _restless(
-    problem: Model, path: Path, growth: Mapping[str, float], out_of_steps: bool
-) -> ReductionError:
+def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> ReductionError:
     name = max(growth, key=growth.__getitem__)
     if out_of_steps:
         turning = [
@@ -127,4 +171,6 @@ def _restless(
             "basin",
         )
     cause = f" {path.failure}" if path.failure else ""
-    return ReductionError(f"The layer does not come to rest at an exponential rate.{cause}", "basin")
+    return ReductionError(
+        f"The layer does not come to rest at an exponential rate.{cause}", "basin"
+    )

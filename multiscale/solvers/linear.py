@@ -108,7 +108,9 @@ class _Bordered:
         response = self.solve_cells(pushed)
         changes |= dict(zip(self.inner, response, strict=True))
         shared = jnp.array([self._change(row, changes) for row in range(self.first)], float)
-        diagonal = jnp.append(self.shift * self.system.mass.shared, jnp.ones(len(border[self.first :])))
+        diagonal = jnp.append(
+            self.shift * self.system.mass.shared, jnp.ones(len(border[self.first :]))
+        )
         return response, diagonal * border - jnp.concatenate([shared, *self._totals(changes)])
 
     def _respond(self, responses: Array, border: Array) -> Any:

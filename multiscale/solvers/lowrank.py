@@ -95,7 +95,9 @@ def _block_eigenvalues(matrix: sparse.csr_array, sets: np.ndarray) -> np.ndarray
     return values
 
 
-def _krylov(matrix: sparse.csr_array, seeds: np.ndarray, values: np.ndarray, edge: float) -> np.ndarray:
+def _krylov(
+    matrix: sparse.csr_array, seeds: np.ndarray, values: np.ndarray, edge: float
+) -> np.ndarray:
     """An orthonormal basis for `seeds` and their images under (pole - matrix)^-1."""
     basis = _extend(seeds[:, :0], seeds)
     reach = float(np.abs(values[np.isfinite(values)] - edge).max()) + abs(edge) or 1.0

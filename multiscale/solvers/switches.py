@@ -28,7 +28,9 @@ def time_switches(model: Model, roots: Iterable[sp.Expr]) -> list[sp.Expr]:
     def visit(e: sp.Basic) -> None:
         if e in kinds:
             return
-        parts = (model.definitions[e.name],) if e.is_Symbol and e.name in model.definitions else e.args
+        parts = (
+            (model.definitions[e.name],) if e.is_Symbol and e.name in model.definitions else e.args
+        )
         for part in parts:
             visit(part)
         on_time = e == TIME or any(kinds[part][0] for part in parts)
@@ -83,7 +85,9 @@ def _functions_of_time(model: Model, level: sp.Expr) -> list[Callable[[Times], T
     return [in_cell(int(cell)) for cell in cells]
 
 
-def _flips(function: Callable[[Times], Times], step: Callable[[Times], Times], known: Times) -> Times:
+def _flips(
+    function: Callable[[Times], Times], step: Callable[[Times], Times], known: Times
+) -> Times:
     """Where step(function(t)) changes, to the last place."""
     grid = np.linspace(known[0], known[-1], _SAMPLES)
     grid = np.unique([*grid, *known, *known[1:] * (1 - 1e-14), *known[:-1] * (1 + 1e-14)])

@@ -1,0 +1,1 @@
+"""Whether a reduction is justified: hypotheses, error orders, equilibria and their stability."""

@@ -1,0 +1,147 @@
+"""The full, reduced and composite solutions side by side, at any eps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from multiscale.errors import InputError
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.printer import to_text
+from multiscale.model.scales import inlined_definitions
+from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.validity import hints_of
+from multiscale.solvers.follower import Follower
+from multiscale.solvers.integrate import Path, Values, switches_of
+from multiscale.solvers.layer import POINTS, Layer
+from multiscale.solvers.start import layer_of
+
+# A layer that decays at rate r has fallen below the noise floor by the fast time DECAYED / r.
+DECAYED = 27.0
+
+
+def at_eps(model: Model, small: tuple[str, ...], eps: float) -> Model:
+    """The model with its k-th small parameter at eps^k."""
+    powers = {name: eps**k for k, name in enumerate(small, 1)}
+    return model.with_values({name: v for name, v in powers.items() if name in model.parameters})
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """By name, with `times` as the last axis. `slow` has the errors of the slow sums."""
+
+    times: np.ndarray
+    full: Values
+    reduced: Values
+    composite: Values
+    slow: Values
+    slow_sizes: Mapping[str, float]
+
+
+class Comparison:
+    """Compares the full model with its reduction, or with a user's own `candidate`."""
+
+    def __init__(self, reduced: ReducedModel, candidate: Model | None = None) -> None:
+        self.reduced, self.candidate, self.full = reduced, candidate, reduced.full
+        self.end = self.full._horizon()
+        self.hints = hints_of(reduced._stages)
+        self.names = self.full.states if candidate is None else shared_names(self.full, candidate)
+        states = {symbol(name) for name in self.full.states}
+        self.sums = {
+            to_text(total): total
+            for total in reduced.slow
+            if all(s.name in self.names for s in total.free_symbols & states)
+        }
+
+    def layer_span(self) -> float:
+        """The time, in units of the largest eps, after which no layer can be seen."""
+        slowest = self.reduced._stages[-1].layer.duration / 2
+        return max(slowest, DECAYED / float(self.reduced._validity.rates[0]))
+
+    def _layers(self, eps: float) -> list[tuple[Layer, float]]:
+        layers = []
+        for stage in self.reduced._stages:
+            source = at_eps(stage.source, self.full.small, eps)
+            layers.append((layer_of(source, self.reduced.order), source.parameters[stage.eps]))
+        return layers
+
+    def times(self, eps: float, extra: tuple[float, ...] = ()) -> np.ndarray:
+        """Times across the horizon, inside each layer, and just after each switch."""
+        count = POINTS * (1 if self.full.strata else 4)
+        layers = self._layers(eps)
+        parts = [np.array(extra)]
+        for layer, width in layers:
+            span = min(width * layer.duration, self.end)
+            parts.append(np.geomspace(1e-4 * span, span, count // 4 // len(layers)))
+            parts.append(np.linspace(0, span / 2, count // 8 // len(layers)))
+        parts.append(np.geomspace(min(span, self.end / 20), self.end / 20, count // 8))
+        parts.append(np.linspace(0, self.end, count - sum(map(len, parts))))
+        if (switches := switches_of(self.full, 0.0, self.end)) is not None:
+            after = eps * self.layer_span() * np.geomspace(1e-3, 1, 8)
+            parts.append((switches[1:-1, None][:32] + after).ravel())
+        return np.sort(np.minimum(np.concatenate(parts), self.end))
+
+    def solutions(
+        self, eps: float, times: np.ndarray, rtol: float, steps: int = 200_000
+    ) -> Solutions:
+        def solve(model: Model) -> Path:
+            follower = Follower(at_eps(model, self.full.small, eps), self.end, self.hints)
+            return follower.solve(times, rtol, steps).checked()
+
+        full, outputs = solve(self.full), solve(self.reduced).outputs()
+        outer = {name: outputs[name] for name in self.full.states}
+        composite = dict(outer)
+        for layer, width in self._layers(eps):
+            added = layer.correction(times / width, rtol)
+            for state in composite:
+                terms = layer.terms.get(state, [state] if state in added else [])
+                composite[state] = composite[state] + sum(
+                    width**k * added[n] for k, n in enumerate(terms)
+                )
+
+        def observe(states: Values, expressions: Mapping[str, sp.Expr]) -> Values:
+            return replace(full, states=states).evaluate(expressions)
+
+        shown = {name: symbol(name) for name in self.names}
+        exact, ours, joined = (observe(v, shown) for v in (full.states, outer, composite))
+        if self.candidate:
+            theirs = solve(self.candidate).evaluate(shown)
+            joined = {name: theirs[name] + joined[name] - ours[name] for name in shown}
+            ours = {name: np.broadcast_to(theirs[name], exact[name].shape) for name in shown}
+            outer |= {name: ours[name] for name in shown if name in outer}
+        sums, reduced_sums = observe(full.states, self.sums), observe(outer, self.sums)
+        slow = {name: sums[name] - reduced_sums[name] for name in sums}
+        sizes = {
+            name: sum(
+                float(np.abs(v).max())
+                for v in observe(full.states, dict(enumerate(sp.Add.make_args(total)))).values()
+            )
+            for name, total in self.sums.items()
+        }
+        return Solutions(times, exact, ours, joined, slow, sizes)
+
+
+def shared_names(full: Model, candidate: Model) -> tuple[str, ...]:
+    """What a reduction by hand says about: states of the full model, and definitions such as
+    totals that it takes as its own states."""
+    written, small = inlined_definitions(full), [symbol(name) for name in full.small]
+    names = [name for name in full.states if name in (*candidate.states, *candidate.definitions)]
+    names += [
+        s.name for s, e in written.items() if s.name in candidate.states and not e.has(*small)
+    ]
+    if not any(name in candidate.states for name in names) and candidate.origin is None:
+        raise InputError(
+            f"No state of '{candidate.name}' is a state or a definition of '{full.name}', so there "
+            f"is nothing to compare. Use the same names: {', '.join(full.states)}."
+        )
+    if candidate.strata and not (
+        full.strata
+        and all(
+            np.array_equal(candidate.strata.table.get(a, ()), full.strata.table[a])
+            for a in full.strata.axes
+        )
+    ):
+        raise InputError(f"'{candidate.name}' has other cells than '{full.name}'. Use one table.")
+    return tuple(names)

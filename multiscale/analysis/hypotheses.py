@@ -1,0 +1,142 @@
+"""The hypotheses of Khalil's theorems, each with its number and a plain sentence."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from multiscale.analysis.stability import LongRun
+from multiscale.errors import ReductionError
+from multiscale.model import nodes
+from multiscale.model.model import Model
+from multiscale.model.printer import to_text
+from multiscale.model.scales import inlined_field, layer_field
+from multiscale.reduction.reduce import ReducedModel, fast_jumps
+from multiscale.reduction.spectrum import describe
+from multiscale.reduction.validity import PAIR
+from multiscale.solvers.integrate import Path
+from multiscale.solvers.jacobian import partials
+
+# By the key that a ReductionError carries.
+NAMES = {
+    "smooth": "smooth and bounded",
+    "isolated": "isolated root",
+    "attracting": "layer exponentially stable",
+    "basin": "start inside the basin",
+    "stable": "reduced system exponentially stable",
+}
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """`holds` is None if it was not decided. `value` is the figure that `detail` gives.
+
+    Every hypothesis is sampled along the path, not proved. The fifth is needed for all t only.
+    """
+
+    number: int
+    name: str
+    holds: bool | None
+    detail: str
+    value: float | None = None
+
+
+def _hypothesis(
+    key: str, holds: bool | None, detail: str, value: float | None = None
+) -> Hypothesis:
+    return Hypothesis(list(NAMES).index(key) + 1, NAMES[key], holds, detail, value)
+
+
+def after_refusal(error: ReductionError) -> list[Hypothesis]:
+    return [
+        _hypothesis(key, False, str(error))
+        if key in error.hypotheses
+        else _hypothesis(key, None, "Not checked, since there is no reduced solution to follow.")
+        for key in NAMES
+    ]
+
+
+def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
+    """The four hypotheses that the bounds on [0, T] need."""
+    validity, first = reduced._validity, reduced._stages[0]
+    sampled = f"Sampled at {len(validity.times)} times"
+    if validity.until is not None:
+        attracting = _hypothesis("attracting", False, validity.sentence(), 0.0)
+    elif not len(validity.times):
+        attracting = _hypothesis("attracting", None, "Not checked, since the reduced solve failed.")
+    else:
+        i = int(np.argmin(validity.rates))
+        rate, holds = float(validity.rates[i]), None if validity.failure else True
+        detail = (
+            f"{sampled}: the smallest decay rate is {rate:.4g}/eps, at t = {validity.times[i]:.4g}."
+        )
+        attracting = _hypothesis("attracting", holds, detail, rate)
+    if validity.kind in (None, PAIR):
+        detail = f"{sampled}: the layer's Jacobian has no zero eigenvalue across the manifold."
+        isolated = _hypothesis("isolated", True if validity.kind else attracting.holds, detail)
+    else:
+        detail = (
+            f"The layer's Jacobian is singular across the manifold at t = {validity.until:.7g}."
+        )
+        isolated = _hypothesis("isolated", False, detail)
+    end = describe(first.layer.end(), first.layer)
+    basin = _hypothesis("basin", True, f"Integrated from the start, the layer ends at {end}.")
+    return [_hypothesis("smooth", *_smoothness(reduced)), isolated, attracting, basin]
+
+
+def for_all_time(run: LongRun | None) -> Hypothesis:
+    if run is None:
+        return _hypothesis("stable", None, "Not checked, since the reduction fails before then.")
+    return _hypothesis("stable", run.stable, run.detail)
+
+
+def _crossed(path: Path, expressions: Iterable[sp.Expr], jumps_only: bool) -> list[sp.Expr]:
+    """The switches in `expressions` that flip along the path."""
+    found = []
+    for switch in sp.ordered({s for e in expressions for s in e.atoms(nodes.Switch)}):
+        kink = isinstance(switch, nodes.Absolute | nodes.Minimum | nodes.Maximum)
+        side = switch.fdiff(1) if kink else switch
+        values = path.evaluate({"side": side})["side"][..., 1:-1]
+        if np.any(np.diff(values)) and not (kink and jumps_only):
+            found.append(switch)
+    return found
+
+
+def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
+    validity, full = reduced._validity, reduced.full
+    if validity.failure:
+        return None if validity.failure._out_of_steps else False, str(validity.failure)
+    path, states = validity.path, [nodes.symbol(name) for name in full.states]
+    for stage in reduced._stages:
+        if jumps := fast_jumps(stage):
+            return False, (
+                f"A fast term jumps at t = {jumps[0]:.7g}. The reduced model misses the new layer "
+                "that starts there. Verify each stretch between the jumps on its own."
+            )
+        flips = _crossed(path, layer_field(stage.source).values(), jumps_only=True)
+        if on_state := [switch for switch in flips if switch.has(*states)]:
+            return None, (
+                f"The test {to_text(on_state[0])} in a fast term flips along the path, which may "
+                "start a new layer. Replace it by a smooth step, or stop before it flips."
+            )
+    if (time := _first_singular(full, path, validity.until)) is not None:
+        return None, f"The equations have no finite derivative on the path at t = {time:.4g}."
+    detail = "Sampled: the equations and their derivatives are finite along the path"
+    if not (flips := _crossed(path, inlined_field(full).values(), jumps_only=False)):
+        return True, f"{detail}."
+    if reduced.order:
+        return None, (
+            f"{to_text(flips[0])} switches along the path, and correction terms need smooth "
+            "equations. Use order 0."
+        )
+    return True, f"{detail}, and smooth between the switches of {to_text(flips[0])}."
+
+
+def _first_singular(model: Model, path: Path, until: float | None) -> float | None:
+    count = int(np.searchsorted(path.times, np.inf if until is None else until))
+    for i in range(0, count, max(1, count // 64)):
+        slopes = partials(model, path.at(i), path.times[i])
+        if not all(np.isfinite(part).all() for part in (slopes.shared, *slopes.cells)):
+            return float(path.times[i])
+    return None

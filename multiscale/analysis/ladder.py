@@ -1,0 +1,200 @@
+"""Theorem 1: the slow, composite and outer errors over a ladder of eps."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multiscale.analysis.comparison import Comparison, Solutions
+from multiscale.analysis.orders import MARGIN, Finding, Series
+from multiscale.errors import ReductionError, SolveError
+from multiscale.solvers.integrate import Values
+
+KINDS = ("slow", "composite", "outer")
+FEWEST_RUNGS, MOST_RUNGS = 5, 9
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """One error at each eps, in the model's units. It is None where a solve failed.
+
+    `order` is the observed order, and None below the noise floor. `constant` is the least K with
+    error <= K eps^order on the ladder, for the observed and the expected order alike.
+    """
+
+    errors: tuple[float | None, ...]
+    noise_floor: tuple[float | None, ...]
+    order: float | None
+    expected_order: int
+    constant: float | None
+    finding: str
+
+
+@dataclass(frozen=True)
+class _Rung:
+    """By kind, and then by name: the largest error, and the largest noise."""
+
+    errors: Mapping[str, Mapping[str, float]]
+    noise: Mapping[str, Mapping[str, float]]
+    sizes: Mapping[str, float]
+
+
+class Ladder:
+    def __init__(
+        self, comparison: Comparison, given: Sequence[float] | None, progress: Progress
+    ) -> None:
+        self.comparison, self.progress = comparison, progress
+        self.expected = comparison.reduced.order + 1
+        self.kinds = [kind for kind in KINDS if kind != "slow" or comparison.sums]
+        self.failures: dict[float, str] = {}
+        self.sizes: dict[str, float] = {}
+        self._rungs: dict[float, _Rung | None] = {}
+        full, span = comparison.full, comparison.layer_span()
+        # Rungs that each divide the error by ten, from where the layer takes a tenth of the time.
+        per_decade = self.expected * len(full.small)
+        highest = min(comparison.end / 10 / span, max(0.1, full.parameters[full.small[0]]))
+        top = np.floor(per_decade * np.log10(highest) + 1e-9)
+        automatic = [
+            float(f"{10 ** ((top - i) / per_decade):.3g}")
+            for i in range(MOST_RUNGS * len(full.small))
+        ]
+        self.top = automatic[0]
+        wanted = automatic if given is None else sorted(set(given), reverse=True)
+        self.t_b = min(wanted[0] * span, comparison.end / 10)
+        self.eps: list[float] = []
+        for eps in wanted:
+            if given is None and len(self.eps) >= FEWEST_RUNGS and self._done():
+                break
+            self.eps.append(eps)
+            self.rung(eps)
+
+    def _done(self) -> bool:
+        if all(self._rungs[eps] is None for eps in self.eps[-2:]):
+            return True
+        both = (self._series(kind, relative) for kind in self.kinds for relative in (True, False))
+        return all(series.settled(self.expected) for series in both)
+
+    def rung(self, eps: float) -> _Rung | None:
+        if eps not in self._rungs:
+            self.progress(f"Solving the full and the reduced model at eps = {eps:.3g}")
+            self._rungs[eps] = None
+            tight = 1e-12 if self.expected > 1 else 1e-11
+            # Rounding in the fast terms can put the first tolerance out of reach.
+            for rtol, steps in ((tight, 30_000), (100 * tight, 300_000)):
+                try:
+                    self._rungs[eps] = self._measure(eps, rtol, steps)
+                    self.failures.pop(eps, None)
+                    break
+                except (SolveError, ReductionError) as error:
+                    self.failures[eps] = str(error)
+        return self._rungs[eps]
+
+    def _measure(self, eps: float, rtol: float, steps: int) -> _Rung:
+        """The noise is the change in each error when the tolerance is ten times looser."""
+        times = self.comparison.times(eps, (self.t_b,))
+        tight, loose = (self.comparison.solutions(eps, times, r, steps) for r in (rtol, 10 * rtol))
+        largest = {name: float(np.abs(values).max()) for name, values in tight.full.items()}
+        if not self.sizes:
+            hints = self.comparison.hints
+            self.sizes = {name: max(size, hints.get(name, 0.0)) for name, size in largest.items()}
+            self.sizes = {n: s or 1.0 for n, s in ({**tight.slow_sizes} | self.sizes).items()}
+        first, second = self._differences(tight), self._differences(loose)
+        errors = {k: {n: float(np.abs(v).max()) for n, v in first[k].items()} for k in self.kinds}
+        noise = {
+            kind: {
+                name: float(np.abs(values - second[kind][name]).max()) + rtol * self.sizes[name]
+                for name, values in first[kind].items()
+            }
+            for kind in self.kinds
+        }
+        if not all(np.isfinite(list(sizes.values())).all() for sizes in noise.values()):
+            raise SolveError("The reduced solution is not finite everywhere.")
+        return _Rung(errors, noise, largest)
+
+    def _differences(self, s: Solutions) -> dict[str, Values]:
+        late = s.times >= self.t_b
+        return {
+            "slow": s.slow,
+            "composite": {name: s.full[name] - s.composite[name] for name in s.full},
+            "outer": {name: (s.full[name] - s.reduced[name])[..., late] for name in s.full},
+        }
+
+    def _largest(self, by_name: Mapping[str, float], relative: bool) -> float:
+        return max(v / (self.sizes[name] if relative else 1.0) for name, v in by_name.items())
+
+    def error(self, eps: float) -> float | None:
+        """The composite error at any eps."""
+        rung = self.rung(eps)
+        return max(rung.errors["composite"].values()) if rung else None
+
+    def relative_errors(self, eps: float) -> dict[str, float]:
+        """The composite error of each state, over its largest size in the full solution."""
+        rung = self.rung(eps)
+        errors = rung.errors["composite"] if rung else {}
+        return {n: e / rung.sizes[n] for n, e in errors.items() if rung and rung.sizes[n]}
+
+    def _series(self, kind: str, relative: bool) -> Series:
+        rows = [
+            (
+                eps,
+                self._largest(r.errors[kind], relative),
+                MARGIN * self._largest(r.noise[kind], relative),
+            )
+            for eps in self.eps
+            if (r := self._rungs[eps])
+        ]
+        return Series(*np.reshape(rows, (-1, 3)).T)
+
+    def finding(self, kind: str) -> Finding:
+        """Judged on errors relative to each state's size, so that units decide nothing."""
+        return self._series(kind, relative=True).judge(self.expected)
+
+    def order(self, kind: str) -> float | None:
+        """The order on which `finding` rests."""
+        return self._series(kind, relative=True).order()
+
+    def bound(self, kind: str) -> Bound | None:
+        if kind not in self.kinds:
+            return None
+        series = self._series(kind, relative=False)
+        errors, floors = (
+            dict(zip(series.eps, v.tolist(), strict=True)) for v in (series.errors, series.floors)
+        )
+        order = series.order()
+        return Bound(
+            tuple(errors.get(eps) for eps in self.eps),
+            tuple(floors.get(eps) for eps in self.eps),
+            order,
+            self.expected,
+            series.constant([self.expected, order or self.expected]),
+            self.finding(kind).value,
+        )
+
+    def largest_eps(self, tolerance: float) -> float | None:
+        """The largest eps, to 0.1 %, up to which the composite error is within `tolerance`.
+
+        None if that lies below the noise floor. The search stops at 100 times the top rung.
+        """
+
+        def within(eps: float) -> bool:
+            error = self.error(eps)
+            return error is not None and error <= tolerance
+
+        step = 10 ** (1 / self.expected)
+        low = self.eps[-1]
+        while not within(low):
+            rung = self.rung(low)
+            if rung is None or tolerance < MARGIN * self._largest(rung.noise["composite"], False):
+                return None
+            low /= step
+        above = [eps for eps in reversed(self.eps) if eps > low]
+        for high in [*above, *(self.eps[0] * np.geomspace(1, 100, 9)[1:]).tolist()]:
+            if not within(high):
+                break
+            low = high
+        while high > 1.001 * low:
+            middle = (low * high) ** 0.5
+            low, high = (middle, high) if within(middle) else (low, middle)
+        return low

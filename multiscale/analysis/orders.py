@@ -1,0 +1,70 @@
+"""From errors over a ladder of eps to an observed order, and a judgement of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+# An error is a measurement only if it is this many times the solver's noise.
+MARGIN = 10.0
+# A noise floor above this, relative to the states, could hide a wrong reduction.
+HIGHEST_FLOOR = 1e-6
+
+
+class Finding(Enum):
+    MET = "as expected"
+    FLOOR = "below the noise floor"
+    MISSED = "lower than expected"
+    UNCLEAR = "not settled"
+
+
+@dataclass(frozen=True)
+class Series:
+    """Errors and their noise floors, at eps in falling order."""
+
+    eps: np.ndarray
+    errors: np.ndarray
+    floors: np.ndarray
+
+    @property
+    def measured(self) -> np.ndarray:
+        return self.errors > self.floors
+
+    def slopes(self) -> np.ndarray:
+        """The order between each two measured errors."""
+        keep = self.measured
+        return np.diff(np.log(self.errors[keep])) / np.diff(np.log(self.eps[keep]))
+
+    def order(self) -> float | None:
+        """The least-squares slope through the last three measured errors."""
+        keep = np.flatnonzero(self.measured)[-3:]
+        if len(keep) < 2:
+            return None
+        return float(np.polyfit(np.log(self.eps[keep]), np.log(self.errors[keep]), 1)[0])
+
+    def constant(self, orders: Sequence[float]) -> float | None:
+        """The least K with error <= K eps^p at each measured eps, for each p of `orders`."""
+        keep = self.measured
+        if not keep.any():
+            return None
+        return max(float(np.max(self.errors[keep] / self.eps[keep] ** p)) for p in orders)
+
+    def settled(self, expected: int) -> bool:
+        """Whether a smaller eps has nothing more to tell."""
+        if len(self.eps) and not self.measured[-1]:
+            return True
+        slopes = self.slopes()[-2:]
+        return len(slopes) == 2 and slopes.min() > expected - 0.05 and np.ptp(slopes) < 0.05
+
+    def judge(self, expected: int) -> Finding:
+        """For errors that are relative to the size of each state."""
+        slopes = self.slopes()[-2:]
+        if not len(slopes):
+            quiet = len(self.eps) and not self.measured[-1] and self.floors[-1] < HIGHEST_FLOOR
+            return Finding.FLOOR if quiet else Finding.UNCLEAR
+        if slopes[-1] > expected - 0.1 and slopes[0] > expected - 0.25:
+            return Finding.MET
+        if len(slopes) == 2 and slopes.max() < expected - 0.3 and np.ptp(slopes) < 0.1:
+            return Finding.MISSED
+        return Finding.UNCLEAR

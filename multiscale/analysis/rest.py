@@ -1,0 +1,93 @@
+"""One equilibrium of a model: reaching it, refining it, and its leading eigenvalue."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.printer import to_text
+from multiscale.model.reading import derived
+from multiscale.model.scales import inlined_field, inlined_start
+from multiscale.reduction.conservation import conserved_states
+from multiscale.reduction.invariants import linear_invariants
+from multiscale.solvers.integrate import Values
+from multiscale.solvers.jacobian import jacobian, positions
+from multiscale.solvers.lowrank import LowRank
+from multiscale.solvers.system import system_of
+
+
+def conservation_laws(model: Model) -> list[str]:
+    if model.constraints or not model.derivatives:
+        return []
+    found = linear_invariants([inlined_field(model)], model._per_cell)
+    return [to_text(invariant.expression) for invariant in found]
+
+
+def without_conservation_laws(model: Model) -> Model:
+    """The model with one state fewer for each law, so that no law makes its Jacobian singular."""
+    gone = {} if model.constraints else conserved_states(model, inlined_field(model))
+    if not gone or len(gone) == len(model.states):
+        return model
+    names = {state.name for state in gone}
+    strata = model.strata
+    return model.replace(
+        equations=derived({n: e for n, e in model.derivatives.items() if n not in names}),
+        initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
+        definitions=derived({**model.definitions, **gone}),
+        flows=None,
+        outputs=model.states,
+        strata=strata and strata._with(states=tuple(n for n in strata.states if n not in names)),
+    )
+
+
+def newton(model: Model, guess: Values, scales: Mapping[str, float]) -> Values | None:
+    """The equilibrium near `guess`, or None if the iteration does not contract to one."""
+    system, point, last = system_of(model), {n: guess[n] for n in model.states}, np.inf
+    names, rows = system.shared + system.cells, {**model.derivatives, **model.constraints}
+    for _ in range(25):
+        evaluate = Evaluator(model, constants(model) | point | {"t": np.float64(0)})
+        residual = np.hstack([evaluate(rows[name]) + 0 * point[name] for name in names])
+        if not residual.any():
+            return point
+        matrix = jacobian(model, point)
+        try:
+            dense = isinstance(matrix, np.ndarray)
+            step = np.linalg.solve(matrix, residual) if dense else matrix.inverse().apply(residual)
+        except np.linalg.LinAlgError:
+            return None
+        steps = {n: step[positions(model, [n])].reshape(np.shape(point[n])) for n in names}
+        point = {name: point[name] - steps[name] for name in point}
+        size = max(np.max(np.abs(steps[n]) / (scales[n] + np.abs(point[n]))) for n in names)
+        if size < 1e-10 or last < size < 1e-7:
+            return point
+        if not size < last:
+            return None
+        last = size
+    return None
+
+
+def dense_jacobian(model: Model, point: Values) -> np.ndarray:
+    """Of the differential states, with the algebraic ones following their constraints."""
+    matrix = jacobian(model, point)
+    if isinstance(matrix, LowRank):
+        matrix = matrix.apply(np.eye(matrix.shape[0]))
+    x, z = positions(model, model.derivatives), positions(model, model.constraints)
+    through = np.linalg.solve(matrix[np.ix_(z, z)], matrix[np.ix_(z, x)])
+    return matrix[np.ix_(x, x)] - matrix[np.ix_(x, z)] @ through
+
+
+def rightmost_eigenvalue(model: Model, point: Values) -> complex:
+    matrix = jacobian(model, point)
+    if isinstance(matrix, LowRank) and not model.constraints:
+        return matrix.rightmost(len(system_of(model).shared))
+    spectrum = np.linalg.eigvals(dense_jacobian(model, point))
+    return complex(spectrum[np.argmax(spectrum.real)])
+
+
+def totals(model: Model, point: Values, names: Iterable[str]) -> dict[str, float]:
+    """States or definitions at a point. A per-cell one is given as "sum(name)"."""
+    evaluate = Evaluator(model, constants(model) | point | {"t": np.float64(0)})
+    values = {name: evaluate(symbol(name)) for name in names}
+    return {f"sum({n})" if np.ndim(v) else n: float(np.sum(v)) for n, v in values.items()}

@@ -1,0 +1,191 @@
+"""Theorem 2: the equilibrium that the reduced solution reaches, and its stability as eps grows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import matrix_balance, schur, solve_continuous_lyapunov
+
+from multiscale.analysis.comparison import at_eps
+from multiscale.analysis.rest import (
+    dense_jacobian,
+    newton,
+    rightmost_eigenvalue,
+    totals,
+    without_conservation_laws,
+)
+from multiscale.errors import ReductionError
+from multiscale.model.model import Model
+from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.validity import follow, hints_of
+from multiscale.solvers.follower import Follower
+from multiscale.solvers.integrate import Values
+from multiscale.solvers.jacobian import positions
+from multiscale.solvers.layer import come_to_rest
+from multiscale.solvers.system import system_of
+
+MAX_LYAPUNOV = 300
+
+Test = Callable[[Model, Values], bool]
+
+
+@dataclass(frozen=True)
+class Stability:
+    """All of it is local: it says nothing of starts far from the equilibrium.
+
+    The full model's equilibrium is stable for eps below `eps_star`, which is None if it stays so
+    up to `searched_up_to`. `equilibrium` is at the model's own eps, with totals over cells.
+    """
+
+    detail: str
+    eps_star: float | None = None
+    eps_star_lyapunov: float | None = None
+    searched_up_to: float | None = None
+    equilibrium: dict[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """`stable` is about the reduced system. `attracting` is about the manifold, for all t."""
+
+    stable: bool | None
+    detail: str
+    attracting: bool | None = None
+    stability: Stability = Stability("Not assessed: it needs a stable reduced system.")
+
+
+def long_run(reduced: ReducedModel, small: float) -> LongRun:
+    """`small` is a value of eps well inside the asymptotic range."""
+    full, stages = reduced.full, reduced._stages
+    if system_of(full).depends_on_time:
+        return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
+    limit, hints = stages[-1].reduced, hints_of(stages)
+    if not limit.derivatives:
+        scales, duration = {}, full._horizon()
+    else:
+        follower = Follower(limit, full._horizon(), hints)
+        try:
+            _, scales, duration = come_to_rest(
+                limit, follower.start, follower.scales, full._horizon() / 8
+            )
+        except ReductionError:
+            return LongRun(
+                False, "Followed past the horizon, the reduced solution comes to no rest."
+            )
+    try:
+        validity = follow(stages, max(duration, full._horizon()))
+    except ReductionError as error:
+        return LongRun(None, f"Past the horizon: {error}")
+    if validity.until is not None or validity.failure:
+        cause = validity.sentence() if validity.until is not None else validity.failure
+        return LongRun(None, f"Past the horizon: {cause}", False if validity.kind else None)
+    branch = _Branch(without_conservation_laws(full), hints | scales, validity.path.at(-1))
+    rates = [branch.decay_rate(eps) for eps in (10 * small, small)]
+    # An exponential decay has a rate with a limit as eps shrinks, and it ended the run in time.
+    steady = not limit.derivatives or (rates[1] * duration > 3 and 0.5 < rates[0] / rates[1] < 2)
+    if not (rates[1] > 0 and steady):
+        return LongRun(
+            False,
+            "The reduced solution tends to an equilibrium that is not exponentially stable: it "
+            "repels, lies in a continuum, or is neared more slowly than any exponential.",
+            True,
+        )
+    rate = f", at the rate {rates[1]:.4g}" if limit.derivatives else ""
+    detail = f"The reduced solution tends to an equilibrium that is locally stable{rate}."
+    return LongRun(True, detail, True, _stability(reduced, branch, small))
+
+
+class _Branch:
+    """The full model's equilibrium, continued in eps from its limit."""
+
+    def __init__(self, model: Model, scales: dict[str, float], limit: Values) -> None:
+        self.model, self.scales, self.limit = model, scales, limit
+
+    def at(self, eps: float, guess: Values | None = None) -> tuple[Model, Values | None]:
+        model = at_eps(self.model, self.model.small, eps)
+        return model, newton(model, guess or self.limit, self.scales)
+
+    def decay_rate(self, eps: float) -> float:
+        model, point = self.at(eps)
+        return np.nan if point is None else -rightmost_eigenvalue(model, point).real
+
+    def first_failure(self, test: Test, low: float, high: float) -> tuple[float, Values | None]:
+        """The largest eps up to `high` for which the equilibrium persists and passes `test`."""
+        eps, point, wins = low, self.at(low)[1], 0
+        longest = ratio = 10 ** (1 / (3 if self.model.strata else 24))
+        while eps < high and ratio > 1 + 1e-8:
+            trial = min(eps * ratio, high)
+            model, found = self.at(trial, point)
+            if found is not None and test(model, found):
+                eps, point, wins = trial, found, wins + 1
+                ratio = min(ratio**2, longest) if wins > 2 else ratio
+            else:
+                ratio, wins = ratio**0.5, 0
+        return eps, point
+
+
+def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stability:
+    own = reduced.full.parameters[reduced.full.small[0]]
+    highest = max(10.0, 100 * own)
+
+    def stable(model: Model, point: Values) -> bool:
+        return rightmost_eigenvalue(model, point).real < 0
+
+    edge = branch.first_failure(stable, small, highest)[0]
+    eps_star = edge if edge < highest else None
+    reach = f"for eps < {edge:.6g}" if eps_star else f"at every eps tried, up to {highest:g}"
+    detail = f"The full model's equilibrium is locally stable {reach}."
+    estimate = None
+    if len(reduced._stages) == 1 and branch.model.size <= MAX_LYAPUNOV:
+        certified = _lyapunov_test(branch, len(positions(reduced.full, reduced.fast)), small)
+        if certified(*branch.at(small)):
+            estimate = branch.first_failure(certified, small, edge)[0]
+            detail += f" A composite Lyapunov function shows it for eps < {estimate:.4g}."
+    else:
+        detail += f" The Lyapunov estimate takes two scales and up to {MAX_LYAPUNOV} states."
+    reached, point = branch.first_failure(lambda *_: True, min(small, own), own)
+    equilibrium = None
+    if reached == own and point is not None:
+        model = at_eps(branch.model, branch.model.small, own)
+        equilibrium = totals(model, point, reduced.full.states)
+    return Stability(detail, eps_star, estimate, highest, equilibrium)
+
+
+def _lyapunov_test(
+    branch: _Branch, fast: int, small: float
+) -> Callable[[Model, Values | None], bool]:
+    """Khalil's condition that some (1 - d) V(x) + d W(y) decreases near the equilibrium.
+
+    x runs along the manifold and y across it. V and W are the quadratic Lyapunov functions of the
+    reduced system and of the layer, and stay fixed as eps grows.
+    """
+    model, point = branch.at(small)
+    assert point is not None
+    balanced, units = matrix_balance(dense_jacobian(model, point), permute=False)
+    sizes = np.sort(np.abs(np.linalg.eigvals(balanced)))
+    slow = max(len(sizes) - fast, 0)
+    cut = np.sqrt(sizes[slow - 1] * sizes[slow]) if slow else 0.0
+    along = schur(balanced, sort=lambda re, im: np.hypot(re, im) < cut)[1][:, :slow]
+    across = schur(balanced, sort=lambda re, im: np.hypot(re, im) > cut)[1][:, : len(sizes) - slow]
+    basis = units @ np.hstack([along, across])
+    x, y = slice(None, slow), slice(slow, None)
+
+    def blocks(model: Model, point: Values) -> np.ndarray:
+        return np.linalg.solve(basis, dense_jacobian(model, point) @ basis)
+
+    limit = blocks(model, point)
+    p, q = (solve_continuous_lyapunov(limit[s, s].T, -np.eye(len(limit[s]))) for s in (x, y))
+
+    def test(model: Model, point: Values | None) -> bool:
+        if point is None:
+            return False
+        a = blocks(model, point)
+        decay = [
+            -np.linalg.eigvalsh(m + m.T).max(initial=-np.inf) for m in (p @ a[x, x], q @ a[y, y])
+        ]
+        mixing = (
+            4 * np.linalg.norm(p @ a[x, y], 2) * np.linalg.norm(q @ a[y, x], 2) if slow else 0.0
+        )
+        return bool(min(decay) > 0 and decay[0] * decay[1] > mixing)
+
+    return test

@@ -1,0 +1,21 @@
+"""The `multiscale` command. Heavy imports wait until a command runs, so that --help is quick."""
+
+import typer
+
+from multiscale.cli import equilibria, reduce, simulate, verify
+from multiscale.cli.common import run
+
+app = typer.Typer(
+    help="Reduce slow-fast differential equations, and check that the reduction is justified.",
+    epilog="Example: multiscale verify michaelis_menten",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (simulate.simulate, reduce.reduce, verify.verify, equilibria.equilibria):
+    app.command()(command)
+
+
+def main() -> None:
+    run(app)

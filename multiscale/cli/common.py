@@ -1,0 +1,82 @@
+"""What the commands share: options, loading a model, progress, and exit statuses."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from multiscale.errors import InputError, MultiscaleError
+
+if TYPE_CHECKING:
+    from multiscale.model.model import Model
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A TOML file, or the name of a bundled model.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or a start. Repeatable."),
+]
+Time = Annotated[float | None, typer.Option(metavar="T", help="The horizon.")]
+Order = Annotated[int, typer.Option(metavar="K", help="Correction terms, 0 to 3.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+def read_settings(settings: list[str] | None) -> dict[str, str]:
+    values = {}
+    for setting in settings or ():
+        name, _, value = (part.strip() for part in setting.partition("="))
+        if not name or not value:
+            raise InputError(f"--set {setting}: write NAME=VALUE, as in --set eps=0.01.")
+        values[name] = value
+    return values
+
+
+def load_model(source: str, settings: list[str] | None, time: float | None) -> "Model":
+    from multiscale.formats.model_file import load
+
+    values = read_settings(settings)
+    model = load(source).with_values(time=time)
+    try:
+        return model.with_values(values)
+    except InputError as error:
+        raise InputError(f"--set: {error}") from None
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal, and a line for each step in a log."""
+    if not sys.stderr.isatty():
+        yield lambda text: print(text, file=sys.stderr, flush=True)
+        return
+    from rich.console import Console
+
+    with Console(stderr=True, markup=False).status("Starting") as status:
+        yield status.update
+
+
+def run(app: Callable[[], object]) -> None:
+    """Run a command line. Errors become a message and an exit status, never a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *where, **source: f"warning: {message}\n"
+    try:
+        app()
+    except MultiscaleError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except Exception as error:
+        if os.environ.get("MULTISCALE_TRACEBACK"):
+            raise
+        print(
+            f"error: the computation failed unexpectedly ({type(error).__name__}: {error!s:.300}). "
+            "Set MULTISCALE_TRACEBACK=1 for details to report.",
+            file=sys.stderr,
+        )
+        sys.exit(1)

@@ -1,0 +1,59 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from multiscale.cli import common
+
+
+def verify(
+    model: common.ModelName,
+    order: common.Order = 0,
+    eps: Annotated[
+        str | None, typer.Option(metavar="A,B,...", help="The ladder. Else it is chosen for you.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="E", help="Find the largest eps with an error within E.")
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Judge this reduced model of your own.")
+    ] = None,
+    as_json: common.AsJson = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write report.html, figures and numbers.")
+    ] = None,
+    settings: common.Settings = None,
+    time: common.Time = None,
+) -> None:
+    """Check the theorems' hypotheses, and measure the error as eps shrinks.
+
+    Exits with 3 unless the verdict is "holds".
+
+    Example: multiscale verify van_der_pol --time 0.6 --out report
+    """
+    import multiscale
+    from multiscale.formats.files import make_folder
+    from multiscale.formats.results import to_json
+    from multiscale.model.reading import read_number
+
+    full = common.load_model(model, settings, time)
+    ladder = None if eps is None else [read_number(value, "--eps") for value in eps.split(",")]
+    candidate = None
+    if against:
+        candidate = multiscale.load(against)
+        values = common.read_settings(settings)
+        candidate = candidate.with_values(
+            {n: values[n] for n in values if n in candidate.parameters}
+        )
+    if out:
+        make_folder(out)
+    with common.progress() as say:
+        result = multiscale.verify(
+            full, order, eps=ladder, tolerance=tolerance, against=candidate, progress=say
+        )
+    print(to_json(result.to_dict()) if as_json else result, flush=True)
+    if out:
+        result.write_report(out)
+        print(f"Wrote {out / 'report.html'}", file=sys.stderr)
+    raise typer.Exit(0 if result.verdict == "holds" else 3)

@@ -1,0 +1,119 @@
+"""The figures of a verification. Only `plot_errors` without axes touches pyplot."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from multiscale.analysis.verification import Verification
+from multiscale.errors import ReductionError
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.nodes import symbol
+from multiscale.model.scales import layer_field
+from multiscale.reduction.reduce import ReducedModel
+
+MAX_PANELS = 12
+STYLES = {
+    "full": {"color": "#1b1b1b", "linewidth": 1.4},
+    "reduced": {"color": "#d55e00", "linestyle": "--", "linewidth": 1.6},
+    "composite": {"color": "#0072b2", "linestyle": ":", "linewidth": 2.2},
+}
+
+
+def figure(height: float = 3.8, width: float = 6.4) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
+    if not result.eps:
+        raise ReductionError(f"No errors were measured. {result.reason}")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    eps, anchor = np.array(result.eps), 0.0
+    looks = {"slow": ("#009e73", "^"), "composite": ("#0072b2", "o"), "outer": ("#d55e00", "s")}
+    floors = []
+    for kind, bound in result.bounds.items():
+        if bound is None:
+            continue
+        errors, floor = np.array(bound.errors, float), np.array(bound.noise_floor, float)
+        colour, marker = looks[kind]
+        order = "no order" if bound.order is None else f"order {bound.order:.2f}"
+        measured = np.where(errors > floor, errors, np.nan)
+        ax.plot(eps, measured, color=colour, marker=marker, label=f"{kind}, {order}")
+        noise = np.where((errors <= floor) & (errors > 0), errors, np.nan)
+        ax.plot(eps, noise, color=colour, marker=marker, fillstyle="none", linestyle="none")
+        floors.append(floor)
+        if np.isfinite(measured).any():
+            last = np.flatnonzero(np.isfinite(measured))[-1]
+            anchor = max(anchor, 3 * measured[last] / eps[last] ** bound.expected_order)
+    if anchor:
+        slope = result.order + 1
+        ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope}")
+    ax.plot(eps, np.max(floors, axis=0), ":", color="0.5", label="solver's noise floor")
+    ax.set(xscale="log", yscale="log", xlabel="ε", ylabel="largest error")
+    ax.grid(alpha=0.25)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def paths(solutions: xr.Dataset, kinds: Sequence[str], until: float = np.inf) -> Figure:
+    """A panel for each state, with totals over cells."""
+    shown = solutions.isel(t=solutions.t.values <= until)
+    names = list(shown.data_vars)[:MAX_PANELS]
+    wide = min(len(names), 3 if len(names) != 4 else 2)
+    high = -(-len(names) // wide)
+    result = figure(0.6 + 2.3 * high, 9.0 if wide > 1 else 6.4)
+    for i, name in enumerate(names, 1):
+        ax, values = result.add_subplot(high, wide, i), shown[name]
+        per_cell = "cell" in values.dims
+        for kind in kinds:
+            line = values.sel(solution=kind)
+            ax.plot(shown.t, line.sum("cell") if per_cell else line, label=kind, **STYLES[kind])
+        ax.set(xlabel="t", title=f"sum({name})" if per_cell else name)
+        ax.locator_params(nbins=4)
+    result.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return result
+
+
+def decay_rate(reduced: ReducedModel) -> Figure:
+    validity, result = reduced._validity, figure(3.0)
+    ax = result.add_subplot()
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.plot(validity.times, validity.rates, color="#0072b2")
+    if validity.until is not None:
+        ax.axvline(validity.until, color="#b3261e", linestyle="--", label=validity.kind)
+        ax.legend(frameon=False)
+    ax.set(xlabel="t", ylabel="decay rate × ε", xlim=(0, reduced.time))
+    return result
+
+
+def phase_portrait(reduced: ReducedModel, solutions: xr.Dataset) -> Figure | None:
+    """For two or three states: the paths in the plane of one slow and one fast state."""
+    full = reduced.full
+    slow = [name for name in full.states if name not in reduced.fast]
+    if full.strata or not slow or len(full.states) > 3 or not set(full.states) <= set(solutions):
+        return None
+    x, z = slow[0], reduced.fast[0]
+    result = figure(4.4)
+    ax = result.add_subplot()
+    for kind in ("full", "reduced"):
+        path = solutions.sel(solution=kind)
+        ax.plot(path[x], path[z], label=kind, **STYLES[kind])
+    start = solutions.sel(solution="full").isel(t=0)
+    ax.plot(start[x], start[z], "ko", label="start")
+    ax.margins(0.15)
+    rate = layer_field(full)[symbol(z)]
+    if len(full.states) == 2 and not rate.has(symbol("t")):
+        xs, zs = np.meshgrid(np.linspace(*ax.get_xlim(), 300), np.linspace(*ax.get_ylim(), 300))
+        level = Evaluator(full, constants(full) | {x: xs, z: zs})(rate) + 0 * xs
+        ax.contour(xs, zs, level, [0], colors="#8ecae6", linewidths=5, zorder=0)
+        ax.plot([], [], color="#8ecae6", linewidth=5, label="critical manifold")
+    ax.set(xlabel=x, ylabel=z)
+    result.legend(loc="outside upper center", ncols=4, frameon=False)
+    return result

@@ -1,0 +1,57 @@
+"""A reduction as text and as JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from multiscale.model.printer import to_text
+from multiscale.reduction.reduce import ReducedModel
+from multiscale.report.text import wrapped
+
+
+def starts(reduced: ReducedModel) -> str:
+    values = reduced.start.items()
+    return ", ".join(f"{f'sum({n})' if np.ndim(v) else n} = {np.sum(v):.7g}" for n, v in values)
+
+
+def slow_and_fast(reduced: ReducedModel) -> list[str]:
+    slow = "; ".join(map(to_text, reduced.slow)) or "no sum of states"
+    return [f"Fast: {', '.join(reduced.fast)}", f"Slow (unchanged by the layer): {slow}"]
+
+
+def reduction_text(reduced: ReducedModel) -> str:
+    full = reduced.full
+    lines = [f"{full.name}, reduced at order {reduced.order} in {', '.join(full.small)}"]
+    lines += [*map(wrapped, slow_and_fast(reduced)), ""]
+    lines += [f"  {line}" for line in str(reduced).splitlines()]
+    lines.append("")
+    if reduced.derivatives:
+        lines.append(wrapped(f"Start, after the layer: {starts(reduced)}"))
+    if others := [str(branch) for branch in reduced.branches if not branch.chosen]:
+        lines.append(wrapped(f"Other quasi-equilibria at t = 0: {'; '.join(others)}"))
+    return "\n".join(lines).rstrip()
+
+
+def reduction_document(reduced: ReducedModel) -> dict[str, Any]:
+    sections = {
+        "equations": reduced.derivatives,
+        "manifold": reduced.manifold,
+        "constraints": reduced.constraints,
+        "definitions": reduced.definitions,
+    }
+    return {
+        "model": reduced.full.name,
+        "order": reduced.order,
+        "small": reduced.full.small,
+        "fast": reduced.fast,
+        "slow": [to_text(total) for total in reduced.slow],
+        **{
+            title: {n: to_text(e) for n, e in section.items()}
+            for title, section in sections.items()
+        },
+        "initial": reduced.start,
+        "parameters": dict(reduced.parameters),
+        "branches": [vars(branch) for branch in reduced.branches],
+        "valid_until": reduced.valid_until,
+        "latex": reduced.latex(),
+    }

@@ -1,0 +1,115 @@
+"""Results as plain text for a terminal, and the rows and sentences that pages share with it."""
+
+import textwrap
+from collections.abc import Sequence
+
+from multiscale.analysis.equilibria import Equilibrium
+from multiscale.analysis.verification import Verification
+from multiscale.reduction.spectrum import number
+
+WIDTH = 96
+MARKS = {True: "yes", False: "NO", None: "?"}
+
+Rows = list[list[str]]
+
+
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(c.ljust(w) for c, w in zip(row, widths, strict=True)) for row in rows)
+    return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def wrapped(text: str, indent: int = 0) -> str:
+    margin = " " * indent
+    return textwrap.fill(
+        text, WIDTH, initial_indent=margin, subsequent_indent=margin, break_on_hyphens=False
+    )
+
+
+def headline(result: Verification) -> str:
+    subject = f"'{result.against.name}' as a reduction" if result.against else "The reduction"
+    verb = "is inconclusive" if result.verdict == "inconclusive" else result.verdict
+    return f"{subject} {verb} on [0, {result.model.time:g}]."
+
+
+def error_rows(result: Verification) -> Rows:
+    """A header, a row for each eps, and the orders. An error at the noise floor is in brackets."""
+    bounds = {kind: bound for kind, bound in result.bounds.items() if bound}
+
+    def cell(error: float | None, floor: float | None) -> str:
+        if error is None or floor is None:
+            return "solve failed"
+        return f"{error:.3e}" if error > floor else f"({error:.0e})"
+
+    rows = [["eps", *bounds]]
+    for i, eps in enumerate(result.eps):
+        rows.append([f"{eps:.3g}", *(cell(b.errors[i], b.noise_floor[i]) for b in bounds.values())])
+    missing = {k: "noise floor" if "floor" in b.finding else "-" for k, b in bounds.items()}
+    return [
+        *rows,
+        [
+            "order",
+            *(missing[k] if b.order is None else f"{b.order:.2f}" for k, b in bounds.items()),
+        ],
+        ["expected", *(str(b.expected_order) for b in bounds.values())],
+        [
+            "constant",
+            *("-" if b.constant is None else f"{b.constant:.3g}" for b in bounds.values()),
+        ],
+    ]
+
+
+def conclusions(result: Verification) -> list[str]:
+    """What a user takes away, beside the verdict."""
+    model, lines = result.model, []
+    if result.error is not None:
+        line = f"At the model's own eps = {model.parameters[model.small[0]]:g}, the composite error is {result.error:.3g}."
+        shares = result.relative_errors
+        if shares and shares[worst := max(shares, key=shares.__getitem__)] > 1e-6:
+            line += f" Relative to a state's size it is largest in {worst}, at {100 * shares[worst]:.3g} %."
+        lines.append(line)
+    if result.largest_eps:
+        lines.append(
+            f"It stays within {result.tolerance:g} for eps up to {result.largest_eps:.3g}."
+        )
+    elif result.tolerance and result.verdict == "holds":
+        lines.append(f"The tolerance {result.tolerance:g} is below what the solver can measure.")
+    if result.eps:
+        stable = result.stability.searched_up_to is not None
+        detail = result.stability.detail if stable else result.hypotheses[-1].detail
+        lines.append(f"For all t: {result.all_time}. {detail}")
+    return [*lines, *result.notes]
+
+
+def verification_text(result: Verification) -> str:
+    model = result.model
+    parts = [
+        f"{model.name}: {model.size:,} states, order {result.order}\n"
+        + wrapped(f"{headline(result)} {result.reason}")
+    ]
+    lines = ["Hypotheses (sampled, not proved; the fifth is needed only for all t)"]
+    for hypothesis in result.hypotheses:
+        lines.append(f"  {hypothesis.number}  {MARKS[hypothesis.holds]:3}  {hypothesis.name}")
+        if hypothesis.detail != result.reason and not hypothesis.detail.startswith("Not checked"):
+            lines.append(wrapped(hypothesis.detail, 10))
+    parts.append("\n".join(lines))
+    if result.eps:
+        parts.append(
+            f"Largest errors (outer: from t = {result.t_b:.3g})\n{columns(error_rows(result))}"
+        )
+    parts.append("\n".join(map(wrapped, conclusions(result))))
+    return "\n\n".join(filter(None, parts))
+
+
+def equilibria_text(found: Sequence[Equilibrium], laws: Sequence[str]) -> str:
+    lines = [f"Equilibria found: {len(found)}. The search is not exhaustive."]
+    if laws:
+        lines.append(wrapped(f"Conserved, and held at the starting value: {'; '.join(laws)}."))
+    for equilibrium in found:
+        title = equilibrium.type
+        if equilibrium.free:
+            title += f" of dimension {equilibrium.dimension}, along which {', '.join(equilibrium.free)} varies; one point"
+        point = ", ".join(f"{name} = {value:.7g}" for name, value in equilibrium.values.items())
+        spectrum = ", ".join(number(value) for value in equilibrium.eigenvalues if value.imag >= 0)
+        lines += ["", title, wrapped(point, 2), wrapped(f"eigenvalues: {spectrum}", 2)]
+    return "\n".join(lines)

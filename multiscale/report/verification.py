@@ -1,0 +1,132 @@
+"""The report of a verification: the verdict first, then what it rests on."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from multiscale import __version__
+from multiscale.analysis.verification import Verification
+from multiscale.errors import MultiscaleError
+from multiscale.formats.files import write_text
+from multiscale.formats.results import to_json
+from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.validity import hints_of
+from multiscale.report import figures, text
+from multiscale.report.page import Section, write_page
+from multiscale.report.reduction import slow_and_fast, starts
+from multiscale.solvers.follower import Follower
+from multiscale.solvers.simulate import labelled
+
+
+def write_report(
+    result: Verification,
+    folder: str | os.PathLike[str],
+    title: str | None,
+    preface: str,
+    sections: Sequence[Section],
+) -> None:
+    folder, model = Path(folder), result.model
+    write_text(folder / "verification.json", to_json(result.to_dict()) + "\n")
+    parts = [_hypotheses(result), Section("Full model", equations=model)]
+    if result.reduced:
+        parts.append(_equations(result, result.reduced))
+        parts += _evidence(result, result.reduced)
+    write_page(
+        folder,
+        [*parts, *sections],
+        title=title or f"Reduction of {model.name}",
+        verdict=result.verdict,
+        headline=text.headline(result),
+        summary=[result.reason, *text.conclusions(result)],
+        preface=preface or model.description,
+        footer=f"{model.size:,} states, order {result.order}. Made by multiscale {__version__}.",
+    )
+
+
+def _hypotheses(result: Verification) -> Section:
+    rows = [[str(h.number), h.name, text.MARKS[h.holds], h.detail] for h in result.hypotheses]
+    note = "Each is sampled along the path, not proved. The fifth is needed only for all t."
+    return Section("Hypotheses", [note], table=[["", "Hypothesis", "Holds", "Evidence"], *rows])
+
+
+def _equations(result: Verification, reduced: ReducedModel) -> Section:
+    if result.against:
+        return Section("Reduced model, as given", equations=result.against)
+    lines = [". ".join(slow_and_fast(reduced)) + "."]
+    if reduced.derivatives:
+        lines.append(f"Start, after the layer: {starts(reduced)}.")
+    return Section("Reduced model", lines, equations=reduced)
+
+
+def _until_failure(reduced: ReducedModel) -> xr.Dataset:
+    """The full solution on the horizon, and the reduced one for as long as it holds."""
+    full, validity = reduced.full, reduced._validity
+    path = validity.path
+    times = np.union1d(path.times, np.linspace(0, full._horizon(), 200))
+    solved = Follower(full, full._horizon(), hints_of(reduced._stages)).solve(times, 1e-8)
+    slow = labelled(full, path.times, path.states).drop_duplicates("t")
+    parts = [labelled(full, solved.times, solved.states), slow.sel(t=slice(validity.until))]
+    joined = xr.concat(parts, "solution", join="outer", coords="minimal", compat="override")
+    filled = joined.interpolate_na("t").assign_coords(solution=["full", "reduced"])
+    return filled.assign_attrs(eps=full.parameters[full.small[0]])
+
+
+def _solutions(result: Verification, reduced: ReducedModel) -> xr.Dataset | None:
+    if not result.eps:
+        return _until_failure(reduced)
+    for eps in (None, *result.eps):
+        try:
+            return result.solutions(eps)
+        except MultiscaleError:
+            continue
+    return None
+
+
+def _layer(result: Verification, solutions: xr.Dataset, span: float) -> Section:
+    """At the model's own eps, unless its layer fills much of the horizon."""
+    if solutions.attrs["eps"] * span > result.model._horizon() / 4:
+        with suppress(MultiscaleError):
+            solutions = result.solutions(result.eps[min(1, len(result.eps) - 1)])
+    eps = solutions.attrs["eps"]
+    caption = (
+        f"The layer enlarged, at ε = {eps:g}. The reduced solution starts where the layer ends, "
+        "and the composite adds the layer back."
+    )
+    layer = figures.paths(solutions, ["full", "reduced", "composite"], eps * span)
+    return Section("Layer", figures={caption: layer})
+
+
+def _evidence(result: Verification, reduced: ReducedModel) -> Iterator[Section]:
+    if (solutions := _solutions(result, reduced)) is not None:
+        eps = solutions.attrs["eps"]
+        caption = f"Full and reduced solutions at ε = {eps:g}."
+        yield Section("Paths", figures={caption: figures.paths(solutions, ["full", "reduced"])})
+        if result.eps:
+            yield _layer(result, solutions, 7 / reduced._validity.rates[0])
+        if portrait := figures.phase_portrait(reduced, solutions):
+            yield Section("Phase portrait", figures={f"At ε = {eps:g}.": portrait})
+    caption = "The layer's slowest decay along the reduced path. The theorem needs it above zero."
+    yield Section("Decay rate", figures={caption: figures.decay_rate(reduced)})
+    if result.eps:
+        errors = figures.figure()
+        figures.plot_errors(result, errors.add_subplot())
+        meaning = (
+            "Slow: the sums of states that the layer leaves unchanged. Composite: all states, "
+            "against reduced plus layer solution. Outer: all states, against the reduced solution, "
+            f"from t = {result.t_b:.3g}. Errors at the solver's noise floor are hollow or in "
+            "brackets, and are not fitted."
+        )
+        caption = "The largest error on the horizon, in the model's units."
+        yield Section(
+            "Error against eps", [meaning], table=text.error_rows(result), figures={caption: errors}
+        )
+    if result.stability.equilibrium:
+        point = ", ".join(f"{n} = {v:.6g}" for n, v in result.stability.equilibrium.items())
+        local = "This is local. The theorem says nothing of starts far from the equilibrium."
+        yield Section(
+            "Equilibrium", [f"At the model's own ε: {point}.", result.stability.detail, local]
+        )

@@ -1,0 +1,3 @@
+from tamanrasset.cli import main
+
+main()

@@ -1,0 +1,39 @@
+"""The table of cells: each group's people, shared out over its classes."""
+
+from itertools import product
+from math import prod
+from typing import Any
+
+from tamanrasset import survey
+
+STRATA = ("none", "marginal", "crossed")
+
+
+def cell_table(strata: str, communes: bool) -> tuple[dict[str, list[Any]], list[str]]:
+    """The columns of the table, and which of them label the cells.
+
+    `share` is a cell's part of its group. Positives are spread over a group in that proportion.
+    """
+    attributes = [a for a in survey.ATTRIBUTES if a != "commune"] if strata != "none" else []
+    attributes += ["commune"] * communes
+    axes = ["group", "attribute", "category"] if strata == "marginal" else ["group", *attributes]
+    rows = []
+    for group in survey.GROUPS:
+        tested, positive = survey.tested_and_positive()[group]
+        shares = {attribute: survey.shares(group, attribute) for attribute in attributes}
+        cells: list[tuple[tuple[str, ...], float]]
+        if strata == "marginal":
+            cells = [((a, name), share) for a in attributes for name, share in shares[a].items()]
+        else:
+            # The survey gives margins only, so crossing takes the attributes to be independent.
+            crossed = product(*(shares[attribute].items() for attribute in attributes))
+            cells = [(tuple(n for n, _ in cell), prod(s for _, s in cell)) for cell in crossed]
+        for labels, share in cells:
+            row: dict[str, Any] = dict(zip(axes, (group, *labels), strict=True))
+            row |= {"share": share, "S0": share * (tested - positive), "I0": share * positive}
+            row |= {f"is_{name}": float(name == group) for name in survey.GROUPS}
+            if strata == "marginal":
+                # Each person appears once for each attribute, and totals count one of them.
+                row["counted"] = float(labels[0] == attributes[0])
+            rows.append(row)
+    return {column: [row[column] for row in rows] for column in rows[0]}, axes

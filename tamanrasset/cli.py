@@ -1,0 +1,108 @@
+"""The `tamanrasset` command."""
+
+import sys
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import multiscale
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback(epilog="Example: tamanrasset study --out results")
+def _commands() -> None:
+    """The HIV model of Tamanrasset, on the 2008 survey."""
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@app.command()
+def study(
+    strata: Annotated[
+        str, typer.Option(metavar="none|marginal|crossed", help="7, 139 or 8,065 states.")
+    ] = "crossed",
+    scales: Annotated[int, typer.Option(metavar="2|3", help="The number of time scales.")] = 2,
+    order: Annotated[int, typer.Option(metavar="K", help="Correction terms.")] = 0,
+    communes: Annotated[bool, typer.Option("--communes", help="Add the four communes.")] = False,
+    ageing: Annotated[bool, typer.Option("--ageing", help="Move people up age classes.")] = False,
+    assortative: Annotated[
+        float, typer.Option(metavar="SHARE", help="The share of contacts within one's own class.")
+    ] = 0.0,
+    mixing_by: Annotated[
+        str, typer.Option(metavar="AXIS", help="The classes for --assortative.")
+    ] = "group",
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Set a rate. Repeatable."),
+    ] = None,
+    time: Annotated[float | None, typer.Option(metavar="T", help="The horizon in years.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write report.html, figures and numbers.")
+    ] = None,
+) -> None:
+    """Reduce the stratified model, and measure the error as eps shrinks.
+
+    Exits with 3 unless the verdict is "holds".
+
+    Example: tamanrasset study --strata marginal --set alpha=0.004 --out results
+    """
+    from tamanrasset import hiv
+    from tamanrasset import study as steps
+
+    pairs = [setting.partition("=") for setting in settings or ()]
+    if not all(value for _, _, value in pairs):
+        raise multiscale.InputError("--set: write NAME=VALUE, as in --set alpha=0.004.")
+    model = hiv.model(
+        strata,
+        scales=scales,
+        communes=communes,
+        ageing=ageing,
+        assortative=assortative,
+        mixing_by=mixing_by,
+    ).with_values({name.strip(): value for name, _, value in pairs}, time=time)
+    if negative := [name for name, value in model.parameters.items() if value < 0]:
+        raise multiscale.InputError(f"--set {negative[0]}: a rate cannot be negative.")
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+    done = steps.run(model, hiv.default_rates(scales, ageing), order, _say)
+    if as_json:
+        print(done.to_json())
+    else:
+        print(done.result, end="\n\n")
+        if done.result.reduced:
+            print("Reduced model", textwrap.indent(str(done.result.reduced), "  "), "", sep="\n")
+        for regime, derived, linear in done.orders():
+            print(
+                f"With {regime}: order {derived} derived, {linear} for the thesis's linear system"
+            )
+        print(textwrap.fill(steps.CAVEAT, 96))
+    if out:
+        _say("Writing the report")
+        steps.write(done, out)
+    _say(f"Wrote {out / 'report.html'}" if out else "For the report and figures, add --out DIR.")
+    raise typer.Exit(0 if done.result.verdict == "holds" else 3)
+
+
+def main() -> None:
+    try:
+        app()
+    except multiscale.MultiscaleError as error:
+        _say(f"error: {error}")
+        sys.exit(error.exit_status)
+    except OSError as error:
+        _say(f"error: cannot write {error.filename}: {error.strerror}. Choose another --out.")
+        sys.exit(2)
+    except Exception as error:
+        _say(f"error: the computation failed unexpectedly ({type(error).__name__}: {error}).")
+        sys.exit(1)

@@ -1,0 +1,166 @@
+"""The study: verify the reduction of the stratified model, and report it."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import multiscale
+from tamanrasset import figures, survey, thesis
+from tamanrasset.rates import Rate
+from tamanrasset.totals import attributes, total_by
+
+CAVEAT = (
+    "This is a study of a method, not a forecast. The thesis gives no rates for this model, most "
+    "of those used here are illustrative, and the people are the survey's sample, not the "
+    "population."
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    result: "multiscale.Verification"
+    defaults: Mapping[str, Rate]
+    linear: "multiscale.Model | None"
+    regimes: list[thesis.Regime]
+
+    def rates(self) -> list[dict[str, Any]]:
+        """Each rate with its status. A source no longer stands once its rate has been changed."""
+        values = self.result.model.parameters
+        changed = {name for name, rate in self.defaults.items() if values[name] != rate.value}
+        if self.result.model.small[-1] in changed:
+            changed.add("delta")
+        return [
+            {
+                "name": name,
+                "value": values[name],
+                "meaning": rate.meaning,
+                "status": "set by the user"
+                if name in changed
+                else "sourced"
+                if rate.source
+                else "illustrative",
+                "source": None if name in changed else rate.source,
+            }
+            for name, rate in self.defaults.items()
+        ]
+
+    def to_json(self) -> str:
+        comparison = [
+            {"regime": regime.name, "eps": regime.eps}
+            | {
+                kind: {"errors": e, "order": regime.order(kind)}
+                for kind, e in regime.errors.items()
+            }
+            for regime in self.regimes
+        ]
+        extra = {"caveat": CAVEAT, "rates": self.rates(), "thesis_reduction": comparison}
+        return json.dumps(self.result.to_dict() | extra, indent=2, allow_nan=False)
+
+    def orders(self) -> list[list[str]]:
+        def shown(order: float | None) -> str:
+            return "exact" if order is None else f"{round(order, 2) + 0:.2f}"
+
+        return [[r.name, shown(r.order("derived")), shown(r.order("linear"))] for r in self.regimes]
+
+
+def run(
+    model: "multiscale.Model",
+    defaults: Mapping[str, Rate],
+    order: int,
+    progress: Callable[[str], None],
+) -> Study:
+    result = multiscale.verify(model, order, progress=progress)
+    if result.verdict != "holds":
+        return Study(result, defaults, None, [])
+    progress("Comparing with the thesis's linear reduction")
+    return Study(result, defaults, *thesis.compare(result))
+
+
+def write(study: Study, folder: Path) -> None:
+    """report.html with its figures, study.json, totals.csv, and both models as TOML."""
+    result, sections, totals = study.result, [], {}
+    if result.error is not None:
+        paths = result.solutions()[["S", "I"]].sel(solution=["full", "reduced"])
+        totals = {name: paths.map(total_by, attribute=name) for name in attributes(paths["S"])}
+        sections.append(_by_attribute(totals, paths.attrs["eps"], result.order))
+    if study.linear:
+        sections.append(_linear(study))
+    sections += [_rates(study), _people(result.model)]
+    title = "HIV in Tamanrasset: reduction of the stratified model"
+    result.write_report(folder, title=title, preface=CAVEAT, sections=sections)
+    (folder / "study.json").write_text(study.to_json() + "\n", encoding="utf-8")
+    multiscale.save(result.model, folder / "model.toml")
+    if result.reduced:
+        multiscale.save(result.reduced, folder / "reduced.toml")
+    if totals:
+        frames = {name: table.to_dataframe() for name, table in totals.items()}
+        pd.concat(frames, names=["attribute"]).to_csv(folder / "totals.csv")
+
+
+def _by_attribute(totals: Mapping[str, xr.Dataset], eps: float, order: int) -> "multiscale.Section":
+    text = f"Full and reduced solutions at ε = {eps:g}, with the cells added up."
+    if order == 0:
+        text += " At leading order the reduced model has no infected people: their number is of order ε."
+    return multiscale.Section(
+        "Paths by attribute",
+        [text],
+        figures={name: figures.by_class(table) for name, table in totals.items()},
+        tabs=True,
+    )
+
+
+def _linear(study: Study) -> "multiscale.Section":
+    text = (
+        "The thesis sets I = 0 in the slow equations and gets the linear system below, in which "
+        "nobody is infected. Yet each infection from outside starts a short chain of others, and "
+        "all of them pass from S to R. So the linear system is right when outside infection is "
+        "itself of order ε, as the thesis assumes, and wrong when it is of order 1. Both "
+        "reductions start here from the end of the layer."
+    )
+    caption = "The error is the largest in the groups' susceptibles and in R, after the layer."
+    return multiscale.Section(
+        "The thesis's linear reduction",
+        [text],
+        equations=study.linear,
+        figures={caption: figures.linear_against_derived(study.regimes)},
+        table=[["Regime", "Order, derived", "Order, linear"], *study.orders()],
+    )
+
+
+def _rates(study: Study) -> "multiscale.Section":
+    rows = [
+        [
+            r["name"],
+            f"{r['value']:g}",
+            r["meaning"],
+            ". ".join(filter(None, [r["status"], r["source"]])),
+        ]
+        for r in study.rates()
+    ]
+    return multiscale.Section(
+        "Rates", ["Time is in years."], table=[["Name", "Value", "Meaning", "Status"], *rows]
+    )
+
+
+def _people(model: "multiscale.Model") -> "multiscale.Section":
+    assert model.strata is not None
+    text = [
+        "The start is the sample of the 2008 sentinel survey in four communes of Tamanrasset, as "
+        "tabulated in M. Meraihi's thesis (Université Mentouri de Constantine): sex workers (PS), "
+        "men who have sex with men (HSH) and women at prenatal consultations (CPN). Each group's "
+        "few positives are spread over its cells in proportion, so no cell describes a person."
+    ]
+    if "attribute" in model.strata.axes:
+        text.append("Each person appears once for each attribute, and totals count one attribute.")
+    elif len(model.strata.axes) > 2:
+        text.append(
+            "The survey gives margins only, so crossing assumes that the attributes are independent within a group."
+        )
+    if len(model.strata.axes) > 2:
+        text.append(survey.PLACEMENT)
+    return multiscale.Section("People", text)
