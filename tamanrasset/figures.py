@@ -1,6 +1,7 @@
 """The figures of the study."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -10,7 +11,7 @@ from tamanrasset.thesis import Regime
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-_LINES = {"full": "-", "reduced": "--"}
+_LINES: dict[str, Literal["-", "--"]] = {"full": "-", "reduced": "--"}
 _REDUCTIONS = {"full": ("#1b1b1b", "-"), "derived": ("#d55e00", "--"), "linear": ("#0072b2", "-.")}
 
 

@@ -105,7 +105,7 @@ def write(study: Study, folder: Path) -> None:
 def _by_attribute(totals: Mapping[str, xr.Dataset], eps: float, order: int) -> "multiscale.Section":
     text = f"Full and reduced solutions at ε = {eps:g}, with the cells added up."
     if order == 0:
-        text += " At leading order the reduced model has no infected people: their number is of order ε."
+        text += " At leading order nobody is infected: the number of infected is of order ε."
     return multiscale.Section(
         "Paths by attribute",
         [text],
@@ -159,7 +159,8 @@ def _people(model: "multiscale.Model") -> "multiscale.Section":
         text.append("Each person appears once for each attribute, and totals count one attribute.")
     elif len(model.strata.axes) > 2:
         text.append(
-            "The survey gives margins only, so crossing assumes that the attributes are independent within a group."
+            "The survey gives margins only, so crossing assumes that the attributes are "
+            "independent within a group."
         )
     if len(model.strata.axes) > 2:
         text.append(survey.PLACEMENT)

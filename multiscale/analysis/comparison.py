@@ -113,13 +113,10 @@ class Comparison:
             outer |= {name: ours[name] for name in shown if name in outer}
         sums, reduced_sums = observe(full.states, self.sums), observe(outer, self.sums)
         slow = {name: sums[name] - reduced_sums[name] for name in sums}
-        sizes = {
-            name: sum(
-                float(np.abs(v).max())
-                for v in observe(full.states, dict(enumerate(sp.Add.make_args(total)))).values()
-            )
-            for name, total in self.sums.items()
-        }
+        sizes = {}
+        for name, total in self.sums.items():
+            parts = observe(full.states, {str(term): term for term in sp.Add.make_args(total)})
+            sizes[name] = sum(float(np.abs(values).max()) for values in parts.values())
         return Solutions(times, exact, ours, joined, slow, sizes)
 
 

@@ -14,7 +14,7 @@ from multiscale.reduction.conservation import conserved_states
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.solvers.integrate import Values
 from multiscale.solvers.jacobian import jacobian, positions
-from multiscale.solvers.lowrank import LowRank
+from multiscale.solvers.lowrank import LowRank, solve
 from multiscale.solvers.system import system_of
 
 
@@ -53,8 +53,7 @@ def newton(model: Model, guess: Values, scales: Mapping[str, float]) -> Values |
             return point
         matrix = jacobian(model, point)
         try:
-            dense = isinstance(matrix, np.ndarray)
-            step = np.linalg.solve(matrix, residual) if dense else matrix.inverse().apply(residual)
+            step = solve(matrix, residual)
         except np.linalg.LinAlgError:
             return None
         steps = {n: step[positions(model, [n])].reshape(np.shape(point[n])) for n in names}

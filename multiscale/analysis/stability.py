@@ -60,9 +60,8 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     if system_of(full).depends_on_time:
         return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
     limit, hints = stages[-1].reduced, hints_of(stages)
-    if not limit.derivatives:
-        scales, duration = {}, full._horizon()
-    else:
+    scales, duration = dict[str, float](), full._horizon()
+    if limit.derivatives:
         follower = Follower(limit, full._horizon(), hints)
         try:
             _, scales, duration = come_to_rest(

@@ -57,8 +57,8 @@ class Verification:
         """Plain values that make strict JSON."""
         document = {"verdict": self.verdict, "model": self.model.name, "states": self.model.size}
         document |= {"time": self.model.time, "against": self.against and self.against.name}
-        simple = ("order", "reason", "all_time", "valid_until", "valid_until_kind", "eps", "t_b")
-        simple += ("error", "relative_errors", "tolerance", "largest_eps", "notes")
+        simple = ["order", "reason", "all_time", "valid_until", "valid_until_kind", "eps", "t_b"]
+        simple += ["error", "relative_errors", "tolerance", "largest_eps", "notes"]
         return plain(
             document
             | {name: getattr(self, name) for name in simple}

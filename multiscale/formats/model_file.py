@@ -17,7 +17,7 @@ from multiscale.model.flows import Flow
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
 from multiscale.model.parser import NAME, canonical
 from multiscale.model.printer import to_text
-from multiscale.model.reading import read_names
+from multiscale.model.reading import read_names, read_number, read_section
 from multiscale.model.strata import Strata
 
 FORMAT = 1
@@ -27,7 +27,8 @@ _TOP = ("format", "name", "description", "time", "small", "outputs")
 _SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "origin")
 _STRATA = ("table", "axes", "states", "matrices")
 # An origin shares the parameters, the horizon and the table of cells with its reduced model.
-_ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[2:])
+# Its own parameters are those that the reduction fixed.
+_ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[1:])
 
 
 def load(source: str | os.PathLike[str]) -> Model:
@@ -112,13 +113,15 @@ def _with_origin(fields: dict[str, Any]) -> Model:
     if type(order) is not int or not 0 <= order <= 3 or not given.get("small"):
         raise InputError("[origin] needs 'small' and an 'order' from 0 to 3. Reduce again.")
     shared = {key: fields.get(key) for key in ("parameters", "time", "strata")}
+    own = read_section(given.get("parameters"), "origin.parameters", read_number)
+    shared["parameters"] = {**read_section(shared["parameters"], "parameters", read_number), **own}
     if strata := shared["strata"]:
         shared["strata"] = strata._with(states=read_names(states, "[origin] cell_states"))
     try:
         origin = Origin(_with_origin(given | shared), order)
     except InputError as error:
         raise InputError(f"in [origin], {error}") from None
-    return Model(**(fields | {"origin": origin}))
+    return Model(**{key: value for key, value in fields.items() if key != "origin"}, origin=origin)
 
 
 def _names(value: Any) -> Iterator[str]:
@@ -194,6 +197,8 @@ def _equations(model: Model) -> dict[str, Any]:
     if model.origin:
         source = model.origin.model
         document["origin"] = {"order": model.origin.order, "name": source.name}
+        if fixed := {n: v for n, v in source.parameters.items() if n not in model.parameters}:
+            document["origin"]["parameters"] = fixed
         if source.strata:
             document["origin"]["cell_states"] = source.strata.states
         document["origin"] |= _equations(source)

@@ -55,5 +55,4 @@ def plain(value: Any) -> Any:
 
 
 def to_json(document: Any) -> str:
-
     return json.dumps(plain(document), indent=2, allow_nan=False)

@@ -161,6 +161,11 @@ class Model:
         columns = self.strata.columns if self.strata else {}
         known = [*self.parameters, *self.states, *columns]
         for name in given:
+            if name not in known and self.origin and name in self.origin.model.parameters:
+                raise InputError(
+                    f"Cannot set '{name}': the manifold of '{self.name}' exists only at {name} = "
+                    f"{self.origin.model.parameters[name]:g}. Reduce the full model again."
+                )
             if name not in known:
                 raise InputError(
                     f"Cannot set '{name}': it is not a parameter, a state or a column of "

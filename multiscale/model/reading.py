@@ -2,8 +2,9 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -83,7 +84,7 @@ def read_expression(value: Any, place: str) -> sp.Expr:
     if isinstance(value, str):
         return parse(value, place)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not abs(value) <= 1.7976931348623157e308:
+        if not abs(cast(float, value)) <= sys.float_info.max:
             raise InputError(f"{place}: the value is not finite. Give a finite number.")
         return sp.Rational(repr(float(value)))
     raise InputError(

@@ -163,7 +163,8 @@ def _build_layer_problem(model: Model, order: int) -> Model:
         for state, terms in names.items()
     } | {TIME: eps * TIME}
     starts = start_terms(model, order)
-    equations, initial = {}, {}
+    equations: dict[str, sp.Expr] = {}
+    initial: dict[str, sp.Expr] = {}
     for state, expr in fast_time_field(model).items():
         terms = names[state.name]
         equations |= dict(zip(terms, taylor(expr.xreplace(series), eps, order), strict=True))

@@ -20,23 +20,27 @@ def within(seconds: float, work: Callable[[], T]) -> T | None:
     `work` is interrupted between two bytecodes, so it must change nothing that outlives it.
     Unlike an alarm signal, this works in any thread and on Windows.
     """
-    thread, lock, finished = ctypes.c_ulong(threading.get_ident()), threading.Lock(), False
+    thread, lock, wake = ctypes.c_ulong(threading.get_ident()), threading.Lock(), threading.Event()
+    finished = False
 
-    def interrupt() -> None:
-        with lock:
-            if not finished:
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_Expired))
+    def watch() -> None:
+        # An interruption is lost if it lands in a finaliser, so it is repeated.
+        wake.wait(seconds)
+        while not finished:
+            with lock:
+                if not finished:
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_Expired))
+            wake.wait(0.5)
 
-    timer = threading.Timer(seconds, interrupt)
-    timer.daemon = True
     try:
         try:
-            timer.start()
+            threading.Thread(target=watch, daemon=True).start()
             return work()
         finally:
+            finished = True
+            # An interruption under way arrives in this call. Withdrawing it instead would hang
+            # Python 3.11 under a profiler or debugger.
             with lock:
-                finished = True
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, None)
-            timer.cancel()
+                wake.set()
     except (_Expired, NotImplementedError, RecursionError, BasePolynomialError):
         return None

@@ -39,8 +39,8 @@ def leading_eigenvalue(
     try:
         if not isinstance(matrix, LowRank):
             spectrum = np.linalg.eigvals(matrix)
-            across = spectrum[np.argsort(-np.abs(spectrum))[: len(fast)]]
-            return complex(across[np.argmax(across.real)])
+            largest = spectrum[np.argsort(-np.abs(spectrum))[: len(fast)]]
+            return complex(largest[np.argmax(largest.real)])
         z = positions(layer, fast)
         x = np.setdiff1d(np.arange(matrix.shape[0]), z)
         # On the manifold the Jacobian has the rank of its z block, and this has its other spectrum.

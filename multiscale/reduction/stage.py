@@ -10,13 +10,14 @@ from multiscale.model.calculus import NoExpansion, leading_power
 from multiscale.model.evaluate import can_evaluate
 from multiscale.model.model import Model, Origin
 from multiscale.model.nodes import AfterLayer, symbol
-from multiscale.model.reading import derived
+from multiscale.model.reading import derived, read_expression
 from multiscale.model.scales import Field
 from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.conservation import conserved_states
 from multiscale.reduction.invariance import expand
 from multiscale.reduction.invariants import Invariant, linear_invariants
 from multiscale.reduction.manifold import critical_manifold
+from multiscale.reduction.persistence import pinned_parameters
 from multiscale.reduction.spectrum import fast_states
 from multiscale.reduction.workspace import Workspace
 from multiscale.solvers.layer import Layer
@@ -72,10 +73,16 @@ def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError
 
 def reduced_model(model: Model, layer: Layer, fast: tuple[str, ...], order: int) -> Model:
     eps, field = symbol(model.small[-1]), scales.fast_time_field(model)
+    pinned = {
+        symbol(name): read_expression(model.parameters[name], name)
+        for name in pinned_parameters(model, layer, fast)
+    }
+    field = {w: rate.xreplace(pinned) for w, rate in field.items()}
     # A projection keeps conservation laws exactly, and a truncated series does not.
     conserved = conserved_states(model, field, [symbol(name) for name in fast]) if order else {}
     field = {w: rate.xreplace(conserved) for w, rate in field.items() if w not in conserved}
     space = Workspace(model, layer.end(), order)
+    space.definitions |= pinned
     layer_equations = {symbol(z): field[symbol(z)].xreplace({eps: sp.S.Zero}) for z in fast}
     critical, roots = critical_manifold(space, layer_equations, layer.scales, "_0" if order else "")
     try:
@@ -136,7 +143,7 @@ def _assemble(
     return Model(
         derived(flow),
         derived(initial),
-        model.parameters,
+        {n: v for n, v in model.parameters.items() if symbol(n) not in space.definitions},
         time=model.time,
         small=model.small[:-1],
         definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),

@@ -1,18 +1,15 @@
 """Following the reduced solution, to see whether the manifold attracts all the way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy as sp
 from scipy.optimize import brentq, minimize_scalar
 
 from multiscale.errors import SolveError
-from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
-from multiscale.model.nodes import Coupling
-from multiscale.model.scales import layer_field
-from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue, not_hyperbolic
+from multiscale.reduction.persistence import check_on_manifold
+from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue
 from multiscale.reduction.stage import Stage
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import Path, Values, switches_of
@@ -54,7 +51,7 @@ def follow(stages: Sequence[Stage], end: float) -> Validity:
     rates = np.array([-probe.leading(path.at(i), t).real for i, t in enumerate(times)])
     count = int(np.argmin(np.append(rates > 0, False)))
     for stage in stages:
-        _check_on_manifold(stage, path, count)
+        check_on_manifold(stage.source, stage.layer, path, count)
     loss = _first_dip(probe, times[:count], rates[:count])
     if loss is None and count < len(times):
         loss = _crossing(probe, times[max(count - 1, 0)], times[count], rates[0])
@@ -137,37 +134,3 @@ def _sample_times(model: Model, end: float) -> np.ndarray:
     if (switches := switches_of(model, 0.0, end)) is not None:
         parts.append((switches[1:] + switches[:-1])[:count] / 2)
     return np.sort(np.concatenate([*parts, np.linspace(0, end, count - count // 8)]))
-
-
-def _check_on_manifold(stage: Stage, path: Path, count: int) -> None:
-    """The slow states' fast terms must vanish too, or the zero eigenvalues belong to no manifold."""
-    model = stage.source
-    field = {x: rate for x, rate in layer_field(model).items() if rate != 0}
-    for i in range(0, count, max(1, count // 24)):
-        point, t = path.at(i), path.times[i]
-        evaluate = Evaluator(
-            model, constants(model) | {n: point[n] for n in model.states} | {"t": t}
-        )
-        for state, rate in field.items():
-            size = _size_of_terms(rate, evaluate, stage.layer.scales)
-            if np.any(np.abs(evaluate(rate)) > 1e-6 * size):
-                raise not_hyperbolic(
-                    "where the layer ends, its Jacobian has more zero eigenvalues than the manifold "
-                    f"has dimensions, and the fast terms of {state} no longer vanish at t = {t:.3g}."
-                )
-
-
-def _size_of_terms(expr: sp.Expr, evaluate: Evaluator, scales: Mapping[str, float]) -> np.ndarray:
-    """What an expression would be if nothing in it cancelled, and no state were near zero."""
-    if isinstance(expr, Coupling):
-        cells = len(evaluate.model.strata or ())
-        return cells * np.max(_size_of_terms(expr.operand, evaluate, scales))
-    if expr.is_Pow and expr.exp.is_Rational and expr.exp > 0:
-        return _size_of_terms(expr.base, evaluate, scales) ** float(expr.exp)
-    size = np.abs(evaluate(expr))
-    if expr.is_Symbol:
-        return size + 1e-3 * scales.get(expr.name, 0.0)
-    parts = [_size_of_terms(part, evaluate, scales) for part in expr.args]
-    if expr.is_Add or expr.is_Mul:
-        return np.prod(np.broadcast_arrays(*parts), axis=0) if expr.is_Mul else sum(parts, 0 * size)
-    return size + sum(parts, 0 * size) * isinstance(expr, sp.Function)

@@ -1,6 +1,7 @@
 """The figures of a verification. Only `plot_errors` without axes touches pyplot."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from multiscale.model.scales import layer_field
 from multiscale.reduction.reduce import ReducedModel
 
 MAX_PANELS = 12
-STYLES = {
+STYLES: dict[str, dict[str, Any]] = {
     "full": {"color": "#1b1b1b", "linewidth": 1.4},
     "reduced": {"color": "#d55e00", "linestyle": "--", "linewidth": 1.6},
     "composite": {"color": "#0072b2", "linestyle": ":", "linewidth": 2.2},

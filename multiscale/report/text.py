@@ -63,10 +63,11 @@ def conclusions(result: Verification) -> list[str]:
     """What a user takes away, beside the verdict."""
     model, lines = result.model, []
     if result.error is not None:
-        line = f"At the model's own eps = {model.parameters[model.small[0]]:g}, the composite error is {result.error:.3g}."
-        shares = result.relative_errors
+        own, shares = model.parameters[model.small[0]], result.relative_errors
+        line = f"At the model's own eps = {own:g}, the composite error is {result.error:.3g}."
         if shares and shares[worst := max(shares, key=shares.__getitem__)] > 1e-6:
-            line += f" Relative to a state's size it is largest in {worst}, at {100 * shares[worst]:.3g} %."
+            share = 100 * shares[worst]
+            line += f" Relative to a state's size it is largest in {worst}, at {share:.3g} %."
         lines.append(line)
     if result.largest_eps:
         lines.append(
@@ -108,7 +109,8 @@ def equilibria_text(found: Sequence[Equilibrium], laws: Sequence[str]) -> str:
     for equilibrium in found:
         title = equilibrium.type
         if equilibrium.free:
-            title += f" of dimension {equilibrium.dimension}, along which {', '.join(equilibrium.free)} varies; one point"
+            free = ", ".join(equilibrium.free)
+            title += f" of dimension {equilibrium.dimension} (varying: {free}); one point"
         point = ", ".join(f"{name} = {value:.7g}" for name, value in equilibrium.values.items())
         spectrum = ", ".join(number(value) for value in equilibrium.eigenvalues if value.imag >= 0)
         lines += ["", title, wrapped(point, 2), wrapped(f"eigenvalues: {spectrum}", 2)]

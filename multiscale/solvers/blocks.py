@@ -17,7 +17,7 @@ MAX_ENTRIES = 200_000_000
 
 # A row maps column numbers to values of shape (cells,). What it lacks is zero.
 Row = dict[int, Any]
-BlockSolve = Callable[[Sequence[Array]], list[Array]]
+BlockSolve = Callable[[Sequence[Array]], list[Any]]
 
 
 def as_sparse(link: CellMap) -> sparse.csr_array:
@@ -92,7 +92,7 @@ def invert_batched(rows: Sequence[Row], local: Mapping[int, CellMap], cells: int
     def gathered(values: Any) -> Array:
         return jnp.append(jnp.broadcast_to(values, cells), 0.0)[sets]
 
-    def block(i: int, j: int) -> Array:
+    def block(i: int, j: int) -> Any:
         left = dense_blocks(maps[i], sets) if i in maps else identity
         entries = left * gathered(rows[i].get(j, 0.0))[:, None, :]
         if i != j:

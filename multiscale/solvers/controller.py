@@ -13,18 +13,18 @@ from multiscale.solvers.system import State
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
     rtol: Any
+    atol: Any
+    norm: Any
     tolerances: State
     longest: Any
     max_steps: Any
 
-    @property
-    def atol(self) -> Any:
-        # diffrax's implicit solvers take the tolerance of their Newton iteration from here.
-        return jnp.min(jnp.hstack(jax.tree.leaves(self.tolerances)), initial=1.0)
-
-    @property
-    def norm(self) -> Any:
-        return largest
+    def __init__(self, rtol: Any, tolerances: State, longest: Any, max_steps: Any) -> None:
+        self.rtol, self.tolerances = rtol, tolerances
+        self.longest, self.max_steps = longest, max_steps
+        # diffrax's implicit solvers take the tolerance of their Newton iteration from these.
+        self.atol = jnp.min(jnp.hstack(jax.tree.leaves(tolerances)), initial=1.0)
+        self.norm = largest
 
     def wrap(self, direction: Any) -> "Controller":
         return self

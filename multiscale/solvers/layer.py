@@ -158,8 +158,9 @@ def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> Re
             for state, samples in path.states.items()
             if state in growth and np.count_nonzero(np.diff(np.diff(samples) > 0)) >= 4
         ]
+        where = f" in {', '.join(turning)}" if turning else ""
         return ReductionError(
-            f"The layer oscillates and does not settle{' in ' * bool(turning)}{', '.join(turning)}. "
+            f"The layer oscillates and does not settle{where}. "
             "With a fast oscillation there is no quasi-equilibrium to reduce to; averaging is the "
             "method for that.",
             "basin",

@@ -80,6 +80,12 @@ class LowRank:
         return _rightmost(np.append(np.linalg.eigvals(basis.T @ self.apply(basis)), edge))
 
 
+def solve(matrix: np.ndarray | LowRank, vectors: np.ndarray) -> np.ndarray:
+    if isinstance(matrix, LowRank):
+        return matrix.inverse().apply(vectors)
+    return np.linalg.solve(matrix, vectors)
+
+
 def _rightmost(values: np.ndarray) -> complex:
     return complex(values[np.argmax(values.real)])
 

@@ -109,8 +109,9 @@ def consistent(system: System, t: Any, y: State, constants: Constants) -> State:
 
 
 class _DenseOutput(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    # diffrax declares abstract fields in a way that mypy takes for class variables.
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: State
     y1: State
     bends: tuple[State, ...]
@@ -148,7 +149,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         args: Constants,
         solver_state: None,
         made_jump: Any,
-    ) -> tuple[State, State, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[State, State, dict[str, Any], None, Any]:
         system = self.system
         if system.model.constraints and args.switches is not None:
             y0 = jax.lax.cond(made_jump, lambda y: consistent(system, t0, y, args), lambda y: y, y0)
