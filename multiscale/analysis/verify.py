@@ -62,7 +62,7 @@ def verify(
     try:
         say("Following the layer and deriving the reduced model")
         reduced = derive(model, order)
-        say("Checking that the manifold attracts along the path")
+        say("Checking the hypotheses along the path")
         found = hypotheses.on_horizon(reduced)
     except ReductionError as error:
         verdict = FAILS if error.hypotheses else INCONCLUSIVE

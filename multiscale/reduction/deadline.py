@@ -1,6 +1,7 @@
 """A time limit for algebra, since sympy has none."""
 
 import ctypes
+import sys
 import threading
 from collections.abc import Callable
 from typing import TypeVar
@@ -21,7 +22,7 @@ def within(seconds: float, work: Callable[[], T]) -> T | None:
     Unlike an alarm signal, this works in any thread and on Windows.
     """
     thread, lock, wake = ctypes.c_ulong(threading.get_ident()), threading.Lock(), threading.Event()
-    finished = False
+    finished, hook = False, sys.unraisablehook
 
     def watch() -> None:
         # An interruption is lost if it lands in a finaliser, so it is repeated.
@@ -34,6 +35,7 @@ def within(seconds: float, work: Callable[[], T]) -> T | None:
 
     try:
         try:
+            sys.unraisablehook = lambda lost: lost.exc_type is _Expired or hook(lost)
             threading.Thread(target=watch, daemon=True).start()
             return work()
         finally:
@@ -44,3 +46,5 @@ def within(seconds: float, work: Callable[[], T]) -> T | None:
                 wake.set()
     except (_Expired, NotImplementedError, RecursionError, BasePolynomialError):
         return None
+    finally:
+        sys.unraisablehook = hook

@@ -19,7 +19,13 @@ from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.invariants import linear_invariants
-from multiscale.reduction.stage import Stage, first_stage, layer_invariants, reduced_model
+from multiscale.reduction.stage import (
+    Stage,
+    first_stage,
+    in_other_chart,
+    layer_invariants,
+    reduced_model,
+)
 from multiscale.reduction.validity import Validity, follow
 from multiscale.solvers.simulate import check_model
 from multiscale.solvers.start import start_of
@@ -103,7 +109,7 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
 
 
 def derive(model: Model, order: int) -> ReducedModel:
-    """The reduction, without following it along the horizon."""
+    """The reduction, with no warning about the horizon."""
     _check_request(model, order)
     stages: list[Stage] = []
     current = model
@@ -121,11 +127,24 @@ def derive(model: Model, order: int) -> ReducedModel:
                 f"Nothing is fast: no equation has a term in 1/{eps}. Write the model in slow "
                 f'time, so that the fast equations read z = "(...)/{eps}".'
             )
+    validity = follow(stages, model.time) if model.time else None
+    if (
+        validity
+        and validity.failure
+        and current is stages[-1].reduced
+        and (other := in_other_chart(stages[-1]))
+    ):
+        again = follow([*stages[:-1], other], model._horizon())
+        if not again.failure:
+            stages[-1], current, validity = other, other.reduced, again
     if order:
-        current = reduced_model(model, stages[0].layer, stages[0].fast, order)
+        first = stages[0]
+        current = reduced_model(model, first.layer, first.fast, order, first.chart)
     reduced = object.__new__(ReducedModel)
     vars(reduced).update({field.name: getattr(current, field.name) for field in fields(Model)})
     vars(reduced).update(_memo=current._memo, full=model, order=order, _stages=tuple(stages))
+    if validity:
+        vars(reduced)["_validity"] = validity
     return reduced
 
 

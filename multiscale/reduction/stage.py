@@ -1,6 +1,6 @@
 """One reduction, for a model's smallest parameter: from the layer's end to a Model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -13,6 +13,7 @@ from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.reading import derived, read_expression
 from multiscale.model.scales import Field
 from multiscale.reduction.branches import Branch, branches
+from multiscale.reduction.charts import Chart, in_sums, projected_field
 from multiscale.reduction.conservation import conserved_states
 from multiscale.reduction.invariance import expand
 from multiscale.reduction.invariants import Invariant, linear_invariants
@@ -32,6 +33,7 @@ class Stage:
     layer: Layer
     fast: tuple[str, ...]
     reduced: Model
+    chart: Chart = Chart.STATES
 
     @property
     def eps(self) -> str:
@@ -60,6 +62,17 @@ def first_stage(model: Model) -> Stage:
     return Stage(model, layer, fast, reduced_model(model, layer, fast, 0))
 
 
+def in_other_chart(stage: Stage) -> Stage | None:
+    """The stage in coordinates that serve wherever the manifold attracts. None if its own do."""
+    model, fast = stage.source, stage.fast
+    field = scales.layer_field(model)
+    if model.strata or all(rate == 0 for w, rate in field.items() if w.name not in fast):
+        return None
+    straight = len(layer_invariants(model, fast)) + len(fast) == len(model.states)
+    chart = Chart.SUMS if straight else Chart.AMBIENT
+    return replace(stage, chart=chart, reduced=reduced_model(model, stage.layer, fast, 0, chart))
+
+
 def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError:
     """Why the layer did not settle, with the roots at which it might have."""
     if not found:
@@ -71,18 +84,27 @@ def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError
     return ReductionError(message, "attracting", *error.hypotheses)
 
 
-def reduced_model(model: Model, layer: Layer, fast: tuple[str, ...], order: int) -> Model:
+def reduced_model(
+    model: Model, layer: Layer, fast: tuple[str, ...], order: int, chart: Chart = Chart.STATES
+) -> Model:
     eps, field = symbol(model.small[-1]), scales.fast_time_field(model)
     pinned = {
         symbol(name): read_expression(model.parameters[name], name)
         for name in pinned_parameters(model, layer, fast)
     }
     field = {w: rate.xreplace(pinned) for w, rate in field.items()}
-    # A projection keeps conservation laws exactly, and a truncated series does not.
-    conserved = conserved_states(model, field, [symbol(name) for name in fast]) if order else {}
-    field = {w: rate.xreplace(conserved) for w, rate in field.items() if w not in conserved}
     space = Workspace(model, layer.end(), order)
     space.definitions |= pinned
+    if chart is Chart.AMBIENT and not order:
+        flow = projected_field(space, field, eps, len(fast))
+        return _assemble(model, space, 0, flow, {}, _slow_start(model, 0), {})
+    sums, replaced = Field(), Field()
+    if chart is Chart.SUMS:
+        field, sums, replaced = in_sums(space, field, layer_invariants(model, fast))
+    elif order:
+        # A projection keeps conservation laws exactly, and a truncated series does not.
+        replaced = conserved_states(model, field, [symbol(name) for name in fast])
+        field = {w: rate.xreplace(replaced) for w, rate in field.items() if w not in replaced}
     layer_equations = {symbol(z): field[symbol(z)].xreplace({eps: sp.S.Zero}) for z in fast}
     critical, roots = critical_manifold(space, layer_equations, layer.scales, "_0" if order else "")
     try:
@@ -92,16 +114,17 @@ def reduced_model(model: Model, layer: Layer, fast: tuple[str, ...], order: int)
     except NoExpansion as error:
         raise ReductionError(f"The model is not smooth enough: {error}.", "smooth") from None
     guesses = {critical[z]: AfterLayer(z) for z in roots}
-    initial = _slow_start(model, list(flow), order)
-    eliminated = {w: expr for w, expr in (manifold | conserved).items() if w != expr}
+    start = _slow_start(model, order)
+    initial = {x: sums.get(x, x).xreplace(start) for x in flow}
+    eliminated = {w: expr for w, expr in (manifold | replaced).items() if w != expr}
     return _assemble(model, space, order, flow, eliminated, initial, guesses)
 
 
-def _slow_start(model: Model, slow: list[sp.Symbol], order: int) -> Field:
+def _slow_start(model: Model, order: int) -> Field:
     given, field = scales.start_terms(model, 0), scales.layer_field(model)
     return {
         x: AfterLayer(x) if order or field[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
-        for x in slow
+        for x in field
     }
 
 

@@ -59,7 +59,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error = self._scaled(y_error, y0, y1_candidate)
         keep = error <= 1
         factor = jnp.clip(0.9 * error ** (-1 / error_order), 0.2, jnp.where(kept_last, 8.0, 1.0))
-        size = jax.lax.stop_gradient(t1 - t0) * factor
+        # t1 - t0 may have been rounded up, which would keep a step of a few places from shrinking.
+        size = jax.lax.stop_gradient(jnp.minimum(t1 - t0, proposed)) * factor
         # A step that a switch cut short says nothing against the length that was proposed.
         cut = keep & (t1 - t0 < 0.5 * proposed)
         size = jnp.minimum(jnp.where(cut, jnp.maximum(size, proposed), size), self.longest)

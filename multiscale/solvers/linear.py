@@ -34,7 +34,7 @@ def factorise(system: System, t: Any, y: State, constants: Constants, shift: Any
 
 
 def _dense(matrix: Array) -> Callable[[Array], Array]:
-    if len(matrix) <= 2:
+    if len(matrix) <= 4:
         size = range(len(matrix))
         solve = blocks.invert_unrolled([{j: matrix[i, j] for j in size} for i in size])
         return lambda r: jnp.array(solve(list(r)), float)

@@ -1,0 +1,115 @@
+"""One warm stratified solve against CVODE with GMRES, at equal error, and its growth with cells.
+
+The error is the largest at 41 times over all cells, relative to the largest value of each state.
+It is measured against CVODE at rtol 1e-13.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from sksundae.cvode import CVODE
+
+import multiscale
+import tamanrasset
+
+EPS = 1e-4
+ERRORS = (1e-5, 1e-6, 1e-7, 1e-8)
+TOLERANCES = 10.0 ** -np.arange(3, 11.1, 0.5)
+
+Solve = Callable[[float], list[np.ndarray]]
+
+
+def ours(model: multiscale.Model, times: np.ndarray) -> Solve:
+    def solve(rtol: float) -> list[np.ndarray]:
+        result = multiscale.simulate(model, times, rtol=rtol, atol=1e-3 * rtol)
+        return [result[name].values for name in "SIR"]
+
+    return solve
+
+
+def peer(model: multiscale.Model, times: np.ndarray) -> Solve:
+    p, table, n = model.parameters, model.strata.table, len(model.strata)
+    groups = ("PS", "HSH", "CPN")
+    mu = sum(table[f"is_{g}"] * p[f"mu_{g}"] for g in groups)
+    inflow = table["share"] * sum(table[f"is_{g}"] * p[f"inflow_{g}"] for g in groups)
+    progression = p["delta"] / p["eps"]
+    removal = mu + progression
+    start = np.concatenate([table["S0"], table["I0"], [0.0]])
+
+    def field(t: float, y: np.ndarray, rate: np.ndarray) -> None:
+        S, I = y[:n], y[n:-1]
+        infected = I.sum()
+        infections = (
+            (p["alpha_S"] * S.sum() + p["alpha_I"] * infected) / p["eps"] + p["alpha"]
+        ) * S
+        rate[:n] = inflow - mu * S - infections
+        rate[n:-1] = infections - removal * I
+        rate[-1] = progression * infected - p["mu_R"] * y[-1] + p["inflow_R"]
+
+    def solve(rtol: float) -> list[np.ndarray]:
+        solver = CVODE(field, rtol=rtol, atol=1e-3 * rtol, linsolver="gmres", max_num_steps=10**6)
+        y = solver.solve(times, start).y
+        return [y[:, :n], y[:, n:-1], y[:, -1]]
+
+    return solve
+
+
+def fastest(jobs: list[Callable[[], object]], repeats: int = 7) -> np.ndarray:
+    """The best time of each job. They take turns, so that a busy moment slows all alike."""
+    best = np.full(len(jobs), np.inf)
+    for _ in range(repeats):
+        for i, job in enumerate(jobs):
+            begun = time.perf_counter()
+            job()
+            best[i] = min(best[i], time.perf_counter() - begun)
+    return best
+
+
+def error(found: list[np.ndarray], exact: list[np.ndarray]) -> float:
+    return max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found, exact, strict=True))
+
+
+def with_copies(model: multiscale.Model, copies: int) -> multiscale.Model:
+    """Each cell split into equal parts, which leaves the totals as they were."""
+    strata = model.strata
+    table = {name: np.tile(column, copies) for name, column in strata.table.items()}
+    table |= {name: table[name] / copies for name in ("share", "S0", "I0")}
+    table["part"] = np.repeat(np.arange(copies), len(strata))
+    return model.replace(strata=multiscale.Strata(table, [*strata.axes, "part"], strata.states))
+
+
+def main() -> None:
+    model = tamanrasset.model().with_values({"eps": EPS})
+    times = np.linspace(0, model.time, 41)
+    solvers = ours(model, times), peer(model, times)
+    begun = time.perf_counter()
+    solvers[0](1e-6)
+    print(
+        f"{model.size:,} states. First solve, with compiling: {time.perf_counter() - begun:.1f} s"
+    )
+    exact = solvers[1](1e-13)
+    errors = [np.array([error(solve(rtol), exact) for rtol in TOLERANCES]) for solve in solvers]
+    print("error at most   multiscale            CVODE                 ratio")
+    for limit in ERRORS:
+        loosest = [int(np.argmax(found <= limit)) for found in errors]
+        jobs = [partial(solve, TOLERANCES[i]) for solve, i in zip(solvers, loosest, strict=True)]
+        seconds = fastest(jobs)
+        cells = (
+            f"{1e3 * s:6.1f} ms ({found[i]:.1e})"
+            for s, found, i in zip(seconds, errors, loosest, strict=True)
+        )
+        print(f"{limit:<13.0e}", *cells, f"{seconds[1] / seconds[0]:.1f}", sep="   ")
+    larger = with_copies(model, 10)
+    # The same accuracy for each cell, whose values are ten times smaller.
+    jobs = [
+        partial(multiscale.simulate, m, times, rtol=1e-6, atol=atol)
+        for m, atol in ((model, 1e-9), (larger, 1e-10))
+    ]
+    small, large = fastest(jobs)
+    print(f"{larger.size:,} states: {1e3 * large:.0f} ms, {large / small:.1f} times as long")
+
+
+if __name__ == "__main__":
+    main()
