@@ -41,9 +41,8 @@ def peer(model: multiscale.Model, times: np.ndarray) -> Solve:
     def field(t: float, y: np.ndarray, rate: np.ndarray) -> None:
         S, I = y[:n], y[n:-1]
         infected = I.sum()
-        infections = (
-            (p["alpha_S"] * S.sum() + p["alpha_I"] * infected) / p["eps"] + p["alpha"]
-        ) * S
+        force = (p["alpha_S"] * S.sum() + p["alpha_I"] * infected) / p["eps"] + p["alpha"]
+        infections = force * S
         rate[:n] = inflow - mu * S - infections
         rate[n:-1] = infections - removal * I
         rate[-1] = progression * infected - p["mu_R"] * y[-1] + p["inflow_R"]

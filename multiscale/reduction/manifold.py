@@ -135,7 +135,8 @@ class _Finder:
             a, b, c = sp.Poly(equation, z).all_coeffs()
             if np.mean(self.space.value(a)) < 0:
                 a, b, c = -a, -b, -c
-            root = sp.sqrt(b**2 - 4 * a * c)
+            square = b**2 - 4 * a * c
+            root = sp.sqrt(min(square, (-b) ** 2 - 4 * a * c, sp.expand(square), key=cost))
             # Of the two forms of each root, the one that subtracts nothing at the start.
             turn = -1 if np.mean(self.space.value(b)) < 0 else 1
             larger = -b - turn * root

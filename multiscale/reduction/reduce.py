@@ -18,6 +18,7 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.reduction.branches import Branch, branches
+from multiscale.reduction.charts import Chart
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.stage import (
     Stage,
@@ -26,7 +27,7 @@ from multiscale.reduction.stage import (
     layer_invariants,
     reduced_model,
 )
-from multiscale.reduction.validity import Validity, follow
+from multiscale.reduction.validity import Validity, follow, turns_vertical
 from multiscale.solvers.simulate import check_model
 from multiscale.solvers.start import start_of
 from multiscale.solvers.switches import switch_times, time_switches
@@ -128,15 +129,14 @@ def derive(model: Model, order: int) -> ReducedModel:
                 f'time, so that the fast equations read z = "(...)/{eps}".'
             )
     validity = follow(stages, model.time) if model.time else None
-    if (
-        validity
-        and validity.failure
-        and current is stages[-1].reduced
-        and (other := in_other_chart(stages[-1]))
-    ):
-        again = follow([*stages[:-1], other], model._horizon())
-        if not again.failure:
-            stages[-1], current, validity = other, other.reduced, again
+    if validity and current is stages[-1].reduced:
+        stages[-1], validity = _in_good_chart(stages, validity)
+        current = stages[-1].reduced
+    if order and stages[0].chart is Chart.AMBIENT:
+        raise ReductionError(
+            "Along this path the manifold is no graph over the slow states, and correction terms "
+            "need one. Use order 0, or a shorter horizon."
+        )
     if order:
         first = stages[0]
         current = reduced_model(model, first.layer, first.fast, order, first.chart)
@@ -146,6 +146,16 @@ def derive(model: Model, order: int) -> ReducedModel:
     if validity:
         vars(reduced)["_validity"] = validity
     return reduced
+
+
+def _in_good_chart(stages: list[Stage], validity: Validity) -> tuple[Stage, Validity]:
+    last = stages[-1]
+    suspect = validity.failure or turns_vertical(last, validity)
+    if suspect and (other := in_other_chart(last)):
+        again = follow([*stages[:-1], other], last.source._horizon())
+        if not (validity.failure and again.failure):
+            return other, again
+    return last, validity
 
 
 def _check_request(model: Model, order: int) -> None:

@@ -13,6 +13,7 @@ from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue
 from multiscale.reduction.stage import Stage
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import Path, Values, switches_of
+from multiscale.solvers.jacobian import jacobian, positions
 from multiscale.solvers.layer import POINTS
 
 FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
@@ -63,6 +64,22 @@ def follow(stages: Sequence[Stage], end: float) -> Validity:
         return Validity(path, times, rates, *loss)
     order = np.argsort(times, kind="stable")
     return Validity(path, times[order], rates[order], failure=failure)
+
+
+def turns_vertical(stage: Stage, validity: Validity) -> bool:
+    """Whether the fast states' own block of the Jacobian becomes singular along the path.
+
+    The reduced solution may stall there without failing.
+    """
+    layer, path = frozen_layer(stage.source), validity.path
+    times = path.times[path.times < 0.99 * (validity.until or np.inf)]
+    if stage.source.strata or not len(times):
+        return False
+    z = positions(layer, stage.fast)
+    blocks = [np.asarray(jacobian(layer, path.at(i), t))[z][:, z] for i, t in enumerate(times)]
+    with np.errstate(all="ignore"):
+        logs = np.linalg.slogdet(blocks)[1]
+    return not np.all(logs > logs[0] + np.log(1e-3))
 
 
 class _Probe:

@@ -99,7 +99,7 @@ def test_observed_order_against_scipy_after_saving_and_loading(name, order, tmp_
     model = load(name)
     save(reduce(model, order), tmp_path / "reduced.toml")
     reduced, times = load(tmp_path / "reduced.toml"), np.linspace(1, model.time, 30)
-    ladder = np.array([1, 0.5, 0.25]) * (0.02 if order == 3 else 0.004)
+    ladder = np.array([1, 0.5, 0.25]) * (0.04 if order == 3 else 0.004)
     errors = []
     for eps in ladder:
         found = simulate(reduced.with_values({"eps": eps}), times, rtol=1e-12, atol=1e-13)

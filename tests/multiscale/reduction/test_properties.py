@@ -6,7 +6,7 @@ import sympy as sp
 from oracles import scipy_solve, slope, stacked
 from scipy.linalg import expm
 
-from multiscale import Model, load, reduce, simulate
+from multiscale import Model, ReductionError, load, reduce, simulate
 
 TIMES = np.linspace(0.5, 2, 7)
 
@@ -102,3 +102,24 @@ def test_what_the_full_model_conserves_the_reduced_one_conserves(seed, order):
     np.testing.assert_allclose(
         (laws @ paths(reduce(model, order), "ABCD")).T - laws @ start, 0, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_manifold_that_turns_vertical_over_the_states_is_carried_by_the_slow_sum(order):
+    # With x = u - v and z = u + v, this is x' = 2 and eps z' = 2 (x^2 - z).
+    fast = "((u - v)^2 - u - v)/eps"
+    equations = {"u": f"{fast} + 1", "v": f"{fast} - 1"}
+    model = Model(equations, {"u": -1, "v": 1}, {"eps": 0.01}, small="eps", time=2)
+    (u, v), x = paths(reduce(model, order), "uv"), 2 * TIMES - 2
+    np.testing.assert_allclose([u - v, u + v], [x, x**2 - order * 0.02 * x], atol=1e-9)
+
+
+def test_a_closed_manifold_is_followed_all_the_way_round():
+    fast = "(1 + sin(t)/10 - u^2 - v^2)/eps"
+    equations = {"u": f"u*{fast} - 4*v", "v": f"v*{fast} + 4*u"}
+    model = Model(equations, {"u": 0.5, "v": 0}, {"eps": 0.01}, small="eps", time=2)
+    u, v = paths(reduce(model), "uv")
+    expected = np.sqrt(1 + np.sin(TIMES) / 10) * np.exp(4j * TIMES)
+    np.testing.assert_allclose(u + 1j * v, expected, atol=1e-9)
+    with pytest.raises(ReductionError, match="no graph"):
+        reduce(model, 1)
