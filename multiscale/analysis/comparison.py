@@ -110,8 +110,9 @@ class Comparison:
             theirs = solve(self.candidate).evaluate(shown)
             joined = {name: theirs[name] + joined[name] - ours[name] for name in shown}
             ours = {name: np.broadcast_to(theirs[name], exact[name].shape) for name in shown}
-            outer |= {name: ours[name] for name in shown if name in outer}
-        sums, reduced_sums = observe(full.states, self.sums), observe(outer, self.sums)
+            composite |= {name: joined[name] for name in shown if name in composite}
+        # The layer leaves these sums unchanged at leading order only.
+        sums, reduced_sums = observe(full.states, self.sums), observe(composite, self.sums)
         slow = {name: sums[name] - reduced_sums[name] for name in sums}
         sizes = {}
         for name, total in self.sums.items():

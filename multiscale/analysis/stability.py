@@ -1,6 +1,7 @@
 """Theorem 2: the equilibrium that the reduced solution reaches, and its stability as eps grows."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,9 +69,7 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
                 limit, follower.start, follower.scales, full._horizon() / 8
             )
         except ReductionError:
-            return LongRun(
-                False, "Followed past the horizon, the reduced solution comes to no rest."
-            )
+            return _restless(reduced)
     try:
         validity = follow(stages, max(duration, full._horizon()))
     except ReductionError as error:
@@ -92,6 +91,15 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     rate = f", at the rate {rates[1]:.4g}" if limit.derivatives else ""
     detail = f"The reduced solution tends to an equilibrium that is locally stable{rate}."
     return LongRun(True, detail, True, _stability(reduced, branch, small))
+
+
+def _restless(reduced: ReducedModel) -> LongRun:
+    """A solution that comes to no rest may have left the attracting part of the manifold."""
+    with suppress(ReductionError):
+        validity = follow(reduced._stages, 16 * reduced.full._horizon())
+        if validity.until is not None:
+            return LongRun(None, f"Past the horizon: {validity.sentence()}", False)
+    return LongRun(False, "Followed past the horizon, the reduced solution comes to no rest.")
 
 
 class _Branch:

@@ -41,6 +41,8 @@ def class_totals(link: CellMap, values: Any, xp: ModuleType) -> Any:
     """Shape (cells, ...) to (classes, ...): the first two steps of a CellMap."""
     if link.classes == 1:
         totals = xp.sum(values, axis=0, keepdims=True)
+    elif np.array_equal(link.source, np.arange(link.classes)):
+        totals = values
     elif xp is np:
         totals = np.zeros((link.classes, *values.shape[1:]))
         np.add.at(totals, link.source, values)

@@ -115,17 +115,19 @@ def derive(model: Model, order: int) -> ReducedModel:
     stages: list[Stage] = []
     current = model
     while current.small:
-        if any(rate != 0 for rate in scales.layer_field(current).values()):
+        rates = scales.layer_field(current).values()
+        zero = {symbol(n): sp.S.Zero for n, value in current.parameters.items() if value == 0}
+        if any(rate.xreplace(zero) != 0 for rate in rates):
             stages.append(first_stage(current))
             _check_jumps(stages[-1], order)
             current = stages[-1].reduced
         elif stages:
             # The faster layer left nothing at this scale, so only the limit remains to be taken.
-            current = _limit(current)
+            current = _limit(current, {s: 0 for s in zero if any(r.has(s) for r in rates)})
         else:
             eps = current.small[-1]
             raise ReductionError(
-                f"Nothing is fast: no equation has a term in 1/{eps}. Write the model in slow "
+                f"Nothing is fast: no term in 1/{eps} is other than zero. Write the model in slow "
                 f'time, so that the fast equations read z = "(...)/{eps}".'
             )
     validity = follow(stages, model.time) if model.time else None
@@ -174,10 +176,16 @@ def _check_request(model: Model, order: int) -> None:
         )
 
 
-def _limit(model: Model) -> Model:
+def _limit(model: Model, pinned: Mapping[sp.Symbol, int]) -> Model:
+    """`pinned` are the parameters that must stay at zero for there to be no layer."""
     eps = symbol(model.small[-1])
     field = {w: taylor(rate, eps, 1)[1] for w, rate in scales.fast_time_field(model).items()}
-    return model.replace(equations=derived(field), small=model.small[:-1])
+    return model.replace(
+        equations=derived({w: rate.xreplace(pinned) for w, rate in field.items()}),
+        parameters={n: v for n, v in model.parameters.items() if symbol(n) not in pinned},
+        definitions=derived(model.definitions) | {s.name: 0 for s in pinned},
+        small=model.small[:-1],
+    )
 
 
 def fast_jumps(stage: Stage) -> list[float]:

@@ -75,7 +75,7 @@ def conclusions(result: Verification) -> list[str]:
         )
     elif result.tolerance and result.verdict == "holds":
         lines.append(f"The tolerance {result.tolerance:g} is below what the solver can measure.")
-    if result.eps:
+    if result.verdict == "holds":
         stable = result.stability.searched_up_to is not None
         detail = result.stability.detail if stable else result.hypotheses[-1].detail
         lines.append(f"For all t: {result.all_time}. {detail}")

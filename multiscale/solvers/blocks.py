@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from multiscale.errors import InputError
+from multiscale.model.evaluate import class_totals
 from multiscale.model.strata import CellMap
 
 MAX_UNROLLED = 8
@@ -74,11 +76,47 @@ def invert_unrolled(rows: Sequence[Row]) -> BlockSolve:
     return lambda rhs: [sum(v * rhs[j - size] for j, v in row.items()) for row in work]
 
 
-def invert_batched(rows: Sequence[Row], local: Mapping[int, CellMap], cells: int) -> BlockSolve:
-    """Dense blocks, each over the cells that local couplings join.
+def invert(rows: Sequence[Row], local: Mapping[int, CellMap], cells: int) -> BlockSolve:
+    """Row i of `local` stands for: unknown i, plus the coupling applied to that row."""
+    if not local:
+        return invert_unrolled(rows) if len(rows) <= MAX_UNROLLED else _batched(rows, {}, cells)
+    depth = _depth([link for i, link in local.items() if rows[i]], cells)
+    return _batched(rows, local, cells) if depth is None else _swept(rows, local, cells, depth)
 
-    Row i of `local` stands for: unknown i, plus the coupling applied to that row.
-    """
+
+def _depth(links: Sequence[CellMap], cells: int) -> int | None:
+    """The longest chain of cells that act one on the next. None if a chain closes."""
+    pattern = sum(map(as_sparse, links), sparse.csr_array((cells, cells)))
+    reached, depth = np.ones(cells, bool), 0
+    while reached.any():
+        further = pattern @ reached > 0
+        if np.array_equal(further, reached):
+            return None
+        reached, depth = further, depth + 1
+    return depth
+
+
+def _swept(rows: Sequence[Row], local: Mapping[int, CellMap], cells: int, depth: int) -> BlockSolve:
+    """Couplings that run one way, as ageing does. Each sweep makes one more class exact."""
+    count = len(rows) - len(local)
+    own = invert([{j: v for j, v in row.items() if j < count} for row in rows[:count]], {}, cells)
+
+    def solve(rhs: Sequence[Array]) -> list[Array]:
+        def sweep(_: Any, x: list[Array]) -> list[Array]:
+            x = list(x)
+            for i, link in local.items():
+                moved = sum((v * x[j] for j, v in rows[i].items()), jnp.zeros(cells))
+                x[i] = rhs[i] - jnp.append(class_totals(link, moved, jnp), 0.0)[link.target]
+            inflows = (sum(v * x[j] for j, v in row.items() if j >= count) for row in rows[:count])
+            return [*own([b - a for a, b in zip(inflows, rhs, strict=False)]), *x[count:]]
+
+        return jax.lax.fori_loop(0, depth, sweep, [jnp.zeros(cells)] * len(rows))
+
+    return solve
+
+
+def _batched(rows: Sequence[Row], local: Mapping[int, CellMap], cells: int) -> BlockSolve:
+    """Dense blocks, each over the cells that local couplings join."""
     maps = {i: as_sparse(link) for i, link in local.items()}
     sets = members(sum(maps.values(), sparse.eye_array(cells)))
     (count, width), size = sets.shape, len(rows)

@@ -81,10 +81,8 @@ class _Bordered:
         ]
         for i, mass in enumerate(self.system.mass.cells):
             rows[i][i] = rows[i].get(i, 0.0) + mass * self.shift
-        if not self.local and len(rows) <= blocks.MAX_UNROLLED:
-            return blocks.invert_unrolled(rows)
         local = {self.inner.index(p): self.links[p] for p in self.local}
-        return blocks.invert_batched(rows, local, self.system.size)
+        return blocks.invert(rows, local, self.system.size)
 
     def _change(self, row: int, changes: Mapping[int, Array]) -> Array:
         """The change of a row, given the changes of some inputs."""

@@ -16,7 +16,9 @@ from multiscale.solvers.system import system_of
 def random_model(seed):
     """A model with a random choice of couplings, and its field written with dense matrices."""
     draw = np.random.default_rng(seed)
-    labels = np.array(list(itertools.product(range(draw.integers(2, 7)), range(3))))
+    labels = np.array(
+        list(itertools.product(range(draw.integers(2 if seed < 6 else 4, 7)), range(3)))
+    )
     group, age = np.delete(labels, draw.integers(3, len(labels)), axis=0).T
     cells, contacts = len(age), draw.random((3, 3))
     same_group, rate = group[:, None] == group, draw.uniform(0.5, 2, cells)
@@ -29,6 +31,7 @@ def random_model(seed):
         "following({}, age)": same_group & (age[:, None] + 1 == age),
     }
     texts = [list(couplings)[i] for i in (seed % 6, *draw.integers(6, size=2))]
+    texts = texts if seed < 6 else texts[:1] * 3
     a, b, c = (1.0 * couplings[text] for text in texts)
     matrix = {"axis": "age", "classes": [0, 1, 2], "values": contacts}
     table = {"group": group, "age": age, "k": rate}
@@ -50,7 +53,7 @@ def random_model(seed):
     return model, field, np.hstack([1, rate, 1 / rate])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 10])
 def test_structured_algebra_and_solve_agree_with_dense_ones(seed):
     model, field, start = random_model(seed)
     system, size = system_of(model), len(start)
