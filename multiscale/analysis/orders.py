@@ -10,6 +10,8 @@ import numpy as np
 MARGIN = 10.0
 # A noise floor above this, relative to the states, could hide a wrong reduction.
 HIGHEST_FLOOR = 1e-6
+# Errors that stall below this may be rounding, which a change of tolerance does not reveal.
+LOWEST_PLATEAU = 1e-8
 
 
 class Finding(Enum):
@@ -66,5 +68,6 @@ class Series:
         if slopes[-1] > expected - 0.1 and slopes[0] > expected - 0.25:
             return Finding.MET
         if len(slopes) == 2 and slopes.max() < expected - 0.3 and np.ptp(slopes) < 0.1:
-            return Finding.MISSED
+            stalled = slopes.max() < 0.3 and self.errors[self.measured][-1] < LOWEST_PLATEAU
+            return Finding.UNCLEAR if stalled else Finding.MISSED
         return Finding.UNCLEAR

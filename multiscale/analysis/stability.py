@@ -5,11 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import matrix_balance, schur, solve_continuous_lyapunov
 
 from multiscale.analysis.comparison import at_eps
+from multiscale.analysis.lyapunov import Matrix, certificate
 from multiscale.analysis.rest import (
-    dense_jacobian,
     newton,
     rightmost_eigenvalue,
     totals,
@@ -21,11 +20,9 @@ from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.validity import follow, hints_of
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import Values
-from multiscale.solvers.jacobian import positions
-from multiscale.solvers.layer import come_to_rest
+from multiscale.solvers.jacobian import jacobian
+from multiscale.solvers.layer import Escapes, come_to_rest
 from multiscale.solvers.system import system_of
-
-MAX_LYAPUNOV = 300
 
 Test = Callable[[Model, Values], bool]
 
@@ -61,15 +58,16 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     if system_of(full).depends_on_time:
         return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
     limit, hints = stages[-1].reduced, hints_of(stages)
-    scales, duration = dict[str, float](), full._horizon()
+    scales, duration, moves = dict[str, float](), full._horizon(), False
     if limit.derivatives:
         follower = Follower(limit, full._horizon(), hints)
         try:
-            _, scales, duration = come_to_rest(
+            tails, scales, duration = come_to_rest(
                 limit, follower.start, follower.scales, full._horizon() / 8
             )
-        except ReductionError:
-            return _restless(reduced)
+        except ReductionError as error:
+            return _restless(reduced, isinstance(error, Escapes))
+        moves = any(np.abs(tails[n] - follower.start[n]).max() > 1e-9 * scales[n] for n in tails)
     try:
         validity = follow(stages, max(duration, full._horizon()))
     except ReductionError as error:
@@ -80,7 +78,8 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     branch = _Branch(without_conservation_laws(full), hints | scales, validity.path.at(-1))
     rates = [branch.decay_rate(eps) for eps in (10 * small, small)]
     # An exponential decay has a rate with a limit as eps shrinks, and it ended the run in time.
-    steady = not limit.derivatives or (rates[1] * duration > 3 and 0.5 < rates[0] / rates[1] < 2)
+    timely = rates[1] * duration > (3 if moves else 1e-6)
+    steady = not limit.derivatives or (timely and 0.5 < rates[0] / rates[1] < 2)
     if not (rates[1] > 0 and steady):
         return LongRun(
             False,
@@ -93,13 +92,15 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     return LongRun(True, detail, True, _stability(reduced, branch, small))
 
 
-def _restless(reduced: ReducedModel) -> LongRun:
+def _restless(reduced: ReducedModel, escapes: bool) -> LongRun:
     """A solution that comes to no rest may have left the attracting part of the manifold."""
     with suppress(ReductionError):
         validity = follow(reduced._stages, 16 * reduced.full._horizon())
         if validity.until is not None:
             return LongRun(None, f"Past the horizon: {validity.sentence()}", False)
-    return LongRun(False, "Followed past the horizon, the reduced solution comes to no rest.")
+    if escapes:
+        return LongRun(False, "Past the horizon, the reduced solution grows without bound.")
+    return LongRun(None, "Followed far past the horizon, the reduced solution comes to no rest.")
 
 
 class _Branch:
@@ -142,14 +143,10 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     eps_star = edge if edge < highest else None
     reach = f"for eps < {edge:.6g}" if eps_star else f"at every eps tried, up to {highest:g}"
     detail = f"The full model's equilibrium is locally stable {reach}."
-    estimate = None
-    if len(reduced._stages) == 1 and branch.model.size <= MAX_LYAPUNOV:
-        certified = _lyapunov_test(branch, len(positions(reduced.full, reduced.fast)), small)
-        if certified(*branch.at(small)):
-            estimate = branch.first_failure(certified, small, edge)[0]
-            detail += f" A composite Lyapunov function shows it for eps < {estimate:.4g}."
+    if estimate := _lyapunov_estimate(branch, small, edge):
+        detail += f" A composite Lyapunov function shows it for eps < {estimate:.4g}."
     else:
-        detail += f" The Lyapunov estimate takes two scales and up to {MAX_LYAPUNOV} states."
+        detail += " No composite Lyapunov function was found: the cells may be too varied."
     reached, point = branch.first_failure(lambda *_: True, min(small, own), own)
     equilibrium = None
     if reached == own and point is not None:
@@ -158,41 +155,13 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     return Stability(detail, eps_star, estimate, highest, equilibrium)
 
 
-def _lyapunov_test(
-    branch: _Branch, fast: int, small: float
-) -> Callable[[Model, Values | None], bool]:
-    """Khalil's condition that some (1 - d) V(x) + d W(y) decreases near the equilibrium.
+def _lyapunov_estimate(branch: _Branch, small: float, edge: float) -> float | None:
+    def matrix(model: Model, point: Values | None) -> Matrix:
+        assert point is not None
+        return jacobian(model, point)
 
-    x runs along the manifold and y across it. V and W are the quadratic Lyapunov functions of the
-    reduced system and of the layer, and stay fixed as eps grows.
-    """
-    model, point = branch.at(small)
-    assert point is not None
-    balanced, units = matrix_balance(dense_jacobian(model, point), permute=False)
-    sizes = np.sort(np.abs(np.linalg.eigvals(balanced)))
-    slow = max(len(sizes) - fast, 0)
-    cut = np.sqrt(sizes[slow - 1] * sizes[slow]) if slow else 0.0
-    along = schur(balanced, sort=lambda re, im: np.hypot(re, im) < cut)[1][:, :slow]
-    across = schur(balanced, sort=lambda re, im: np.hypot(re, im) > cut)[1][:, : len(sizes) - slow]
-    basis = units @ np.hstack([along, across])
-    x, y = slice(None, slow), slice(slow, None)
-
-    def blocks(model: Model, point: Values) -> np.ndarray:
-        return np.linalg.solve(basis, dense_jacobian(model, point) @ basis)
-
-    limit = blocks(model, point)
-    p, q = (solve_continuous_lyapunov(limit[s, s].T, -np.eye(len(limit[s]))) for s in (x, y))
-
-    def test(model: Model, point: Values | None) -> bool:
-        if point is None:
-            return False
-        a = blocks(model, point)
-        decay = [
-            -np.linalg.eigvalsh(m + m.T).max(initial=-np.inf) for m in (p @ a[x, x], q @ a[y, y])
-        ]
-        mixing = (
-            4 * np.linalg.norm(p @ a[x, y], 2) * np.linalg.norm(q @ a[y, x], 2) if slow else 0.0
-        )
-        return bool(min(decay) > 0 and decay[0] * decay[1] > mixing)
-
-    return test
+    limit = matrix(*branch.at(small))
+    test = certificate(limit, matrix(*branch.at(10 * small)))
+    if test is None or not test(limit):
+        return None
+    return branch.first_failure(lambda *at: test(matrix(*at)), small, edge)[0]

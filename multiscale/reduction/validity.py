@@ -57,9 +57,8 @@ def follow(stages: Sequence[Stage], end: float) -> Validity:
     if loss is None and count < len(times):
         loss = _crossing(probe, times[max(count - 1, 0)], times[count], rates[0])
     if loss is None and failure and count:
-        # At a fold the rate falls like the square root of the time that is left.
-        near, far = (-probe.at(failure.time * (1 - gap)).real for gap in (1e-7, 1e-3))
-        loss = None if near > far / 5 else (failure.time, FOLD)
+        fall = _fall(probe, failure.time)
+        loss = None if fall > 0.2 else (failure.time, _real_kind(fall))
     if loss:
         return Validity(path, times, rates, *loss)
     order = np.argsort(times, kind="stable")
@@ -132,7 +131,19 @@ def _crossing(probe: _Probe, low: float, high: float, typical: float) -> tuple[f
     else:
         time = brentq(growth, low, high, xtol=1e-12 * probe.end)
     turning = abs(probe.at(time).imag) > 1e-4 * typical
-    return float(time), PAIR if turning else EXCHANGE
+    return float(time), PAIR if turning else _real_kind(_fall(probe, time))
+
+
+def _fall(probe: _Probe, time: float) -> float:
+    """What is left of the decay rate on coming 10,000 times nearer to `time`."""
+    near, far = (np.float64(probe.at(time * (1 - gap)).real) for gap in (1e-7, 1e-3))
+    with np.errstate(all="ignore"):
+        return float(near / far)
+
+
+def _real_kind(fall: float) -> str:
+    """At a fold the rate falls like the square root of the time left, and else in proportion."""
+    return EXCHANGE if fall < 1e-3 else FOLD
 
 
 def _dips(rates: np.ndarray) -> list[int]:

@@ -17,6 +17,12 @@ from multiscale.solvers.jacobian import fastest_rate
 # Every solve of the analysis saves this many points, so that each model is compiled once.
 POINTS = 256
 _LONGEST = 1e30
+# Term k gathers the rounding of the terms before it, and counts only eps^k times as much.
+_EASE = 30.0
+
+
+class Escapes(ReductionError):
+    """A solution grows without bound instead of coming to rest."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Layer:
 
     def correction(self, fast_times: np.ndarray, rtol: float) -> Values:
         """Each term less its tail, at sorted times: what the layer adds to the slow solution."""
-        atol = {name: 1e-2 * rtol * scale for name, scale in self.scales.items()}
+        ease = {name: _EASE ** (len(tail) - 1) for name, tail in self.tails.items()}
+        atol = {name: 1e-2 * rtol * ease[name] * scale for name, scale in self.scales.items()}
         times = np.minimum(fast_times, self.duration)
         path = in_batches(self.problem, self.start, times, rtol=rtol, atol=atol).checked()
         added = {
@@ -127,7 +134,7 @@ def _settle(
     longest, budget, quiet = _LONGEST * end, 20_000 if problem.strata else 100_000, 0
     while True:
         times = np.linspace(begin, end, POINTS)
-        atol = {name: 1e-2 * rtol * scale for name, scale in scales.items()}
+        atol = {name: 1e-2 * rtol * _EASE ** degrees[name] * scales[name] for name in degrees}
         path = integrate(
             problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget
         )
@@ -141,7 +148,7 @@ def _settle(
             scales[name] = max(scales[name], _size(samples))
             fit = polynomial.polyfit(times / end, samples.T, degree)
             misfit = _size(polynomial.polyval(times / end, fit) - samples)
-            at_rest &= misfit <= 100 * rtol * scales[name]
+            at_rest &= misfit <= 100 * rtol * _EASE**degree * scales[name]
             tails[name] = (fit.T / end ** np.arange(degree + 1)).T if degree else samples.T[-1:]
         # The first quiet span still holds a trace of the layer, which the second does not.
         quiet = quiet + 1 if at_rest else 0
@@ -166,12 +173,11 @@ def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> Re
             "basin",
         )
     if growth[name] > 1e6:
-        return ReductionError(
+        return Escapes(
             f"The layer escapes: {name} grows without bound in fast time, so the start is in the "
             "basin of no quasi-equilibrium. Check the signs of the fast terms, and the start.",
             "basin",
         )
-    cause = f" {path.failure}" if path.failure else ""
-    return ReductionError(
-        f"The layer does not come to rest at an exponential rate.{cause}", "basin"
-    )
+    if path.failure:
+        return ReductionError(f"The layer escapes to a singularity. {path.failure}", "basin")
+    return ReductionError("The layer does not come to rest at an exponential rate.", "basin")

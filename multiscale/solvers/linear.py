@@ -34,12 +34,15 @@ def factorise(system: System, t: Any, y: State, constants: Constants, shift: Any
 
 
 def _dense(matrix: Array) -> Callable[[Array], Array]:
+    # Without equal rows, pivoting would carry the rounding of fast equations into slow ones.
+    weights = 1 / jnp.max(jnp.abs(matrix), axis=1, initial=1e-300)
+    matrix = weights[:, None] * matrix
     if len(matrix) <= 4:
         size = range(len(matrix))
         solve = blocks.invert_unrolled([{j: matrix[i, j] for j in size} for i in size])
-        return lambda r: jnp.array(solve(list(r)), float)
+        return lambda r: jnp.array(solve(list(weights * r)), float)
     factors = lu_factor(matrix)
-    return lambda r: lu_solve(factors, r)
+    return lambda r: lu_solve(factors, weights * r)
 
 
 class _Bordered:

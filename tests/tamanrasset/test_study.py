@@ -16,6 +16,7 @@ def test_the_main_job(command, tmp_path):
         r[kind]["order"] for r in document["thesis_reduction"] for kind in ("derived", "linear")
     ]
     assert orders == pytest.approx([1, 0, 1, 1], abs=0.05)
+    assert document["stability"]["eps_star_lyapunov"] > 1e-3
     sourced = {rate["name"] for rate in document["rates"] if rate["status"] == "sourced"}
     assert sourced == {"delta", "mu_PS", "mu_HSH", "mu_CPN"}
     assert "not a forecast" in (tmp_path / "report.html").read_text("utf-8")

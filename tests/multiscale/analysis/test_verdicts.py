@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from scipy.optimize import brentq
 
-from multiscale import InputError, Model, SolveError, load, verify
+from multiscale import InputError, Model, SolveError, Strata, load, verify
 from multiscale.analysis.comparison import Comparison
 
 ENZYME, BINDING, BISTABLE = map(load, ["michaelis_menten", "fast_binding", "bistable_layer"])
@@ -78,9 +78,11 @@ def test_random_linear_systems_hold_exactly_when_the_layer_is_stable():
     [
         ({"y": "((x - 1)*y - z)/eps", "z": "(y + (x - 1)*z)/eps"}, 1, "complex pair crossing"),
         ({"y": "-y/eps", "z": "(1e-8 - (x - 1.234)^2)*z/eps"}, 1.2339, None),
+        ({"y": "-y/eps", "z": "(1 - x - z^2)/eps"}, 1, "fold"),
+        ({"y": "-y/eps", "z": "((1 - x)*z - z^3)/eps"}, 1, "exchange of stability"),
     ],
 )
-def test_a_loss_of_attraction_that_the_solution_does_not_show(equations, time, kind):
+def test_the_time_and_kind_of_a_loss_of_attraction(equations, time, kind):
     result = verify(model({"x": 1} | equations, {"x": 0, "y": 1, "z": 1}))
     assert result.verdict == "fails"
     assert result.valid_until == pytest.approx(time, abs=2e-4)
@@ -148,3 +150,36 @@ def test_an_unstable_reduced_system_holds_on_the_horizon_only():
     assert result.hypotheses[4].holds is False
     reduced = result.solutions().sel(solution="reduced")
     np.testing.assert_allclose(reduced["z"], np.exp(reduced["t"]), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("coupling", "eps_star"), [(0.5, 0.5), (-0.5, 0.4)])
+def test_eps_star_and_its_lyapunov_estimate_with_many_cells(coupling, eps_star):
+    # Differences between cells have the trace 2 - 1/eps, and their mean 2 - coupling - 1/eps.
+    strata = Strata({"g": range(400), "x0": np.linspace(0, 1, 400)}, ["g"], ["x", "z"])
+    equations = {"x": "2*x + z - c*sum(x)/400", "z": "(-3*x - z)/eps"}
+    parameters = {"eps": 0.01, "c": coupling}
+    full = Model(equations, {"x": "x0", "z": 0}, parameters, strata=strata, small="eps", time=2)
+    stability = verify(full).stability
+    assert stability.eps_star == pytest.approx(eps_star, rel=1e-6)
+    assert 0.01 < stability.eps_star_lyapunov <= stability.eps_star
+
+
+@pytest.mark.parametrize(
+    ("slow", "start", "stable"), [("-z", 0, True), ("-z^3", 0, False), ("-z^3", 1, False)]
+)
+def test_only_an_exponentially_stable_rest_holds_for_all_time(slow, start, stable):
+    result = verify(model({"x": slow, "z": "(x - z)/eps"}, {"x": start, "z": 1}))
+    assert (result.verdict, result.all_time == "holds") == ("holds", stable)
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        {"x": "y - x", "y": "(z - y)/eps/1000", "z": "1000*(x/2 - z)/eps"},
+        {"x": "1 - x*y/eps", "y": "-x*y/eps", "z": "x*y/eps - z"},
+    ],
+    ids=["stiff layer", "terms that vanish"],
+)
+def test_rounding_in_the_layer_is_not_taken_for_a_wrong_correction(equations):
+    result = verify(model(equations, {"x": 2, "y": 1, "z": 0}, time=5), 2)
+    assert result.verdict == "holds"
