@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,9 +42,27 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                _check_code_page(path, data)
             text = text.lstrip("\ufeff").rstrip("\x1a")
             return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path}: this is not a text file. Save it as text (CSV or TOML) in UTF-8.")
+
+
+def _check_code_page(path: Path, data: bytes) -> None:
+    """A file does not say which code page it has, so the guess is never silent."""
+    marked = data.decode("utf-8", "replace")
+    line = marked.count("\n", 0, marked.index("\ufffd")) + 1
+    if not marked.replace("\ufffd", "").isascii():
+        raise InputError(
+            f"{path}, line {line}: the encoding is mixed or unknown. Save it as UTF-8."
+        )
+    warnings.warn(
+        f"{path}, line {line}: not UTF-8, so it is read as Western European (Windows-1252). If "
+        "letters come out wrong, save it as UTF-8.",
+        UnicodeWarning,
+        stacklevel=2,
+    )
 
 
 def _encodings(data: bytes) -> tuple[str, ...]:

@@ -63,8 +63,14 @@ class Evaluator:
     Per-cell values have shape (cells,), or (cells, 1) beside values that have an axis of times.
     """
 
-    def __init__(self, model: Model, values: Mapping[str, Any], xp: ModuleType = np) -> None:
-        self.model, self.xp = model, xp
+    def __init__(
+        self,
+        model: Model,
+        values: Mapping[str, Any],
+        xp: ModuleType = np,
+        links: Mapping[sp.Expr, CellMap] | None = None,
+    ) -> None:
+        self.model, self.xp, self.links = model, xp, links or {}
         self.known: dict[sp.Basic, Any] = {nodes.symbol(n): v for n, v in values.items()}
         self.trailing = np.ndim(values.get("t", 0.0))
 
@@ -120,7 +126,7 @@ class Evaluator:
         return getattr(xp, _FUNCTIONS[type(expr).__name__])(*args)
 
     def _coupling(self, node: nodes.Coupling) -> Any:
-        xp, link = self.xp, cell_map(self.model, node)
+        xp, link = self.xp, self.links.get(node) or cell_map(self.model, node)
         operand = self._value(node.operand) * xp.ones((len(link.source),) + (1,) * self.trailing)
         totals = class_totals(link, operand, xp)
         if isinstance(node, nodes.Total):

@@ -11,6 +11,35 @@ from multiscale.solvers.rosenbrock import largest
 from multiscale.solvers.system import State
 
 
+def scaled(change: State, y0: State, y1: State, rtol: Any, tolerances: State) -> Any:
+    """The size of a change in units of the tolerance. Infinite if anything is not finite."""
+
+    def one(d: Any, a: Any, b: Any, atol: Any) -> Any:
+        ratio = jnp.abs(d) / (atol + rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)))
+        return jnp.where(jnp.isfinite(ratio) & jnp.isfinite(b), ratio, jnp.inf)
+
+    return jax.lax.stop_gradient(largest(jax.tree.map(one, change, y0, y1, tolerances)))
+
+
+def first_size(t: Any, speed: Any, caution: Any, longest: Any) -> Any:
+    """With caution = rtol^(2/3), no state moves by much more than a method of order 3 allows."""
+    return jnp.clip(1 / (speed * caution), 1e-13 * t + 1e-200, 1e-3 * longest)
+
+
+def next_size(taken: Any, proposed: Any, excess: Any, kept_last: Any, longest: Any) -> Any:
+    """`excess` is how many times too long the step was."""
+    factor = jnp.clip(0.9 / excess, 0.2, jnp.where(kept_last, 8.0, 1.0))
+    # `taken` may have been rounded up, which would keep a step of a few places from shrinking.
+    size = jax.lax.stop_gradient(jnp.minimum(taken, proposed)) * factor
+    # A step that a switch cut short says nothing against the length that was proposed.
+    cut = (excess <= 1) & (taken < 0.5 * proposed)
+    return jnp.minimum(jnp.where(cut, jnp.maximum(size, proposed), size), longest)
+
+
+def vanished(size: Any, t: Any) -> Any:
+    return ~(size > 4e-16 * t + 1e-250)
+
+
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
     rtol: Any
     atol: Any
@@ -29,19 +58,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def _scaled(self, change: State, y0: State, y1: State) -> Any:
-        def one(d: Any, a: Any, b: Any, atol: Any) -> Any:
-            ratio = jnp.abs(d) / (atol + self.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b)))
-            return jnp.where(jnp.isfinite(ratio) & jnp.isfinite(b), ratio, jnp.inf)
-
-        return jax.lax.stop_gradient(largest(jax.tree.map(one, change, y0, y1, self.tolerances)))
-
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, args: Any, func: Any, order: Any
     ) -> tuple[Any, Any]:
-        # The first step moves no state by much more than its tolerance allows a method of order 3.
-        speed = self._scaled(func(terms, t0, y0, args), y0, y0) * self.rtol ** (2 / 3)
-        first = jnp.clip(1 / speed, 1e-13 * t0 + 1e-200, 1e-3 * self.longest)
+        speed = scaled(func(terms, t0, y0, args), y0, y0, self.rtol, self.tolerances)
+        first = first_size(t0, speed, self.rtol ** (2 / 3), self.longest)
         return t0 + first, (jnp.array(0), first, jnp.array(True))
 
     def adapt_step_size(
@@ -56,17 +77,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         controller_state: Any,
     ) -> tuple[Any, Any, Any, bool, Any, diffrax.RESULTS]:
         count, proposed, kept_last = controller_state
-        error = self._scaled(y_error, y0, y1_candidate)
+        error = scaled(y_error, y0, y1_candidate, self.rtol, self.tolerances)
         keep = error <= 1
-        factor = jnp.clip(0.9 * error ** (-1 / error_order), 0.2, jnp.where(kept_last, 8.0, 1.0))
-        # t1 - t0 may have been rounded up, which would keep a step of a few places from shrinking.
-        size = jax.lax.stop_gradient(jnp.minimum(t1 - t0, proposed)) * factor
-        # A step that a switch cut short says nothing against the length that was proposed.
-        cut = keep & (t1 - t0 < 0.5 * proposed)
-        size = jnp.minimum(jnp.where(cut, jnp.maximum(size, proposed), size), self.longest)
+        size = next_size(t1 - t0, proposed, error ** (1 / error_order), kept_last, self.longest)
         t = jnp.where(keep, t1, t0)
         results = diffrax.RESULTS
-        vanished = ~(size > 4e-16 * t + 1e-250)
-        result = results.where(vanished, results.dt_min_reached, results.successful)
+        result = results.where(vanished(size, t), results.dt_min_reached, results.successful)
         result = results.where(count + 1 >= self.max_steps, results.max_steps_reached, result)
         return keep, t, t + size, False, (count + 1, size, keep), result

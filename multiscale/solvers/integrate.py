@@ -1,4 +1,4 @@
-"""One solve of a Model through diffrax, from given values."""
+"""One solve of a Model from given values: through diffrax, or the kernel for many cells."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,8 +19,11 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.controller import Controller
 from multiscale.solvers.diagnosis import diagnose
+from multiscale.solvers.kernel.cells import Cells
+from multiscale.solvers.kernel.choice import kernel_of, obstacle
 from multiscale.solvers.rosenbrock import Rosenbrock, consistent
-from multiscale.solvers.switches import switch_times, time_switches
+from multiscale.solvers.runs import ARRIVED, Batch, Outcome, Settings, settings_for
+from multiscale.solvers.switches import switch_times
 from multiscale.solvers.system import Constants, State, System, compiler_options, system_of
 
 MAX_STEPS = 1_000_000
@@ -88,9 +91,7 @@ def _solve(
     end = times[-1]
     if system.model.constraints:
         y0 = consistent(system, begin, y0, given)
-    # A field that is quiet at first may have a forcing later.
-    longest = (end - begin) / (50 if system.depends_on_time else 1)
-    controller: Any = Controller(rtol, atol, longest, max_steps)
+    controller: Any = Controller(rtol, atol, system.longest_step(end - begin), max_steps)
     if given.switches is not None and len(given.switches) > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=given.switches[1:-1])
     solution = diffrax.diffeqsolve(
@@ -128,10 +129,21 @@ def _compiled(model: Model, solver: diffrax.AbstractSolver | None) -> Any:
     return partial(eqx.filter_jit(_solve), system, solver)
 
 
+def _in_kernel(
+    system: System, y0: State, given: Constants, begin: float, times: np.ndarray, settings: Settings
+) -> tuple[State, State, Any]:
+    stops = np.array([begin, times[-1]]) if given.switches is None else given.switches
+    one = jax.tree.map(lambda v: v[None], (given.parameters, given.columns, y0, stops))
+    batch = Batch(one[0], one[1], one[2], one[3], times, settings)
+    outcome, kernel = Outcome.empty(batch), kernel_of(system)
+    assert isinstance(kernel, Cells)
+    (last,) = kernel(batch, outcome)
+    saved, status, steps, reached = jax.tree.map(lambda v: v[0], outcome)
+    return saved, last, (reached, steps, status == ARRIVED)
+
+
 def switches_of(model: Model, begin: float, end: float) -> NDArray[np.float64] | None:
-    if "switches" not in model._memo:
-        model._memo["switches"] = time_switches(model, system_of(model).rows.values())
-    switches = model._memo["switches"]
+    switches = system_of(model).time_switches
     return switch_times(model, switches, begin, end) if switches else None
 
 
@@ -154,11 +166,14 @@ def integrate(
         [np.float64(each[name]) for name in system.cells],
     )
     given = system.constants(model, switches_of(model, begin, float(times[-1])))
-    settings = np.array([begin, rtol, max_steps], float)
-    with jax.enable_x64(True):
-        saved, last, report = jax.device_get(
-            _compiled(model, solver)(system.pack(start), given, times, settings, tolerances)
-        )
+    y0 = system.pack(start)
+    if solver is None and system.size and jax.default_backend() == "cpu" and not obstacle(system):
+        settings = settings_for(system, times[-1] - begin, rtol, tolerances, max_steps)
+        saved, last, report = _in_kernel(system, y0, given, begin, times, settings)
+    else:
+        arguments = y0, given, times, np.array([begin, rtol, max_steps], float), tolerances
+        with jax.enable_x64(True):
+            saved, last, report = jax.device_get(_compiled(model, solver)(*arguments))
     reached, steps, success = report
     end = system.unpack(last)
     failure, count = None, len(times)

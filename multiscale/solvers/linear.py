@@ -21,23 +21,62 @@ from multiscale.solvers.system import Constants, State, System
 Solve = Callable[[State], State]
 
 
-def factorise(system: System, t: Any, y: State, constants: Constants, shift: Any) -> Solve:
-    """The function that maps r to x, where (shift * mass - J(t, y)) x = r."""
+def factorise(
+    system: System, t: Any, y: State, constants: Constants, shift: Any, scalar: bool = False
+) -> Solve:
+    """The function that maps r to x, where (shift * mass - J(t, y)) x = r.
+
+    With `scalar` it is plain arithmetic with no call to LAPACK, as a vector kernel needs.
+    """
     # A slope that is infinite at one point, as that of sqrt(x) at 0, must not stop the solve.
     partials = jax.tree.map(
         lambda p: jnp.where(jnp.isfinite(p), p, 0.0), system.partials(t, y, constants)
     )
     if system.cells or system.couplings:
-        return _Bordered(system, partials, shift).solve
-    solve = _dense(jnp.diag(shift * system.mass.shared) - partials.shared.T)
+        return _Bordered(system, partials, shift, scalar).solve
+    matrix = jnp.diag(shift * system.mass.shared) - partials.shared.T
+    solve = _sparse(system, matrix, shift) if scalar else _dense(matrix)
     return lambda r: State(solve(r.shared), [])
 
 
-def _dense(matrix: Array) -> Callable[[Array], Array]:
+def _sparse(system: System, matrix: Array, shift: Any) -> Callable[[Array], Array]:
+    """Elimination on the diagonal, written out in the order that fills least (Markowitz).
+
+    A pivot that has cancelled makes the solution NaN. That rejects the step, and a shorter step
+    has a larger shift.
+    """
+    rows = {
+        i: {j: matrix[i, j] for j, p in enumerate(system.inputs) if i == j or p in system.uses(row)}
+        for i, row in enumerate(system.rows.values())
+    }
+    lower, upper = [], []
+    while rows:
+        k = min(rows, key=lambda k: (len(rows[k]) - 1) * (sum(k in r for r in rows.values()) - 1))
+        row = rows.pop(k)
+        pivot = row.pop(k)
+        inverse = jnp.where(jnp.abs(pivot) > 1e-3 * shift, 1 / pivot, jnp.nan)
+        upper.append((k, inverse, row))
+        for i in (i for i in rows if k in rows[i]):
+            factor = rows[i].pop(k) * inverse
+            lower.append((i, k, factor))
+            rows[i] |= {j: rows[i].get(j, 0.0) - factor * value for j, value in row.items()}
+
+    def solve(r: Array) -> Array:
+        x = list(r)
+        for i, k, factor in lower:
+            x[i] = x[i] - factor * x[k]
+        for k, inverse, row in reversed(upper):
+            x[k] = (x[k] - sum(value * x[j] for j, value in row.items())) * inverse
+        return jnp.array(x)
+
+    return solve
+
+
+def _dense(matrix: Array, unrolled: bool = False) -> Callable[[Array], Array]:
     # Without equal rows, pivoting would carry the rounding of fast equations into slow ones.
     weights = 1 / jnp.max(jnp.abs(matrix), axis=1, initial=1e-300)
     matrix = weights[:, None] * matrix
-    if len(matrix) <= 4:
+    if unrolled or len(matrix) <= 4:
         size = range(len(matrix))
         solve = blocks.invert_unrolled([{j: matrix[i, j] for j in size} for i in size])
         return lambda r: jnp.array(solve(list(weights * r)), float)
@@ -49,7 +88,7 @@ class _Bordered:
     """Inputs go by their number. `inner` ones have an unknown in each cell, and each `outer` one
     has a slice of the border."""
 
-    def __init__(self, system: System, partials: State, shift: Any) -> None:
+    def __init__(self, system: System, partials: State, shift: Any, scalar: bool) -> None:
         self.system, self.partials, self.shift = system, partials, shift
         self.first = first = len(system.shared)
         states = first + len(system.cells)
@@ -70,7 +109,7 @@ class _Bordered:
         self.responses, schur = jax.vmap(self._column)(jnp.eye(ends[-1]))
         felt = {p for row in self.inner for p in self.uses[row] if p in self.outer}
         self.felt = [int(i) for p in sorted(felt) for i in np.r_[self.outer[p]]]
-        self.solve_border = _dense(schur.T)
+        self.solve_border = _dense(schur.T, scalar)
 
     def _slope(self, row: int, by: int) -> Array:
         if row < self.first:

@@ -19,7 +19,7 @@ def _combine(weights: Sequence[Any], vectors: Sequence[State]) -> State:
     return jax.tree.map(lambda *v: sum(w * x for w, x in zip(weights, v, strict=True)), *vectors)
 
 
-def _interpolate(s: Any, y0: State, y1: State, bends: Sequence[State]) -> State:
+def interpolate(s: Any, y0: State, y1: State, bends: Sequence[State]) -> State:
     def one(a: Array, b: Array, p: Array, q: Array, r: Array) -> Array:
         return (1 - s) * a + s * (b + (1 - s) * (p + s * (q + s * r)))
 
@@ -52,11 +52,11 @@ def _weighted(weights: Any, stages: State) -> State:
 
 
 def step(
-    system: System, t0: Any, t1: Any, y0: State, constants: Constants
+    system: System, t0: Any, t1: Any, y0: State, constants: Constants, scalar: bool = False
 ) -> tuple[State, State, tuple[State, ...]]:
     """The state at t1, the size of its error, and the coefficients of the dense output."""
     h = t1 - t0
-    solve = factorise(system, t0, y0, constants, 1 / (h * method.GAMMA))
+    solve = factorise(system, t0, y0, constants, 1 / (h * method.GAMMA), scalar)
     times = jnp.where(_NODES == 1, t1, t0 + _NODES * h)
     if system.depends_on_time:
         drift = jax.jvp(lambda t: system.field(t, y0, constants), (t0,), (jnp.ones_like(t0),))[1]
@@ -65,10 +65,10 @@ def step(
     def stage(i: Any, stages: State) -> State:
         # The increment is summed first, so that its terms are not rounded against y0.
         y = _combine((1, 1), (y0, _weighted(jnp.asarray(_A)[i], stages)))
-        memory = _weighted(jnp.asarray(_C)[i] / h, stages)
+        memory = _weighted(jnp.asarray(_C)[i], stages)
         if system.model.constraints:
             memory = jax.tree.map(jnp.multiply, system.mass, memory)
-        rhs = _combine((1, 1), (system.field(times[i], y, constants), memory))
+        rhs = _combine((1, 1 / h), (system.field(times[i], y, constants), memory))
         if system.depends_on_time:
             rhs = _combine((1, h * jnp.asarray(_D)[i]), (rhs, drift))
         return jax.tree.map(lambda k, new: k.at[i].set(new), stages, solve(rhs))
@@ -120,7 +120,7 @@ class _DenseOutput(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return _combine((1, -1), (self.evaluate(t1), self.evaluate(t0)))
         span = jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
-        return _interpolate((t0 - self.t0) / span, self.y0, self.y1, self.bends)
+        return interpolate((t0 - self.t0) / span, self.y0, self.y1, self.bends)
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):

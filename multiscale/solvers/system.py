@@ -1,6 +1,7 @@
 """A Model as JAX functions: its right-hand side, and the partial derivatives of one cell."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from jax import Array
 from multiscale.model.evaluate import Evaluator, cell_map
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, Coupling, symbol
+from multiscale.model.strata import CellMap
+from multiscale.solvers.switches import time_switches
 
 
 class State(NamedTuple):
@@ -95,6 +98,20 @@ class System:
                 self.rows[node] = node.operand
 
     @cached_property
+    def time_switches(self) -> list[sp.Expr]:
+        return time_switches(self.model, self.rows.values())
+
+    def longest_step(self, span: Any) -> Any:
+        """A field that is quiet at first may have a forcing later."""
+        return span / (50 if self.depends_on_time else 1)
+
+    def resized(self, size: int) -> "System":
+        """With another number of cells, for tracing. Its couplings must be plain totals."""
+        other, cells = copy(self), np.zeros(size, np.intp)
+        other.size, other.links = size, dict.fromkeys(self.links, CellMap(cells, cells, 1))
+        return other
+
+    @cached_property
     def mass(self) -> State:
         """1 for a differential state and 0 for an algebraic one."""
         flag = {name: float(name in self.model.derivatives) for name in self.model.states}
@@ -136,7 +153,7 @@ class System:
 
     def field(self, t: Any, y: State, constants: Constants) -> State:
         """The derivative of each differential state, and the residual of each constraint."""
-        return self._field(Evaluator(self.model, self._values(t, y, constants), jnp))
+        return self._field(Evaluator(self.model, self._values(t, y, constants), jnp, self.links))
 
     def partials(self, t: Any, y: State, constants: Constants) -> State:
         """The derivative of each row by each input, with the other inputs held fixed.
@@ -145,11 +162,11 @@ class System:
         state, and then for each coupling.
         """
         values = self._values(t, y, constants)
-        point = Evaluator(self.model, values, jnp)
+        point = Evaluator(self.model, values, jnp, self.links)
         base = [point(node) for node in self.inputs]
 
         def moved(step: Array) -> State:
-            evaluate = Evaluator(self.model, values, jnp)
+            evaluate = Evaluator(self.model, values, jnp, self.links)
             evaluate.known |= {node: base[i] + step[i] for i, node in enumerate(self.inputs)}
             shared, cells = self._field(evaluate)
             operands = (self._per_cell(evaluate(node.operand)) for node in self.couplings)
@@ -159,12 +176,17 @@ class System:
         return jax.vmap(lambda v: jax.jvp(moved, (jnp.zeros(count),), (v,))[1])(jnp.eye(count))
 
 
+def stretch(t: Any, switches: Array) -> tuple[Any, Any]:
+    """The two switches between which t lies."""
+    after = 1 if len(switches) == 2 else jnp.clip(jnp.sum(switches <= t), 1, len(switches) - 1)
+    return switches[after - 1], switches[after]
+
+
 def _off_the_switches(t: Any, switches: Array) -> Any:
     """Move t a few units in the last place away from a switch, on the side where it already is.
 
     The switch was located with numpy's rounding, and the compiled test may round otherwise.
     """
-    after = jnp.clip(jnp.sum(switches <= t), 1, len(switches) - 1)
-    low, high = switches[after - 1], switches[after]
+    low, high = stretch(t, switches)
     inside = jnp.clip(t, low * (1 + 4e-15) + 1e-100, high * (1 - 4e-15))
-    return inside + (t - jax.lax.stop_gradient(t)) - (inside - jax.lax.stop_gradient(inside))
+    return jax.lax.stop_gradient(inside) + (t - jax.lax.stop_gradient(t))

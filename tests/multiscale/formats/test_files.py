@@ -51,7 +51,6 @@ def test_flows_matrices_and_constraints_save_and_load_again(tmp_path):
         CLEAN,
         codecs.BOM_UTF8 + CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace(",", "\t").encode("utf-16"),
-        CLEAN.encode("cp1252"),
         "group;x0;rate\nété;1 200;0,5\n007;3;0,25\n;;\n",
         'Survey of 2008\n\n"Group", X0 , Rate,\n"été", 1200 , 0.5,\n\n007,3,2.5E-1,',
         "sep=;\ngroup;x0;rate\nété;1200;0.5\n007;3;0.25\n",
@@ -61,6 +60,11 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(data, tmp_path):
     table = with_table(tmp_path, data).strata.table
     assert table["group"].tolist() == ["été", "007"]
     np.testing.assert_array_equal([table["x0"], table["rate"]], [[1200, 3], [0.5, 0.25]])
+
+
+def test_a_code_page_is_guessed_aloud(tmp_path):
+    with pytest.warns(UnicodeWarning, match="line 2: not UTF-8"):
+        assert with_table(tmp_path, CLEAN.encode("cp1252")).strata.table["group"][0] == "été"
 
 
 @pytest.mark.parametrize(
@@ -76,6 +80,7 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(data, tmp_path):
         ("group,x0,rate\na,1,2\nA,1,2\n", "only in case"),
         ("group,x0,rate\na,1,2\nTotal,1,2\n", "looks like a total"),
         ("group,x0,x0,rate\na,1,2,3\n", "two columns"),
+        (CLEAN.encode() + b"\xe9,1,2", "line 4: the encoding is mixed"),
         (b"PK\x03\x04\x00\x00" + bytes(range(256)), "not a text file"),
     ],
 )

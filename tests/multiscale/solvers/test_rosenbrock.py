@@ -4,7 +4,7 @@ import pytest
 from oracles import forced, full_solution, slope, stacked
 
 from multiscale import Model, load, simulate
-from multiscale.solvers.rosenbrock import _interpolate, step
+from multiscale.solvers.rosenbrock import interpolate, step
 from multiscale.solvers.system import system_of
 
 # Hairer and Wanner's problems, with the end values of the Test Set for IVP Solvers (Bari).
@@ -45,7 +45,7 @@ def test_local_orders_of_the_step_the_estimate_and_the_dense_output():
         y0 = system.pack(exact(0.3))
         for h in lengths:
             y1, estimate, bends = one(h, y0)
-            inside = distance(_interpolate(0.3, y0, y1, bends), 0.3 + 0.3 * h)
+            inside = distance(interpolate(0.3, y0, y1, bends), 0.3 + 0.3 * h)
             errors.append([distance(y1, 0.3 + h), estimate.shared.max(), inside])
         errors = np.array(errors)
     np.testing.assert_allclose(slope(lengths, errors), [6, 5, 5], atol=0.25)

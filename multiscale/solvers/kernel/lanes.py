@@ -1,0 +1,78 @@
+"""The kernel for small models, with one run in each lane."""
+
+import ctypes
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import jax
+import numpy as np
+
+from multiscale.solvers.kernel.graph import upstream
+from multiscale.solvers.kernel.llvm import VECTOR, WIDTH, Library, Writer, constant
+from multiscale.solvers.kernel.program import Program, aligned
+from multiscale.solvers.runs import ARRIVED, Batch, Outcome
+from multiscale.solvers.system import System
+
+
+def _function(name: str, results: dict[int, Any]) -> str:
+    writer = Writer()
+    for node in upstream(results.values()):
+        if node.op == "input":
+            writer.names[node] = writer.load(writer.address("%lanes", node.args[0]))
+        else:
+            writer.compute(node)
+    for slot, value in results.items():
+        writer.store(writer.value(value), writer.address("%lanes", slot))
+    return writer.function(name, "ptr %lanes")
+
+
+class Lanes:
+    def __init__(self, system: System) -> None:
+        program = Program(system)
+        self.slots, self.size = program.slots, program.size
+        run, (low, high) = self.slots.run, self.slots.constants.switches
+        self.loaded = int(run.t0)
+        places = {"due": self.slots.due, "status": run.status, "kept": run.kept, "t": run.t}
+        places |= {"low": low, "high": high, "shown": self.slots.shown.shared[0]}
+        places |= {name: self.size + i for i, name in enumerate(("owner", "saved", "stop"))}
+        driver = Template(files(__package__).joinpath("lanes.ll").read_text("utf-8")).substitute(
+            {name: WIDTH * int(slot) for name, slot in places.items()},
+            width=WIDTH,
+            vector=VECTOR,
+            ones=constant(1.0),
+            arrived=ARRIVED,
+            loaded=self.loaded,
+            states=len(system.shared),
+        )
+        functions = _function("attempt", program.attempt) + _function("observe", program.observe)
+        self._library = Library(driver + functions)
+        pointer, count = ctypes.c_void_p, ctypes.c_int64
+        self._solve = self._library.function("solve", pointer, *[pointer, count] * 3, pointer)
+
+    def __call__(self, batch: Batch, into: Outcome) -> None:
+        slots, out = self.slots, into.saved.shared
+        lanes, records = aligned(self.size + 3, WIDTH), np.zeros((len(batch), self.loaded))
+        records[:, slots.due] = batch.times[0]
+        records[:, slots.constants.parameters] = batch.parameters
+        records[:, slots.constants.switches] = batch.stops[:, :2]
+        records[:, slots.run.t] = batch.stops[:, 0]
+        records[:, slots.run.y.shared] = batch.start.shared
+        lanes[: self.loaded] = records[0, :, None]
+        for slot, value in zip(
+            *map(jax.tree.leaves, (slots.settings, batch.settings)), strict=True
+        ):
+            lanes[slot] = value[..., None]
+        times = np.append(batch.times, np.inf)
+        stops = np.hstack([batch.stops, batch.stops[:, -1:]])
+        self._solve(
+            lanes.ctypes.data,
+            *(records.ctypes.data, len(batch)),
+            *(times.ctypes.data, len(batch.times)),
+            *(stops.ctypes.data, stops.shape[1]),
+            out.ctypes.data,
+        )
+        into.status[:], into.steps[:] = records[:, slots.run.status], records[:, slots.run.steps]
+        into.reached[:] = records[:, slots.run.t]
+        for run in np.flatnonzero(into.status != ARRIVED):
+            out[run, batch.times >= records[run, slots.due]] = np.nan
