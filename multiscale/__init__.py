@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from multiscale.model.strata import Strata
     from multiscale.reduction.reduce import ReducedModel, reduce
     from multiscale.report.page import Section
+    from multiscale.report.sweeps import plot_sweep
     from multiscale.solvers.simulate import simulate
+    from multiscale.sweeps.designs import grid, sample
+    from multiscale.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -36,10 +39,14 @@ __all__ = [
     "Strata",
     "Verification",
     "equilibria",
+    "grid",
     "load",
+    "plot_sweep",
     "reduce",
+    "sample",
     "save",
     "simulate",
+    "sweep",
     "verify",
 ]
 
@@ -56,6 +63,10 @@ _HOMES = {
     "verify": "analysis.verify",
     "save": "formats.model_file",
     "simulate": "solvers.simulate",
+    "grid": "sweeps.designs",
+    "sample": "sweeps.designs",
+    "sweep": "sweeps.sweep",
+    "plot_sweep": "report.sweeps",
 }
 
 

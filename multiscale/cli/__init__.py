@@ -2,7 +2,7 @@
 
 import typer
 
-from multiscale.cli import equilibria, reduce, simulate, verify
+from multiscale.cli import equilibria, reduce, simulate, sweep, verify
 from multiscale.cli.common import run
 
 app = typer.Typer(
@@ -13,7 +13,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (simulate.simulate, reduce.reduce, verify.verify, equilibria.equilibria):
+for command in (
+    simulate.simulate,
+    reduce.reduce,
+    verify.verify,
+    sweep.sweep,
+    equilibria.equilibria,
+):
     app.command()(command)
 
 

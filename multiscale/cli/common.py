@@ -13,6 +13,8 @@ import typer
 from multiscale.errors import InputError, MultiscaleError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from multiscale.model.model import Model
 
 ModelName = Annotated[
@@ -24,6 +26,11 @@ Settings = Annotated[
 ]
 Time = Annotated[float | None, typer.Option(metavar="T", help="The horizon.")]
 Order = Annotated[int, typer.Option(metavar="K", help="Correction terms, 0 to 3.")]
+Reduced = Annotated[bool, typer.Option("--reduced", help="Solve the reduced model.")]
+Points = Annotated[int, typer.Option(metavar="N", min=2, help="Equally spaced times.")]
+Rtol = Annotated[float, typer.Option(metavar="R", help="Relative tolerance.")]
+Atol = Annotated[float, typer.Option(metavar="A", help="Absolute tolerance.")]
+MaxSteps = Annotated[int, typer.Option(metavar="N", help="The limit on the steps of a run.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -46,6 +53,38 @@ def load_model(source: str, settings: list[str] | None, time: float | None) -> "
         return model.with_values(values)
     except InputError as error:
         raise InputError(f"--set: {error}") from None
+
+
+def even_times(model: "Model", points: int) -> "np.ndarray":
+    import numpy as np
+
+    from multiscale.solvers.simulate import check_points
+
+    check_points(model, points)
+    return np.linspace(0, model._horizon(), points)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """Takes the runs done and their total. A bar on a terminal, and a line a tenth in a log."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    terminal, tenths = sys.stderr.isatty(), set()
+    with Progress(console=Console(stderr=True), disable=not terminal) as bar:
+        task = bar.add_task("Solving", total=None)
+
+        def report(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if not terminal and 10 * done // total not in tenths:
+                tenths.add(10 * done // total)
+                print(f"{done:,} of {total:,} runs done", file=sys.stderr, flush=True)
+
+        try:
+            yield report
+        except KeyboardInterrupt:
+            print("Stopped. The same command resumes.", file=sys.stderr)
+            raise
 
 
 @contextmanager

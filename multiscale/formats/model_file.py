@@ -175,7 +175,9 @@ def check_suffix(path: Path) -> None:
 def to_toml(model: Model) -> str:
     document: dict[str, Any] = {"format": FORMAT, "name": model.name}
     document |= {"description": model.description, "time": model.time}
-    document |= {"parameters": dict(model.parameters)} | _equations(model)
+    if "document" not in model._memo:
+        model._memo["document"] = _equations(model)
+    document |= {"parameters": dict(model.parameters)} | model._memo["document"]
     if strata := model.strata:
         document["strata"] = {
             "axes": strata.axes,

@@ -10,8 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from multiscale import __version__
 from multiscale.errors import InputError
 from multiscale.formats.files import replacing
+from multiscale.formats.model_file import to_toml
+from multiscale.model.model import Model
+
+FORMAT = 1
 
 
 def check_suffix(path: Path) -> None:
@@ -26,12 +31,26 @@ def _as_text(label: str) -> str:
 
 
 def to_frame(result: xr.Dataset) -> pd.DataFrame:
-    """One row for each time, or for each time and cell: t, the axes, then the values."""
-    labels = [str(name) for name in result.coords if name not in result.dims]
-    safe = {n: (result[n].dims, [_as_text(v) for v in result[n].values.tolist()]) for n in labels}
-    order = [dim for dim in ("t", "cell") if dim in result.dims]
+    """One row for each run, time and cell, with their labels first and then the values."""
+    order = [dim for dim in ("run", "t", "cell") if dim in result.dims]
+    labels = {str(n): c for dim in order for n, c in result.coords.items() if c.dims == (dim,)}
+    safe = {
+        name: (column.dims, [_as_text(label) for label in column.values.tolist()])
+        for name, column in labels.items()
+        if column.dtype.kind == "U"
+    }
     frame = result.assign_coords(safe).to_dataframe(order).reset_index()
-    return frame[["t", *labels, *result.data_vars]]
+    return frame[[*labels, *result.data_vars]]
+
+
+def provenance(model: Model) -> dict[str, Any]:
+    """The attributes that say what made a result."""
+    return {
+        "format": FORMAT,
+        "multiscale": __version__,
+        "model": model.name,
+        "model_file": to_toml(model),
+    }
 
 
 def write_result(result: xr.Dataset, path: Path) -> None:

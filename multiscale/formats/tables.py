@@ -97,10 +97,12 @@ def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return [(line, row) for line, row in rows if any(row)]
 
 
-def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, int]:
-    """The delimiter, and which non-empty row is the header: the widest that has `required`."""
+def _find_header(
+    path: Path, text: str, required: Sequence[str], wanted: Collection[str]
+) -> tuple[str, int]:
+    """The delimiter, and which non-empty row is the header: the widest with most known names."""
     top = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-    wanted = {name.casefold() for name in required}
+    wanted = {name.casefold() for name in (*required, *wanted)}
     found = []
     for delimiter in ",;\t|":
         for index, (_, row) in enumerate(_rows(path, top, delimiter)):
@@ -123,7 +125,7 @@ def read_table(path: Path, required: Sequence[str], wanted: Collection[str] = ()
     A column that differs only in case from one name in `required` or `wanted` takes that name.
     """
     text = read_text(path)
-    delimiter, index = _find_header(path, text, required)
+    delimiter, index = _find_header(path, text, required, wanted)
     (header_line, header), *rows = _rows(path, text, delimiter)[index:]
     if not rows:
         raise InputError(f"{path}: there are no rows under the header. Add the data.")

@@ -67,15 +67,16 @@ class Path:
     def outputs(self) -> Values:
         """The model's outputs. A state that a reduction eliminated keeps its shape."""
         values = self.evaluate({name: symbol(name) for name in self.model.outputs})
-        source = self.model
-        while source.origin:
-            source = source.origin.model
-        if source.strata:
-            shape = (len(source.strata), len(self.times))
-            values |= {
-                n: np.broadcast_to(values[n], shape) for n in source.strata.states if n in values
-            }
-        return values
+        shape = (len(self.model.strata or ()), len(self.times))
+        return values | {n: np.broadcast_to(values[n], shape) for n in cell_outputs(self.model)}
+
+
+def cell_outputs(model: Model) -> list[str]:
+    """The outputs that have a value for each cell, here or before the model was reduced."""
+    source = model
+    while source.origin:
+        source = source.origin.model
+    return [name for name in model.outputs if symbol(name) in model._per_cell | source._per_cell]
 
 
 def _solve(
@@ -160,11 +161,7 @@ def integrate(
 ) -> Path:
     """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised."""
     system, times = system_of(model), np.asarray(times, float)
-    each = atol if isinstance(atol, Mapping) else dict.fromkeys(model.states, atol)
-    tolerances = State(
-        np.array([each[name] for name in system.shared], float),
-        [np.float64(each[name]) for name in system.cells],
-    )
+    tolerances = system.tolerances(atol)
     given = system.constants(model, switches_of(model, begin, float(times[-1])))
     y0 = system.pack(start)
     if solver is None and system.size and jax.default_backend() == "cpu" and not obstacle(system):

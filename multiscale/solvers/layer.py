@@ -18,7 +18,7 @@ from multiscale.solvers.jacobian import fastest_rate
 POINTS = 256
 _LONGEST = 1e30
 # Term k gathers the rounding of the terms before it, and counts only eps^k times as much.
-_EASE = 30.0
+EASE = 30.0
 
 
 class Escapes(ReductionError):
@@ -49,7 +49,7 @@ class Layer:
 
     def correction(self, fast_times: np.ndarray, rtol: float) -> Values:
         """Each term less its tail, at sorted times: what the layer adds to the slow solution."""
-        ease = {name: _EASE ** (len(tail) - 1) for name, tail in self.tails.items()}
+        ease = {name: EASE ** (len(tail) - 1) for name, tail in self.tails.items()}
         atol = {name: 1e-2 * rtol * ease[name] * scale for name, scale in self.scales.items()}
         times = np.minimum(fast_times, self.duration)
         path = in_batches(self.problem, self.start, times, rtol=rtol, atol=atol).checked()
@@ -134,7 +134,7 @@ def _settle(
     longest, budget, quiet = _LONGEST * end, 20_000 if problem.strata else 100_000, 0
     while True:
         times = np.linspace(begin, end, POINTS)
-        atol = {name: 1e-2 * rtol * _EASE ** degrees[name] * scales[name] for name in degrees}
+        atol = {name: 1e-2 * rtol * EASE ** degrees[name] * scales[name] for name in degrees}
         path = integrate(
             problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget
         )
@@ -148,7 +148,7 @@ def _settle(
             scales[name] = max(scales[name], _size(samples))
             fit = polynomial.polyfit(times / end, samples.T, degree)
             misfit = _size(polynomial.polyval(times / end, fit) - samples)
-            at_rest &= misfit <= 100 * rtol * _EASE**degree * scales[name]
+            at_rest &= misfit <= 100 * rtol * EASE**degree * scales[name]
             tails[name] = (fit.T / end ** np.arange(degree + 1)).T if degree else samples.T[-1:]
         # The first quiet span still holds a trace of the layer, which the second does not.
         quiet = quiet + 1 if at_rest else 0

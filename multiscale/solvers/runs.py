@@ -114,9 +114,9 @@ class Outcome(NamedTuple):
     """`saved` has the runs first and the times second, and is NaN from where a run stopped."""
 
     saved: State
-    status: np.ndarray
-    steps: np.ndarray
-    reached: np.ndarray
+    status: Any
+    steps: Any
+    reached: Any
 
     @classmethod
     def empty(cls, batch: Batch) -> "Outcome":

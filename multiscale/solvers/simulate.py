@@ -33,13 +33,8 @@ def simulate(
     says when and why, if the integration stops early.
     """
     check_model(model)
-    wanted = _read_times(model, times)
-    if not (isinstance(rtol, numbers.Real) and 1e-14 <= rtol < 1):
-        raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol!r}. Try 1e-6.")
-    if not (isinstance(atol, numbers.Real) and 0 < atol < np.inf):
-        raise InputError(f"atol must be positive and finite, not {atol!r}. Try 1e-9.")
-    if not (isinstance(max_steps, numbers.Integral) and max_steps > 0):
-        raise InputError(f"max_steps must be a positive whole number, not {max_steps!r}.")
+    wanted = read_times(model, times, DEFAULT_POINTS)
+    check_tolerances(rtol, atol, max_steps)
     ordered, position = np.unique(wanted, return_inverse=True)
     if ordered[-1] == 0:
         ordered = np.array([0.0, 1e-150])
@@ -67,6 +62,15 @@ def check_model(model: Any) -> None:
         )
 
 
+def check_tolerances(rtol: Any, atol: Any, max_steps: Any) -> None:
+    if not (isinstance(rtol, numbers.Real) and 1e-14 <= float(rtol) < 1):
+        raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol!r}. Try 1e-6.")
+    if not (isinstance(atol, numbers.Real) and 0 < float(atol) < np.inf):
+        raise InputError(f"atol must be positive and finite, not {atol!r}. Try 1e-9.")
+    if not (isinstance(max_steps, numbers.Integral) and int(max_steps) > 0):
+        raise InputError(f"max_steps must be a positive whole number, not {max_steps!r}.")
+
+
 def check_points(model: Model, points: int) -> None:
     if points * max(model.size, 1) > MAX_SAVED:
         raise InputError(
@@ -83,9 +87,9 @@ def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, {"model": model.name})
 
 
-def _read_times(model: Model, times: ArrayLike | None) -> np.ndarray:
+def read_times(model: Model, times: ArrayLike | None, points: int) -> np.ndarray:
     if times is None:
-        times = np.linspace(0, model._horizon(), DEFAULT_POINTS)
+        times = np.linspace(0, model._horizon(), points)
     try:
         wanted = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError):

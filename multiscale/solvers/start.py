@@ -1,5 +1,7 @@
 """The start of a Model as numbers. That of a reduced model follows its origin's layer."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from multiscale.errors import InputError, ReductionError
@@ -15,12 +17,12 @@ from multiscale.solvers.layer import Layer, follow_layer
 
 def start_of(model: Model) -> Values:
     ends: Values = {}
-    if model.origin and any(expr.has(AfterLayer) for expr in model.initial.values()):
+    if model.origin:
         source = model.origin.model
         layer = layer_of(source, model.origin.order)
-        _check_branch(model, source.small[-1], layer)
+        _check_branch(model, layer)
         ends = layer.end(source.parameters[source.small[-1]])
-    evaluate = _at_start(model, constants(model), ends)
+    evaluate = at_start(model, constants(model), ends, {})
     start = {name: evaluate(symbol(name)) for name in model.states}
     if name := first_not_finite(model, start):
         raise InputError(
@@ -30,14 +32,16 @@ def start_of(model: Model) -> Values:
     return start
 
 
-def _at_start(model: Model, given: Values, ends: Values) -> Evaluator:
-    evaluate = Evaluator(model, given | {"t": np.float64(0)})
+def at_start(model: Model, given: Values, ends: Values, chosen: Values) -> Evaluator:
+    """`chosen` replaces some starts. For many runs at once, `given` has t as an array of zeros."""
+    given = {"t": np.float64(0)} | given
+    evaluate = Evaluator(model, given)
     evaluate.known |= {AfterLayer(symbol(name)): value for name, value in ends.items()}
     for name in checks.start_order(model):
         if name in model.initial:
-            value = np.float64(1) * evaluate(model.initial[name])
+            value = given["t"] + (chosen[name] if name in chosen else evaluate(model.initial[name]))
             if model.strata and name in model.strata.states:
-                value = np.broadcast_to(value, len(model.strata))
+                value = np.broadcast_to(value, (len(model.strata), *given["t"].shape))
             evaluate.known[symbol(name)] = value
     return evaluate
 
@@ -58,14 +62,23 @@ def layer_of(model: Model, order: int = 0) -> Layer:
     return recent[key]
 
 
-def _check_branch(model: Model, eps: str, layer: Layer) -> None:
-    """Refuse a reduced model whose parameters now take the layer to another branch."""
-    end = layer.end()
-    evaluate = _at_start(model, constants(model) | {eps: np.float64(0)}, end)
-    for name in (name for name in model.definitions if name in end):
-        if np.max(np.abs(evaluate(symbol(name)) - end[name])) > 1e-6 * layer.scales[name]:
+def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, float]) -> Values:
+    """For each state that has a formula, where that misses the `end` of the leading layer."""
+    assert model.origin is not None
+    evaluate = at_start(model, given | {model.origin.model.small[-1]: np.float64(0)}, end, end)
+    return {
+        name: ~(
+            np.abs(evaluate(symbol(name)) - end[name]) <= 1e-6 * (scales[name] + abs(end[name]))
+        )
+        for name in model.definitions
+        if name in end
+    }
+
+
+def _check_branch(model: Model, layer: Layer) -> None:
+    for name, wrong in off_branch(model, constants(model), layer.end(), layer.scales).items():
+        if wrong.any():
             raise ReductionError(
                 f"At these values the layer takes {name} to another branch than the one on which "
-                f"'{model.name}' was derived. Reduce the full model again with these values, or "
-                "give numbers in place of after_layer()."
+                f"'{model.name}' was derived. Reduce the full model again with these values."
             )

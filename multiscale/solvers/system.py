@@ -122,12 +122,17 @@ class System:
         parameters = np.array([model.parameters[name] for name in self.model.parameters], float)
         return Constants(parameters, tuple(columns[name] for name in self.columns), switches)
 
+    def tolerances(self, atol: float | Mapping[str, float]) -> State:
+        each = atol if isinstance(atol, Mapping) else dict.fromkeys(self.model.states, atol)
+        cells = [np.float64(each[name]) for name in self.cells]
+        return State(np.array([each[name] for name in self.shared], float), cells)
+
     def pack(self, values: Mapping[str, Any]) -> State:
         cells = (np.broadcast_to(np.asarray(values[n], float), self.size) for n in self.cells)
         return State(np.array([values[name] for name in self.shared], float), list(cells))
 
     def unpack(self, y: State) -> dict[str, Any]:
-        """Values by name. A leading axis of times becomes the last axis."""
+        """Values by name. Leading axes of runs and times go last, in reverse."""
         values = dict(zip(self.shared, np.asarray(y.shared).T, strict=True))
         values |= {name: np.asarray(v).T for name, v in zip(self.cells, y.cells, strict=True)}
         return {name: values[name] for name in self.model.states}

@@ -59,7 +59,7 @@ class Program:
         slots = self.size + np.arange(int(np.prod(shape))).reshape(shape)
         self.size += slots.size
         if CELLS in example.shape:
-            self.wide |= set(slots.flat)
+            self.wide |= set(slots.ravel().tolist())
         return np.asarray(slots)
 
     def _traced(self, function: Callable[[Memory], Any], targets: Any) -> dict[int, Any]:

@@ -123,3 +123,13 @@ def test_a_parameter_that_would_destroy_the_manifold_cannot_be_set(tmp_path):
     save(reduce(load("hiv7_as_printed").with_values({"alpha_S": 0})), tmp_path / "reduced.toml")
     with pytest.raises(InputError, match="exists only at alpha_S = 0"):
         load(tmp_path / "reduced.toml").with_values({"alpha_S": 1e-4})
+
+
+def test_parameters_that_lead_to_another_branch_are_refused():
+    full = load("bistable_layer").replace(
+        parameters={"eps": 0.01, "z0": 0.3}, initial={"x": 0, "z": "z0"}
+    )
+    reduced = reduce(full)
+    assert simulate(reduced.with_values({"z0": 5, "x": 1}), [2])["x"].item() == pytest.approx(1)
+    with pytest.raises(ReductionError, match="another branch"):
+        simulate(reduced.with_values({"z0": -0.3}))

@@ -1,0 +1,104 @@
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from multiscale.cli import common
+from multiscale.errors import InputError
+
+_SPEC = "NAME=LOW:HIGH"
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def sweep(
+    model: common.ModelName,
+    out: Annotated[Path, _option("FILE", "A .nc or .csv file. The same command resumes it.")],
+    table: Annotated[Path | None, _option("FILE", "A table with a row for each run.")] = None,
+    grid: Annotated[
+        list[str] | None, _option(f"{_SPEC}:N[:log]", "Or NAME=A,B,C. Repeatable.")
+    ] = None,
+    sample: Annotated[
+        list[str] | None, _option(f"{_SPEC}[:log]", "Sobol points. Repeatable.")
+    ] = None,
+    runs: Annotated[int | None, _option("N", "The size of the sample, by default 256.")] = None,
+    seed: Annotated[int, _option("S", "The seed of the sample.")] = 0,
+    reduced: common.Reduced = False,
+    error: Annotated[bool, typer.Option("--error", help="Keep full less reduced.")] = False,
+    order: common.Order = 0,
+    totals: Annotated[bool, typer.Option("--totals", help="Add up the cells.")] = False,
+    points: common.Points = 101,
+    rtol: common.Rtol = 1e-6,
+    atol: common.Atol = 1e-9,
+    max_steps: common.MaxSteps = 100_000,
+    driver: Annotated[str, _option("auto|kernel|xla", "What runs the steps.")] = "auto",
+    device: Annotated[str, _option("auto|cpu|gpu", "Where they run.")] = "auto",
+    workers: Annotated[int | None, _option("N", "Threads. By default, one a core.")] = None,
+    chunk: Annotated[int | None, _option("N", "Runs in each chunk that is saved.")] = None,
+    scheduler: Annotated[str | None, _option("ADDRESS", "Run on this Dask cluster.")] = None,
+    plot: Annotated[
+        Path | None, _option("FILE", "Draw lines or a heat map: .png, .svg, .pdf.")
+    ] = None,
+    show: Annotated[str | None, _option("NAME", "The variable for --plot.")] = None,
+    settings: common.Settings = None,
+    time: common.Time = None,
+) -> None:
+    """Solve a model for many parameters or starts.
+
+    Example: multiscale sweep hiv7 --grid eps=1e-4:0.1:30:log --grid alpha=0:0.1:30 --error
+    --out errors.nc --plot errors.png
+    """
+    import multiscale
+    from multiscale.cli.designs import design_from
+
+    chosen = common.load_model(model, settings, time)
+    if table and out.resolve() == table.resolve():
+        raise InputError(f"--out {out} would replace the table. Choose another name.")
+    if plot and (plot.suffix.lower() not in (".png", ".svg", ".pdf") or out.suffix != ".nc"):
+        raise InputError("--plot takes a .png, .svg or .pdf file, and an --out that ends in .nc.")
+    if show and show not in (*chosen.outputs, "steps", *["error"] * error):
+        raise InputError(f"--show {show}: choose from {', '.join(chosen.outputs)}.")
+    design = design_from(chosen, table, grid or [], sample or [], runs, seed)
+    with common.progress_bar() as progress:
+        result = multiscale.sweep(
+            chosen,
+            design,
+            common.even_times(chosen, points),
+            rtol=rtol,
+            atol=atol,
+            max_steps=max_steps,
+            kind="error" if error else "reduced" if reduced else "full",
+            order=order,
+            totals=totals,
+            driver=driver,
+            device=device,
+            workers=workers,
+            chunk=chunk,
+            client=scheduler,
+            out=out,
+            progress=progress,
+        )
+    with result:
+        _conclude(result, out, plot, show)
+
+
+def _conclude(result: Any, out: Path, plot: Path | None, show: str | None) -> None:
+    counts = result["status"].to_series().value_counts()
+    listed = ", ".join(f"{number:,} {status}" for status, number in counts.items())
+    print(f"Runs: {listed}. Driver: {result.attrs['driver']} on {result.attrs['device']}.")
+    print(f"Wrote {out}", file=sys.stderr)
+    if plot:
+        from multiscale.formats.files import replacing
+        from multiscale.report.figures import figure
+        from multiscale.report.sweeps import plot_sweep
+
+        drawn = figure(4.4)
+        plot_sweep(result, show, drawn.add_subplot())
+        with replacing(plot) as temporary:
+            drawn.savefig(temporary, dpi=130)
+        print(f"Wrote {plot}", file=sys.stderr)
+    if "ok" not in counts:
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""Many runs of one model: designs, drivers, chunks on disk, and clusters."""

@@ -1,0 +1,95 @@
+"""From a design to what a driver takes. Values by name have the runs as their last axis."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import sympy as sp
+
+from multiscale.model import checks, nodes
+from multiscale.model.calculus import along
+from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.model import Model
+from multiscale.model.scales import inlined_definitions, needed
+from multiscale.solvers.integrate import Values, switches_of
+from multiscale.solvers.runs import Batch, settings_for
+from multiscale.solvers.system import State, system_of
+from multiscale.sweeps.designs import Design
+
+
+def count(design: Design) -> int:
+    return len(next(iter(design.values())))
+
+
+def constants_of(model: Model, design: Design) -> Values:
+    """A parameter is a number or (runs,). A column is (cells, 1) or (cells, runs)."""
+    given = {n: v[:, None] if np.ndim(v) else v for n, v in constants(model).items()}
+    for name in given.keys() & design.keys():
+        given[name] = np.broadcast_to(design[name], (*np.shape(given[name])[:1], count(design)))
+    return given | {"t": np.zeros(count(design))}
+
+
+def distinct(model: Model, design: Design, roots: Iterable[sp.Expr]) -> tuple[Design, np.ndarray]:
+    """The distinct rows of the columns that `roots` depend on, and which is that of each run."""
+    roots = list(roots)
+    roots += needed(model.definitions, roots).values()
+    used = {name for expr in roots for name in checks.names_in(expr)}
+    names = [name for name in design if name in used or model.origin]
+    if not names:
+        return {}, np.zeros(count(design), int)
+    rows, index = np.unique([design[name] for name in names], axis=1, return_inverse=True)
+    return dict(zip(names, rows, strict=True)), index
+
+
+def _linear_switches(model: Model, design: Design, end: float) -> np.ndarray | None:
+    """The stops of all runs at once, if every test is linear in t."""
+    evaluate, written = Evaluator(model, constants_of(model, design)), inlined_definitions(model)
+    found = [np.zeros(count(design))]
+    for switch in system_of(model).time_switches:
+        level = (switch.args[0] - sum(switch.args[1:])).xreplace(written)
+        slope = along(level, {nodes.TIME: 1})
+        curved = slope.has(nodes.TIME) or level.has(nodes.Switch) or isinstance(switch, nodes.Floor)
+        if curved or nodes.varies_by_cell(level, model._per_cell):
+            return None
+        time = evaluate(-level / slope) + found[0]
+        found.append(np.where((time > 1e-90) & (time < end * (1 - 3e-14)), time, end))
+    stops = np.sort(np.column_stack([*found, found[0] + end]))
+    stops[:, 1:][np.diff(stops) <= 3e-14 * stops[:, 1:]] = end
+    return np.sort(stops)
+
+
+def _stops(model: Model, design: Design, end: float) -> np.ndarray:
+    switches = system_of(model).time_switches
+    if not switches:
+        return np.broadcast_to([0.0, end], (count(design), 2))
+    if (stops := _linear_switches(model, design, end)) is not None:
+        return stops
+    rows, index = distinct(model, design, switches)
+    copies = (model.with_values({n: v[i] for n, v in rows.items()}) for i in range(index.max() + 1))
+    found = [np.asarray(switches_of(copy, 0.0, end)) for copy in copies]
+    longest = max(map(len, found))
+    return np.array([np.pad(times, (0, longest - len(times)), "edge") for times in found])[index]
+
+
+def batch_of(
+    model: Model,
+    design: Design,
+    start: Values,
+    times: np.ndarray,
+    rtol: float,
+    atol: float | Mapping[str, float],
+    max_steps: int,
+) -> Batch:
+    system, given, end = system_of(model), constants_of(model, design), max(times[-1], 1e-150)
+
+    def side_by_side(values: Values, names: Iterable[str]) -> np.ndarray:
+        columns = [np.broadcast_to(values[name], count(design)) for name in names]
+        return np.array(columns).reshape(-1, count(design)).T
+
+    return Batch(
+        side_by_side(given, system.model.parameters),
+        tuple(given[name].T for name in system.columns),
+        State(side_by_side(start, system.shared), [start[name].T for name in system.cells]),
+        _stops(model, design, end),
+        times,
+        settings_for(system, end, rtol, system.tolerances(atol), max_steps),
+    )

@@ -1,0 +1,85 @@
+"""The answers of a sweep as labelled data, in memory or written out one chunk at a time."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+
+from multiscale.formats.files import replacing
+from multiscale.formats.results import to_frame
+from multiscale.sweeps.job import STATUSES
+
+_DIMENSIONS = ("run", "t", "cell")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """`runs` has the design and the labels of the runs, and `cells` those of the cells."""
+
+    runs: dict[str, np.ndarray]
+    times: np.ndarray
+    cells: dict[str, np.ndarray]
+    attributes: dict[str, Any]
+
+    def coordinates(self, runs: range) -> dict[str, Any]:
+        return (
+            {"run": np.arange(runs.start, runs.stop), "t": self.times}
+            | {name: ("run", values[runs.start : runs.stop]) for name, values in self.runs.items()}
+            | {name: ("cell", values) for name, values in self.cells.items()}
+        )
+
+    def dataset(self, answers: dict[str, Any], first: int = 0) -> xr.Dataset:
+        codes = answers["runs"]["status"]
+        arrays = answers["values"] | answers["runs"] | {"status": np.array(STATUSES)[codes]}
+        return xr.Dataset(
+            {name: (_DIMENSIONS[: values.ndim], values) for name, values in arrays.items()},
+            self.coordinates(range(first, first + len(codes))),
+            self.attributes | {name: answers[name] for name in ("driver", "device")},
+        )
+
+
+def gathered(chunks: Iterable[tuple[int, dict[str, Any]]], size: int, runs: int) -> dict[str, Any]:
+    """The answers of all chunks, which may come in any order."""
+    whole: dict[str, Any] = {"values": {}, "runs": {}}
+    for index, answers in chunks:
+        if runs <= size:
+            whole = answers
+            continue
+        for part in ("values", "runs"):
+            for name, values in answers[part].items():
+                if name not in whole[part]:
+                    whole[part][name] = np.empty((runs, *values.shape[1:]), values.dtype)
+                whole[part][name][index * size : (index + 1) * size] = values
+        whole = answers | {part: whole[part] for part in ("values", "runs")}
+    return whole
+
+
+def write(path: Path, labels: Labels, parts: Iterator[xr.Dataset], runs: int) -> None:
+    with replacing(path) as temporary:
+        if path.suffix.lower() == ".nc":
+            _write_netcdf(temporary, labels, parts, runs)
+            return
+        with temporary.open("w", encoding="utf-8", newline="") as file:
+            for index, part in enumerate(parts):
+                to_frame(part).to_csv(file, index=False, header=not index)
+
+
+def _write_netcdf(path: Path, labels: Labels, parts: Iterator[xr.Dataset], runs: int) -> None:
+    first = next(parts)
+    frame = xr.Dataset(coords=labels.coordinates(range(runs)), attrs=first.attrs)
+    frame.to_netcdf(path, engine="h5netcdf")
+    with h5netcdf.File(path, "a") as file:
+        for name, values in first.data_vars.items():
+            text = values.dtype.kind == "U"
+            file.create_variable(name, values.dims, h5py.string_dtype() if text else values.dtype)
+        for part in chain([first], parts):
+            rows = slice(int(part["run"][0]), int(part["run"][-1]) + 1)
+            for name, values in part.data_vars.items():
+                data = values.to_numpy()
+                file[name][rows] = data.astype(object) if data.dtype.kind == "U" else data

@@ -1,0 +1,94 @@
+"""The start of every run. Those of a reduced model follow its origin's layer, all at once."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.scales import layer_problem
+from multiscale.solvers.integrate import Values
+from multiscale.solvers.layer import EASE, Layer
+from multiscale.solvers.runs import ARRIVED
+from multiscale.solvers.start import at_start, layer_of, off_branch
+from multiscale.solvers.system import system_of
+from multiscale.sweeps.batches import batch_of, constants_of, count, distinct
+from multiscale.sweeps.designs import Design
+from multiscale.sweeps.engine import Engine
+
+# These follow the statuses of a run. A start without a fault has 0.
+BAD_START, NO_REST, OTHER_BRANCH = 4, 5, 6
+
+_WINDOW = np.linspace(0.5, 1, 12)
+
+
+def starts(model: Model, design: Design, engine: Engine, rtol: float) -> tuple[Values, np.ndarray]:
+    """The states, with the runs as the last axis, and the fault of each run."""
+    given, faults, ends = constants_of(model, design), np.zeros(count(design), int), Values()
+    if model.origin:
+        source, eps = model.origin.model, model.origin.model.small[-1]
+        layer = layer_of(source, model.origin.order)
+        terms, faults = _layer_ends(source, layer, design, engine, rtol)
+        for state, names in layer.terms.items():
+            ends[state] = sum(given[eps] ** k * terms[name] for k, name in enumerate(names))
+        leading = {state: terms[state] for state in ends}
+        for wrong in off_branch(model, given, leading, layer.scales).values():
+            faults[(faults == 0) & _in_any_cell(wrong)] = OTHER_BRANCH
+    evaluate = at_start(model, given, ends, design)
+    start = {name: evaluate(symbol(name)) for name in model.states}
+    for values in start.values():
+        faults[(faults == 0) & _in_any_cell(~np.isfinite(values))] = BAD_START
+    if faults.any():
+        start = {name: np.where(faults > 0, np.nan, values) for name, values in start.items()}
+    return start, faults
+
+
+def _in_any_cell(flags: np.ndarray) -> np.ndarray:
+    return np.asarray(np.atleast_2d(flags).any(axis=0))
+
+
+def _layer_ends(
+    source: Model, layer: Layer, design: Design, engine: Engine, rtol: float
+) -> tuple[Values, np.ndarray]:
+    """The constant of each term's tail. `layer` is that of the model's own values."""
+    problem = layer_problem(source, len(next(iter(layer.terms.values()))) - 1)
+    shared = {name: values for name, values in design.items() if name not in source.states}
+    roots = [*problem.derivatives.values(), *problem.initial.values()]
+    rows, index = distinct(problem, shared, roots) if shared else ({}, np.zeros(count(design), int))
+    ends = {name: tail[0][..., None] for name, tail in layer.tails.items()}
+    if not rows:
+        return {name: end[..., index] for name, end in ends.items()}, 0 * index
+    start, faults = starts(problem, rows, engine, rtol)
+    ends = {name: np.full(start[name].shape, np.nan) for name in ends}
+    waiting, tight = np.flatnonzero(faults == 0), max(1e-4 * rtol, 1e-12)
+    faults[waiting] = NO_REST
+    room = {n: tight * EASE ** (len(tail) - 1) * layer.scales[n] for n, tail in layer.tails.items()}
+    atol = {name: 1e-2 * size for name, size in room.items()}
+    # Every run goes through the same spans, so that its result owes nothing to the others.
+    for span in layer.duration * 4.0 ** np.arange(-0.5, 12):
+        if not len(waiting):
+            break
+        part, begun = ({n: v[..., waiting] for n, v in d.items()} for d in (rows, start))
+        batch = batch_of(problem, part, begun, span * _WINDOW, tight, atol, 20_000)
+        outcome = engine.solve(problem, batch)
+        paths, resting = system_of(problem).unpack(outcome.saved), outcome.status == ARRIVED
+        for name, tail in layer.tails.items():
+            end, misfit = _fitted(paths[name], len(tail) - 1)
+            allowed = 100 * (room[name] + tight * np.abs(paths[name]).max(axis=-2))
+            resting &= ~_in_any_cell(~(misfit <= allowed))
+            ends[name][..., waiting] = end
+        faults[waiting[resting]] = 0
+        waiting = waiting[~resting & (outcome.status == ARRIVED)]
+    return {name: end[..., index] for name, end in ends.items()}, faults[index]
+
+
+def _fitted(samples: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For samples (..., window, runs): the fitted polynomial at 0, and its largest misfit."""
+    powers = polynomial.polyvander(_WINDOW, degree)
+    fit, values = np.linalg.pinv(powers), np.moveaxis(samples, -2, 0)
+
+    def weighted(weights: np.ndarray) -> np.ndarray:
+        # A matrix product would round differently for different numbers of runs.
+        return sum((w * v for w, v in zip(weights, values, strict=True)), np.zeros(()))
+
+    misfits = [np.abs(weighted(row)) for row in powers @ fit - np.eye(len(_WINDOW))]
+    return weighted(fit[0]) if degree else values[-1], np.max(misfits, axis=0)

@@ -1,0 +1,99 @@
+"""The finished chunks of a sweep on disk, from which the same sweep resumes."""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from multiscale.errors import InputError
+from multiscale.formats.files import read_text, replacing, write_text
+from multiscale.formats.model_file import load, to_toml
+from multiscale.model.model import Model
+from multiscale.sweeps.designs import Design
+
+FORMAT = 1
+
+
+def _digest(*columns: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for column in columns:
+        digest.update(np.ascontiguousarray(column, "<f8").data)
+    return digest.hexdigest()
+
+
+class Store:
+    """The folder `<out>.parts`, with sweep.json, model.toml and a file for each chunk.
+
+    `chunk` is the number of runs in one. A resumed sweep keeps that of its first attempt.
+    """
+
+    def __init__(
+        self,
+        out: Path,
+        model: Model,
+        design: Design,
+        times: np.ndarray,
+        settings: dict[str, Any],
+        chunk: int,
+    ) -> None:
+        self.folder, self.chunk = out.with_name(f"{out.name}.parts"), chunk
+        self._text = to_toml(model)
+        identity = {"design": {name: _digest(values) for name, values in design.items()}}
+        self._identity = identity | {"times": _digest(times)} | settings
+        if (self.folder / "sweep.json").exists():
+            self._resume()
+        elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.m]*"))):
+            raise InputError(f"{self.folder} is in the way. Move it, or choose another output.")
+
+    def _resume(self) -> None:
+        advice = "Run the first command again, choose another output, or delete that folder."
+        try:
+            found = json.loads(read_text(self.folder / "sweep.json"))
+            version, self.chunk = found["format"], int(found["chunk"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{self.folder}: sweep.json is damaged. Delete that folder.") from None
+        if version != FORMAT:
+            raise InputError(f"{self.folder} is from a later release. Upgrade multiscale.")
+        changed = [name for name, value in self._identity.items() if found.get(name) != value]
+        stored = self.folder / "model.toml"
+        if read_text(stored) != self._text and to_toml(load(stored)) != self._text:
+            changed.insert(0, "model")
+        if changed:
+            raise InputError(
+                f"{self.folder} holds part of a sweep with a different {changed[0]}. {advice}"
+            )
+
+    def _path(self, index: int) -> Path:
+        return self.folder / f"chunk-{index:06}.npz"
+
+    def has(self, index: int) -> bool:
+        """A chunk that a crash of the machine cut short is done again."""
+        try:
+            with zipfile.ZipFile(self._path(index)) as archive:
+                return archive.testzip() is None
+        except (OSError, zipfile.BadZipFile):
+            return False
+
+    def put(self, index: int, answers: dict[str, Any]) -> None:
+        if not (self.folder / "sweep.json").exists():
+            write_text(self.folder / "model.toml", self._text)
+            manifest = {"format": FORMAT, "chunk": self.chunk} | self._identity
+            write_text(self.folder / "sweep.json", json.dumps(manifest, indent=2))
+        flat = {f"{part}.{n}": v for part in ("values", "runs") for n, v in answers[part].items()}
+        with replacing(self._path(index)) as temporary:
+            np.savez(temporary, driver=answers["driver"], device=answers["device"], **flat)
+
+    def get(self, index: int) -> dict[str, Any]:
+        answers: dict[str, Any] = {"values": {}, "runs": {}}
+        with np.load(self._path(index)) as archive:
+            for key, array in archive.items():
+                part, _, name = key.partition(".")
+                answers[part] = answers[part] | {name: array} if name else str(array)
+        return answers
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder)

@@ -1,0 +1,157 @@
+"""`sweep`: many runs of a model, as labelled data."""
+
+import numbers
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from multiscale.errors import InputError
+from multiscale.formats.results import check_suffix, provenance
+from multiscale.model.model import Model
+from multiscale.solvers.integrate import cell_outputs
+from multiscale.solvers.simulate import MAX_SAVED, check_model, check_tolerances, read_times
+from multiscale.sweeps import output
+from multiscale.sweeps.batches import count
+from multiscale.sweeps.cluster import on_cluster
+from multiscale.sweeps.designs import Design, read_design
+from multiscale.sweeps.engine import Engine, runs_that_fit
+from multiscale.sweeps.job import KINDS, Job, models_for
+from multiscale.sweeps.store import Store
+
+DEFAULT_POINTS = 101
+
+
+def sweep(
+    model: Model,
+    values: Mapping[str, ArrayLike],
+    times: ArrayLike | None = None,
+    *,
+    rtol: float = 1e-6,
+    atol: float = 1e-9,
+    max_steps: int = 100_000,
+    kind: str = "full",
+    order: int = 0,
+    totals: bool = False,
+    driver: str = "auto",
+    device: str = "auto",
+    workers: int | None = None,
+    chunk: int | None = None,
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """Solve a model once for each row of `values`: parameters, starts or whole columns.
+
+    The result has a variable for each output on (`run`, `t`), and a `status` for each run. One that
+    fails is NaN from there on, and spoils no other. `kind` is "full", "reduced", or "error" for
+    their difference. `totals` adds up the cells. `client` is a Dask client or its address.
+
+    With `out`, a .nc or .csv file, chunks go to disk as they finish and the same call resumes. The
+    result is then the netCDF file, opened lazily, or for CSV just the design and the statuses.
+    `progress` is called with the runs done and their total. docs/sweeps.md has the rest.
+    """
+    check_model(model)
+    check_tolerances(rtol, atol, max_steps)
+    _check_options(kind, order, chunk)
+    if out is not None:
+        check_suffix(Path(out))
+    engine, (design, named) = Engine(driver, device, workers), read_design(model, values)
+    wanted, runs = read_times(model, times, DEFAULT_POINTS), count(design)
+    if client is None:
+        engine.devices()
+    if out is None:
+        _check_fits(model, runs * len(wanted), totals)
+    models, aliases = models_for(model, design, kind, order)
+    for name in design.keys() & model.parameters.keys() - models[-1].parameters.keys():
+        models[-1].with_values({name: design[name][0]})
+    engine.check(models[-1])
+    job = Job(models, aliases, wanted, rtol, atol, max_steps, bool(totals), engine)
+    settings = {"kind": kind, "order": int(order), "totals": int(job.totals)}
+    settings |= {"rtol": float(rtol), "atol": float(atol), "max_steps": int(max_steps)}
+    labels = _labels(model, design, named, job, settings)
+    size = int(chunk or runs_that_fit(model.size * len(wanted)))
+    if out is None:
+        if not (chunk or progress or client):
+            size = runs_that_fit(model.size * len(wanted), 2**25, 2**17)
+        chunks = _chunks(job, design, size, client, progress, lambda index: False)
+        return labels.dataset(output.gathered(chunks, size, runs))
+    store = Store(Path(out), model, design, wanted, settings, size)
+    for index, answers in _chunks(job, design, store.chunk, client, progress, store.has):
+        store.put(index, answers)
+    return _finished(Path(out), store, labels, runs)
+
+
+def _check_options(kind: str, order: int, chunk: int | None) -> None:
+    if kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.")
+    if order and kind == "full":
+        raise InputError("An order applies to a reduction. Sweep the reduced model or the error.")
+    if chunk is not None and not (isinstance(chunk, numbers.Integral) and chunk > 0):
+        raise InputError(f"chunk must be a positive whole number of runs, not {chunk!r}.")
+
+
+def _check_fits(model: Model, points: int, totals: bool) -> None:
+    cells = 0 if totals else len(cell_outputs(model)) * (len(model.strata or ()) - 1)
+    if (saved := points * (len(model.outputs) + cells)) > MAX_SAVED:
+        raise InputError(
+            f"The result would have {saved:,} values, and {MAX_SAVED:,} are kept in memory. Ask "
+            'for fewer times, keep totals only, or write it to disk with out="sweep.nc".'
+        )
+
+
+def _labels(
+    model: Model, design: Design, named: Design, job: Job, settings: dict[str, Any]
+) -> output.Labels:
+    strata = None if job.totals else model.strata
+    cells = {axis: strata.table[axis] for axis in strata.axes} if strata else {}
+    columns = [(f"{n}_start" if n in model.states else n, v) for n, v in design.items()]
+    columns += named.items()
+    taken = ["run", "t", "cell", "status", "steps", *["error"] * (len(job.models) > 1), *cells]
+    for name in (*model.outputs, *(name for name, _ in columns)):
+        if name in taken:
+            raise InputError(f"'{name}' would name two things in the result. Rename it.")
+        taken.append(name)
+    return output.Labels(dict(columns), job.times, cells, provenance(model) | settings)
+
+
+def _chunks(
+    job: Job,
+    design: Design,
+    size: int,
+    client: Any,
+    progress: Callable[[int, int], None] | None,
+    is_done: Callable[[int], bool],
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    runs, report = count(design), progress or (lambda done, total: None)
+    waiting = {
+        index: {name: values[first : first + size] for name, values in design.items()}
+        for index, first in enumerate(range(0, runs, size))
+        if not is_done(index)
+    }
+    done = runs - sum(map(count, waiting.values()))
+    report(done, runs)
+    here = ((index, job.run(part)) for index, part in waiting.items())
+    for index, answers in here if client is None else on_cluster(client, job, waiting):
+        yield index, answers
+        done += count(waiting[index])
+        report(done, runs)
+
+
+def _finished(out: Path, store: Store, labels: output.Labels, runs: int) -> xr.Dataset:
+    summaries: list[tuple[int, dict[str, Any]]] = []
+
+    def parts() -> Iterator[xr.Dataset]:
+        for index, first in enumerate(range(0, runs, store.chunk)):
+            answers = store.get(index)
+            summaries.append((index, answers | {"values": {}}))
+            yield labels.dataset(answers, first)
+
+    output.write(out, labels, parts(), runs)
+    store.remove()
+    if out.suffix.lower() == ".nc":
+        return xr.open_dataset(out, engine="h5netcdf")
+    return labels.dataset(output.gathered(summaries, store.chunk, runs))
