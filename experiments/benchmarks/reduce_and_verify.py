@@ -5,13 +5,12 @@ whole commands.
 """
 
 import os
-import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from multiprocessing import get_context
 
+from shared.timing import command
 from stratified_solve import with_copies
 
 import multiscale
@@ -34,16 +33,6 @@ def algebra_seconds(copies: int) -> float:
     begun = time.perf_counter()
     reduced_model(stage.source, stage.layer, stage.fast, 1)
     return time.perf_counter() - begun
-
-
-def command(*words: str) -> tuple[float, float]:
-    """Seconds, and the peak of memory in GB."""
-    begun, quiet = time.perf_counter(), subprocess.DEVNULL
-    process = subprocess.Popen([sys.executable, "-m", *words], stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    if os.waitstatus_to_exitcode(status) not in (0, 3):
-        raise RuntimeError(f"{' '.join(words)} failed")
-    return time.perf_counter() - begun, usage.ru_maxrss / 1e6
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from shared.timing import fastest
 from sksundae.cvode import CVODE
 
 import multiscale
@@ -32,7 +33,8 @@ def ours(model: multiscale.Model, times: np.ndarray) -> Solve:
 def peer(model: multiscale.Model, times: np.ndarray) -> Solve:
     p, table, n = model.parameters, model.strata.table, len(model.strata)
     groups = ("PS", "HSH", "CPN")
-    mu = sum(table[f"is_{g}"] * p[f"mu_{g}"] for g in groups)
+    mu = table.get("own", 1.0) * sum(table[f"is_{g}"] * p[f"mu_{g}"] for g in groups)
+    risk = table.get("risk")
     inflow = table["share"] * sum(table[f"is_{g}"] * p[f"inflow_{g}"] for g in groups)
     progression = p["delta"] / p["eps"]
     removal = mu + progression
@@ -42,7 +44,7 @@ def peer(model: multiscale.Model, times: np.ndarray) -> Solve:
         S, I = y[:n], y[n:-1]
         infected = I.sum()
         force = (p["alpha_S"] * S.sum() + p["alpha_I"] * infected) / p["eps"] + p["alpha"]
-        infections = force * S
+        infections = force * S if risk is None else force * risk * S
         rate[:n] = inflow - mu * S - infections
         rate[n:-1] = infections - removal * I
         rate[-1] = progression * infected - p["mu_R"] * y[-1] + p["inflow_R"]
@@ -53,17 +55,6 @@ def peer(model: multiscale.Model, times: np.ndarray) -> Solve:
         return [y[:, :n], y[:, n:-1], y[:, -1]]
 
     return solve
-
-
-def fastest(jobs: list[Callable[[], object]], repeats: int = 7) -> np.ndarray:
-    """The best time of each job. They take turns, so that a busy moment slows all alike."""
-    best = np.full(len(jobs), np.inf)
-    for _ in range(repeats):
-        for i, job in enumerate(jobs):
-            begun = time.perf_counter()
-            job()
-            best[i] = min(best[i], time.perf_counter() - begun)
-    return best
 
 
 def error(found: list[np.ndarray], exact: list[np.ndarray]) -> float:
@@ -79,9 +70,19 @@ def with_copies(model: multiscale.Model, copies: int) -> multiscale.Model:
     return model.replace(strata=multiscale.Strata(table, [*strata.axes, "part"], strata.states))
 
 
-def main() -> None:
-    model = tamanrasset.model().with_values({"eps": EPS})
-    times = np.linspace(0, model.time, 41)
+def with_own_rates(model: multiscale.Model) -> multiscale.Model:
+    """Each cell with a death rate and a susceptibility of its own."""
+    strata = model.strata
+    own, risk = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(strata)))
+    table = {**strata.table, "own": own, "risk": risk}
+    changed = {"mu": f"own*({model.definitions['mu']})", "F": f"risk*({model.definitions['F']})"}
+    return model.replace(
+        strata=multiscale.Strata(table, strata.axes, strata.states),
+        definitions={**model.definitions, **changed},
+    )
+
+
+def against_cvode(model: multiscale.Model, times: np.ndarray) -> None:
     solvers = ours(model, times), peer(model, times)
     begun = time.perf_counter()
     solvers[0](1e-6)
@@ -100,6 +101,14 @@ def main() -> None:
             for s, found, i in zip(seconds, errors, loosest, strict=True)
         )
         print(f"{limit:<13.0e}", *cells, f"{seconds[1] / seconds[0]:.1f}", sep="   ")
+
+
+def main() -> None:
+    model = tamanrasset.model().with_values({"eps": EPS})
+    times = np.linspace(0, model.time, 41)
+    against_cvode(model, times)
+    print("With rates for each cell:")
+    against_cvode(with_own_rates(model), times)
     larger = with_copies(model, 10)
     # The same accuracy for each cell, whose values are ten times smaller.
     jobs = [

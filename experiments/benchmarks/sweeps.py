@@ -6,6 +6,7 @@ a peer runs at rtol 1e-6 and multiscale at the loosest tolerance whose error is 
 """
 
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -45,10 +46,10 @@ def compare(name: str, problem: Problem, ax: Axes) -> None:
     where = "{driver} on {device}".format(**results[0].attrs)
     print(f"\n{name}, {model.size} states: {where}, first call {first:.1f} s")
     for peer, (build, runs) in PEERS.items():
-        built = []
-        first = seconds(lambda build=build, built=built: built.append(build(model, times)))
-        solve = built[0]
-        first += seconds(partial(solve, parameters[:CHECKED], 1e-4, 1e-4 * share))
+        begun = time.perf_counter()
+        solve = build(model, times)
+        solve(parameters[:CHECKED], 1e-4, 1e-4 * share)
+        first = time.perf_counter() - begun
         found = [error(solve(parameters[:CHECKED], rtol, share * rtol)) for rtol in THEIRS]
         jobs = [partial(solve, parameters[:runs], rtol, share * rtol) for rtol in THEIRS]
         i = int(np.argmax(errors <= found[1])) if errors[-1] <= found[1] else -1

@@ -30,6 +30,9 @@ class Node(sp.Function):
         # sympy would look up an mpmath function that has the name of the class.
         return None
 
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.word}({', '.join(map(printer._print, self.args))})"
+
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         arguments = (printer._print(symbol(a.name) if isinstance(a, Str) else a) for a in self.args)
         word = self.word.replace("_", r"\_")
@@ -58,6 +61,9 @@ class Comparison(Switch):
         if all(a.is_Rational for a in args):
             return sp.Integer(bool(cls.exact(*args)))
         return None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"({printer._print(self.args[0])} {self.word} {printer._print(self.args[1])})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         sign = {"<=": r"\le", "==": "=", "!=": r"\ne"}.get(self.word, self.word)

@@ -8,8 +8,6 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from multiscale.model.nodes import Comparison, Node
-
 _SMALL = ("eps", "epsilon", "ε")
 
 
@@ -66,13 +64,11 @@ class _Text(StrPrinter):
 
     def _print_Function(self, expr: sp.Function) -> str:
         args = [self._print(a) for a in expr.args]
-        if isinstance(expr, Comparison):
-            return f"({args[0]} {expr.word} {args[1]})"
         if isinstance(expr, sp.Piecewise):
             return self._pieces(expr.args)
         if isinstance(expr, sp.Heaviside):
             return self._print(expr.rewrite(sp.Piecewise))
-        name = expr.word if isinstance(expr, Node) else expr.func.__name__.lower()
+        name = expr.func.__name__.lower()
         return f"{name.replace('ceiling', 'ceil')}({', '.join(args)})"
 
     # The rest serves models that are given as sympy expressions.

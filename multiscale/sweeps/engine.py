@@ -76,8 +76,8 @@ class Engine:
         driver: Any
         if self.driver_for(model) == "kernel":
             # Blocks are short enough to even out the threads and to let Ctrl-C through.
-            driver, most = kernel_of(system), 4 if system.size else 1024
-            block = int(np.clip(len(batch) // (4 * workers), 1 if system.size else 8, most))
+            driver, most = kernel_of(system), 4 if system.size else 8192 // model.size
+            block = int(np.clip(len(batch) // (4 * workers), 1 if system.size else 16, most))
         else:
             on_cpu = devices[0].platform == "cpu"
             size = model.size if on_cpu else model.size * len(batch.times)

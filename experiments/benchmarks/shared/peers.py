@@ -68,6 +68,8 @@ def roadrunner(model: Model, times: np.ndarray) -> Solve:
     runners = [RoadRunner(libsbml.writeSBMLToString(document)) for _ in range(CORES)]
     for runner in runners:
         runner.timeCourseSelections = list(map(str, y))
+    known = runners[0].model.getGlobalParameterIds()
+    places = np.array([known.index(str(name)) for name in p], np.int32)
 
     def solve(parameters: np.ndarray, rtol: float, atol: float) -> np.ndarray:
         def share(runner: Any, rows: np.ndarray) -> list[np.ndarray]:
@@ -75,7 +77,7 @@ def roadrunner(model: Model, times: np.ndarray) -> Solve:
             paths = []
             for row in rows:
                 runner.reset()
-                runner.model.setGlobalParameterValues(np.append(start, row))
+                runner.model.setGlobalParameterValues(places, row)
                 paths.append(np.array(runner.simulate(times=times)))
             return paths
 

@@ -7,15 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from multiscale.solvers.kernel import elementary
+
 LIBRARY = (
-    *("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "pow"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 TESTS = ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")
 REDUCTIONS = ("total", "largest")
 
 _FOLD: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in (*LIBRARY, "sqrt", "abs", "floor")},
+    **{
+        name: getattr(np, name)
+        for name in (*LIBRARY, *elementary.FUNCTIONS, "sqrt", "abs", "floor")
+    },
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *TESTS[:6])},
     **{name: getattr(np, f"logical_{name}") for name in TESTS[6:]},
     **{"div": np.divide, "max": np.fmax, "min": np.fmin},
@@ -60,6 +65,8 @@ class Graph:
         if not any(isinstance(a, Node) for a in args):
             with np.errstate(all="ignore"):
                 return float(_FOLD[op](*map(np.float64, args)))
+        if op in elementary.FUNCTIONS:
+            return elementary.FUNCTIONS[op](self.apply, *args)
         if op == "div" and not _is(args[0], 1):
             # Each stage divides by the same few things, and a product is much quicker.
             return self.apply("mul", args[0], self.apply("div", 1.0, args[1]))

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from multiscale.solvers.kernel.graph import upstream
-from multiscale.solvers.kernel.llvm import VECTOR, WIDTH, Library, Writer, constant
+from multiscale.solvers.kernel.llvm import WIDTH, Library, Writer, has_wide_registers
 from multiscale.solvers.kernel.program import Program, aligned
 from multiscale.solvers.runs import ARRIVED, Batch, Outcome
 from multiscale.solvers.system import System
 
 
-def _function(name: str, results: dict[int, Any]) -> str:
-    writer = Writer()
+def in_place(name: str, results: dict[int, Any], width: int = WIDTH) -> str:
+    """A function of the slots that stores `results` in them."""
+    writer = Writer(width)
     for node in upstream(results.values()):
         if node.op == "input":
             writer.names[node] = writer.load(writer.address("%lanes", node.args[0]))
@@ -31,28 +32,32 @@ class Lanes:
     def __init__(self, system: System) -> None:
         program = Program(system)
         self.slots, self.size = program.slots, program.size
+        # A few states make chains too short to keep the processor busy with one vector.
+        self.width = width = WIDTH * (2 if len(system.shared) <= 5 and has_wide_registers() else 1)
         run, (low, high) = self.slots.run, self.slots.constants.switches
         self.loaded = int(run.t0)
         places = {"due": self.slots.due, "status": run.status, "kept": run.kept, "t": run.t}
         places |= {"low": low, "high": high, "shown": self.slots.shown.shared[0]}
         places |= {name: self.size + i for i, name in enumerate(("owner", "saved", "stop"))}
         driver = Template(files(__package__).joinpath("lanes.ll").read_text("utf-8")).substitute(
-            {name: WIDTH * int(slot) for name, slot in places.items()},
-            width=WIDTH,
-            vector=VECTOR,
-            ones=constant(1.0),
+            {name: width * int(slot) for name, slot in places.items()},
+            width=width,
+            vector=Writer(width).vector,
+            ones=Writer(width).constant(1.0),
             arrived=ARRIVED,
             loaded=self.loaded,
             states=len(system.shared),
         )
-        functions = _function("attempt", program.attempt) + _function("observe", program.observe)
-        self._library = Library(driver + functions)
+        functions = (
+            in_place(name, getattr(program, name), width) for name in ("attempt", "observe")
+        )
+        self._library = Library(driver + "".join(functions), width)
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         self._solve = self._library.function("solve", pointer, *[pointer, count] * 3, pointer)
 
     def __call__(self, batch: Batch, into: Outcome) -> None:
         slots, out = self.slots, into.saved.shared
-        lanes, records = aligned(self.size + 3, WIDTH), np.zeros((len(batch), self.loaded))
+        lanes, records = aligned(self.size + 3, self.width), np.zeros((len(batch), self.loaded))
         records[:, slots.due] = batch.times[0]
         records[:, slots.constants.parameters] = batch.parameters
         records[:, slots.constants.switches] = batch.stops[:, :2]

@@ -8,7 +8,10 @@ from collections import defaultdict
 from typing import Any
 
 from multiscale.solvers.kernel.graph import REDUCTIONS, Node, upstream
-from multiscale.solvers.kernel.llvm import VECTOR, WIDTH, Writer, constant
+from multiscale.solvers.kernel.llvm import WIDTH, Writer
+
+VECTOR = Writer().vector
+_PAIR = {"total": "add", "largest": "max"}
 
 
 def _is_wide(item: Any) -> bool:
@@ -76,7 +79,7 @@ class Loops:
         index = writer.line(f"phi i64 [0, %before{i}], [%next{i}, %loop{i}]")
         sums = []
         for k, total in enumerate(totals):
-            first = constant(0.0 if total.op == "total" else float("-inf"))
+            first = writer.constant(0.0 if total.op == "total" else float("-inf"))
             sums.append(writer.line(f"phi {VECTOR} [{first}, %before{i}], [%sum{i}.{k}, %loop{i}]"))
         here = writer.address("%rows", index)
 
@@ -120,6 +123,3 @@ class Loops:
             shuffle = f"shufflevector {VECTOR} {value}, {VECTOR} undef, <{WIDTH} x i32> <{order}>"
             value = self.writer.operation(op, value, self.writer.line(shuffle))
         return value
-
-
-_PAIR = {"total": "add", "largest": "max"}

@@ -14,6 +14,7 @@ from multiscale.solvers.kernel.graph import LIBRARY, TESTS, Graph
 CELLS = 10_007
 
 _SAME = {*LIBRARY, *TESTS, "add", "sub", "mul", "div", "neg", "abs", "sqrt", "floor", "max", "min"}
+_SAME |= {"exp", "log", "pow"}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 # What only moves values, and how many of its operands are values and not indices.
 _MOVES = {"gather": 1, "scatter": 3, "pad": 2, "dynamic_update_slice": 2, "rev": 1}
@@ -29,7 +30,8 @@ def _constant(value: Any) -> np.ndarray:
 
 
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-    return np.array(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+    with np.errstate(all="ignore"):
+        return np.array(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
 class Tracer:

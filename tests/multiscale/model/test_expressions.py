@@ -39,7 +39,8 @@ def value(expr, x=0.3):
 @pytest.mark.parametrize(("text", "expected"), VALUES)
 def test_value_and_printed_form(text, expected):
     assert value(parse(text)) == pytest.approx(expected, rel=1e-14)
-    assert value(parse(to_text(parse(text)))) == pytest.approx(expected, rel=1e-14)
+    for printed in (to_text(parse(text)), str(parse(text))):
+        assert value(parse(printed)) == pytest.approx(expected, rel=1e-14)
 
 
 @pytest.mark.parametrize("text", [text for text, _ in VALUES])
