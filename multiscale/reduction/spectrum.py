@@ -31,6 +31,12 @@ def frozen_layer(model: Model) -> Model:
     return model._memo["frozen layer"]._with_values_of(model)
 
 
+def leading_of(matrices: np.ndarray, count: int) -> np.ndarray:
+    """For each of (..., size, size): of its `count` largest eigenvalues, the one furthest right."""
+    spectrum = np.linalg.eigvals(matrices).astype(complex)
+    return np.take_along_axis(spectrum, np.argsort(-np.abs(spectrum))[..., :count], -1).max(axis=-1)
+
+
 def leading_eigenvalue(
     layer: Model, fast: Collection[str], values: Values, t: float = 0.0
 ) -> complex:
@@ -38,9 +44,7 @@ def leading_eigenvalue(
     matrix = jacobian(layer, values, t)
     try:
         if not isinstance(matrix, LowRank):
-            spectrum = np.linalg.eigvals(matrix)
-            largest = spectrum[np.argsort(-np.abs(spectrum))[: len(fast)]]
-            return complex(largest[np.argmax(largest.real)])
+            return complex(leading_of(matrix, len(fast)))
         z = positions(layer, fast)
         x = np.setdiff1d(np.arange(matrix.shape[0]), z)
         # On the manifold the Jacobian has the rank of its z block, and this has its other spectrum.

@@ -82,7 +82,7 @@ class Engine:
             on_cpu = devices[0].platform == "cpu"
             size = model.size if on_cpu else model.size * len(batch.times)
             block = len(devices) * (
-                runs_that_fit(size, 2048, 32) if on_cpu else runs_that_fit(size)
+                runs_that_fit(size, 4096, 128) if on_cpu else runs_that_fit(size)
             )
             driver = partial(xla.solve, system, devices, block)
             workers = workers if on_cpu and len(devices) == 1 else 1

@@ -10,19 +10,23 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import fresh, names_of
-from multiscale.reduction.reduce import derive
+from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.solvers.integrate import Values, cell_outputs
 from multiscale.solvers.runs import ARRIVED
 from multiscale.solvers.start import start_of
 from multiscale.solvers.system import system_of
+from multiscale.sweeps.attraction import attracts_until
 from multiscale.sweeps.batches import batch_of, constants_of, count
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 from multiscale.sweeps.starts import starts
 
 KINDS = ("full", "reduced", "error")
-# By the codes of `solvers.runs` and `starts`. Saved chunks hold the codes, so only add to these.
-STATUSES = ("", "ok", "singular", "step limit", "bad start", "layer unsettled", "other branch")
+# By the codes of `solvers.runs` and `starts`. Saved chunks hold them, so only add to these.
+STATUSES = (
+    *("", "ok", "singular", "step limit"),
+    *("bad start", "layer unsettled", "other branch", "not attracting"),
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Job:
 
     models: tuple[Model, ...]
     aliases: dict[str, str]
+    kind: str
     times: np.ndarray
     rtol: float
     atol: float
@@ -69,12 +74,17 @@ class Job:
         states = system_of(model).unpack(outcome.saved)
         evaluate = Evaluator(model, given | states | {"t": ordered[:, None]})
         status = np.where(faults > 0, faults, outcome.status).astype(np.int8)
+        until = np.where(status == ARRIVED, np.inf, np.where(faults > 0, -1, outcome.reached))
+        if self.kind == "reduced" and isinstance(model, ReducedModel):
+            valid = attracts_until(model, design, evaluate)
+            status[valid < np.inf] = STATUSES.index("not attracting")
+            until = np.minimum(until, valid)
+        lost = ordered[:, None] > until
         values, in_cells = {}, cell_outputs(model)
         for name in model.outputs:
             cells = (len(model.strata or ()),) if name in in_cells else ()
             value = evaluate(symbol(name))
-            if name not in states:
-                lost = (status != ARRIVED) & (ordered[:, None] >= outcome.reached)
+            if name not in states or lost.any():
                 shape = (*cells, len(ordered), count(design))
                 value = np.where(lost, np.nan, np.broadcast_to(value, shape))
             value = np.ascontiguousarray(value.T).sum(axis=2) if cells and self.totals else value.T

@@ -69,7 +69,7 @@ def sweep(
     for name in design.keys() & model.parameters.keys() - models[-1].parameters.keys():
         models[-1].with_values({name: design[name][0]})
     engine.check(models[-1])
-    job = Job(models, aliases, wanted, rtol, atol, max_steps, bool(totals), engine)
+    job = Job(models, aliases, kind, wanted, rtol, atol, max_steps, bool(totals), engine)
     settings = {"kind": kind, "order": int(order), "totals": int(job.totals)}
     settings |= {"rtol": float(rtol), "atol": float(atol), "max_steps": int(max_steps)}
     labels = _labels(model, design, named, job, settings)

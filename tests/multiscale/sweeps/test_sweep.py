@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from matplotlib.figure import Figure
 from oracles import final_size
 
-from multiscale import InputError, Model, grid, load, plot_sweep, sample, save, sweep
+from multiscale import InputError, Model, Strata, grid, load, plot_sweep, sample, save, sweep
 
 DECAY = Model({"x": "-k*x"}, {"x": 1}, {"k": 1}, time=2, name="decay")
 FOLLOWER = Model(
@@ -81,6 +81,16 @@ def test_a_run_whose_layer_ends_on_another_branch_is_marked():
     result = sweep(load("bistable_layer"), {"z": [2, -0.5, 0.01]}, [1], kind="reduced")
     assert result["status"].values.tolist() == ["ok", "other branch", "ok"]
     np.testing.assert_array_equal(result["z"][:, 0], [1, np.nan, 1])
+
+
+@pytest.mark.parametrize("stratified", [False, True])
+def test_a_reduced_run_ends_where_its_manifold_stops_attracting(stratified):
+    strata = Strata({"g": ["a", "b"]}, ["g"], ["z"]) if stratified else None
+    equations, parameters = {"x": "k", "z": "(x - 1)*z/eps"}, {"eps": 0.01, "k": 0.1}
+    model = Model(equations, {"x": 0, "z": 1}, parameters, strata=strata, small="eps", time=3)
+    result = sweep(model, {"k": [0.2, 0.6]}, [0, 1, 2, 3], kind="reduced")
+    assert result["status"].values.tolist() == ["ok", "not attracting"]
+    np.testing.assert_allclose(result["x"], [[0, 0.2, 0.4, 0.6], [0, 0.6, np.nan, np.nan]])
 
 
 def test_the_error_between_full_and_reduced():
