@@ -35,7 +35,7 @@ def _dense(stage: Stage, design: Design, paths: Evaluator, chosen: np.ndarray) -
     given = constants_of(stage.source, design)
     evaluate, field = Evaluator(stage.source, given | known), layer_field(stage.source)
     rows = [[evaluate(along(h, {w: 1})) + 0 * known["t"] for w in field] for h in field.values()]
-    slopes = np.moveaxis(rows, (0, 1), (2, 3))
+    slopes = np.moveaxis(np.array(rows), (0, 1), (2, 3))
     finite = np.isfinite(slopes).all(axis=(2, 3))
     slopes[~finite] = 0
     return np.where(finite, leading_of(slopes, len(stage.fast)).real, np.nan)
