@@ -53,7 +53,10 @@ def compare(name: str, problem: Problem, ax: Axes) -> None:
         found = [error(solve(parameters[:CHECKED], rtol, share * rtol)) for rtol in THEIRS]
         jobs = [partial(solve, parameters[:runs], rtol, share * rtol) for rtol in THEIRS]
         i = int(np.argmax(errors <= found[1])) if errors[-1] <= found[1] else -1
-        *theirs, own = fastest([*jobs, partial(ours, OURS[i])], 3) * 1e6 / [runs, runs, runs, RUNS]
+        repeats = 5 if runs == RUNS else 1
+        *theirs, own = (
+            fastest([*jobs, partial(ours, OURS[i])], repeats) * 1e6 / [runs, runs, runs, RUNS]
+        )
         ax.loglog(found, theirs, ".-", label=peer)
         print(
             f"  {peer:17}{theirs[1]:9.1f} us ({found[1]:.1e})   multiscale {own:5.1f} us "

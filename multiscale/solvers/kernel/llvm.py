@@ -136,7 +136,8 @@ class Library:
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
                 llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=2, jit=True
             )
-            module = llvm.parse_assembly("\n".join(parts), llvm.create_context())
+            # In the global context, since the collector might free one of our own too early.
+            module = llvm.parse_assembly("\n".join(parts))
             module.verify()
             self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()

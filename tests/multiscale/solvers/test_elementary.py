@@ -1,4 +1,5 @@
 import ctypes
+import gc
 
 import numpy as np
 import pytest
@@ -40,3 +41,12 @@ def test_powers_agree_with_numpy_for_negative_and_zero_bases_too():
     with np.errstate(all="ignore"):
         expected = (bases**exponents).ravel()
     np.testing.assert_allclose(in_kernel("pow", bases.ravel(), exponents.ravel()), expected, 2e-14)
+
+
+def test_libraries_survive_being_collected_in_a_cycle():
+    for value in range(20):
+        library, slots = Library(in_place("f", {0: float(value)})), np.zeros(WIDTH)
+        library.cycle = library
+        library.function("f", ctypes.c_void_p)(slots.ctypes.data)
+        gc.collect(1)
+        assert slots.tolist() == [value] * WIDTH
