@@ -13,9 +13,12 @@ from multiscale.errors import (
 
 if TYPE_CHECKING:
     from multiscale.analysis.equilibria import equilibria
+    from multiscale.analysis.reproduction import r0
     from multiscale.analysis.verification import Verification
     from multiscale.analysis.verify import verify
+    from multiscale.fitting.fit import fit
     from multiscale.formats.model_file import load, save
+    from multiscale.formats.tables import read_table
     from multiscale.model.model import Model
     from multiscale.model.strata import Strata
     from multiscale.reduction.reduce import ReducedModel, reduce
@@ -39,9 +42,12 @@ __all__ = [
     "Strata",
     "Verification",
     "equilibria",
+    "fit",
     "grid",
     "load",
     "plot_sweep",
+    "r0",
+    "read_table",
     "reduce",
     "sample",
     "save",
@@ -63,6 +69,9 @@ _HOMES = {
     "verify": "analysis.verify",
     "save": "formats.model_file",
     "simulate": "solvers.simulate",
+    "fit": "fitting.fit",
+    "r0": "analysis.reproduction",
+    "read_table": "formats.tables",
     "grid": "sweeps.designs",
     "sample": "sweeps.designs",
     "sweep": "sweeps.sweep",

@@ -1,5 +1,19 @@
 """The epidemic models of Tamanrasset, written on the public API of `multiscale`."""
 
-from tamanrasset.hiv import model
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["model"]
+if TYPE_CHECKING:
+    from tamanrasset import formulas
+    from tamanrasset.hiv import model
+
+__all__ = ["formulas", "model"]
+
+
+def __getattr__(name: str) -> Any:
+    """These load on first use, so that the command starts quickly."""
+    if name == "model":
+        return import_module("tamanrasset.hiv").model
+    if name in __all__:
+        return import_module(f"tamanrasset.{name}")
+    raise AttributeError(f"module 'tamanrasset' has no attribute {name!r}")

@@ -9,7 +9,9 @@ from tamanrasset import survey
 STRATA = ("none", "marginal", "crossed")
 
 
-def cell_table(strata: str, communes: bool) -> tuple[dict[str, list[Any]], list[str]]:
+def cell_table(
+    people: survey.Survey, strata: str, communes: bool
+) -> tuple[dict[str, list[Any]], list[str]]:
     """The columns of the table, and which of them label the cells.
 
     `share` is a cell's part of its group. Positives are spread over a group in that proportion.
@@ -19,8 +21,8 @@ def cell_table(strata: str, communes: bool) -> tuple[dict[str, list[Any]], list[
     axes = ["group", "attribute", "category"] if strata == "marginal" else ["group", *attributes]
     rows = []
     for group in survey.GROUPS:
-        tested, positive = survey.tested_and_positive()[group]
-        shares = {attribute: survey.shares(group, attribute) for attribute in attributes}
+        tested, positive = people.groups[group]
+        shares = {attribute: people.shares(group, attribute) for attribute in attributes}
         cells: list[tuple[tuple[str, ...], float]]
         if strata == "marginal":
             cells = [((a, name), share) for a in attributes for name, share in shares[a].items()]

@@ -1,16 +1,16 @@
 """The figures of the study."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Literal
 
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from tamanrasset.exhibit import COLOURS
 from tamanrasset.thesis import Regime
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _LINES: dict[str, Literal["-", "--"]] = {"full": "-", "reduced": "--"}
 _REDUCTIONS = {"full": ("#1b1b1b", "-"), "derived": ("#d55e00", "--"), "linear": ("#0072b2", "-.")}
 
@@ -19,7 +19,7 @@ def by_class(totals: xr.Dataset) -> Figure:
     """S and I on the dimensions `solution`, `t` and `category`."""
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     classes = totals["category"].values.tolist()
-    colours = dict(zip(classes, _COLOURS, strict=False))
+    colours = dict(zip(classes, cycle(COLOURS)))
     for ax, state, title in zip(
         figure.subplots(1, 2), "SI", ("Susceptible", "Infected"), strict=True
     ):
@@ -28,7 +28,10 @@ def by_class(totals: xr.Dataset) -> Figure:
                 path = totals[state].sel(category=name, solution=kind)
                 ax.plot(totals["t"], path, line, color=colours[name], linewidth=1.4)
         ax.set(title=title, xlabel="years", ylabel="people")
-    handles = [Line2D([], [], color=colour, label=name) for name, colour in colours.items()]
+    handles = [
+        Line2D([], [], color=colour, label=name.replace("$", r"\$"))
+        for name, colour in colours.items()
+    ]
     handles += [Line2D([], [], color="0.4", linestyle=s, label=kind) for kind, s in _LINES.items()]
     figure.legend(handles=handles, loc="outside right center", frameon=False)
     return figure

@@ -1,12 +1,15 @@
 """The stratified HIV model of Tamanrasset, and the linear reduction that the thesis prints."""
 
+import os
 from typing import Any
 
 import numpy as np
 
 import multiscale
-from tamanrasset import rates, survey
+from tamanrasset import rates
 from tamanrasset.cells import STRATA, cell_table
+from tamanrasset.survey import GROUPS, bundled
+from tamanrasset.survey.own import read_survey
 
 
 def default_rates(scales: int, ageing: bool) -> dict[str, rates.Rate]:
@@ -23,12 +26,13 @@ def model(
     ageing: bool = False,
     assortative: float = 0.0,
     mixing_by: str = "group",
+    survey: str | os.PathLike[str] | None = None,
 ) -> "multiscale.Model":
     """The model on the 2008 survey. docs/tamanrasset.md has its equations and assumptions.
 
     `strata` is "none" (7 states), "marginal" (139) or "crossed" (8,065). `communes` adds the four
     communes, and `ageing` moves people up the age classes. `assortative` is the share of contacts
-    that stay within a class of the axis `mixing_by`.
+    that stay within a class of the axis `mixing_by`. `survey` is a file of your own counts.
     """
     if strata not in STRATA:
         raise multiscale.InputError(f"strata must be one of {', '.join(STRATA)}, not {strata!r}.")
@@ -36,7 +40,7 @@ def model(
         raise multiscale.InputError(f"The thesis has 2 or 3 time scales, not {scales!r}.")
     if ageing and strata != "crossed":
         raise multiscale.InputError("Ageing needs age as an axis. Use the crossed strata.")
-    table, axes = cell_table(strata, communes)
+    table, axes = cell_table(bundled() if survey is None else read_survey(survey), strata, communes)
     weight = "counted*" if strata == "marginal" else ""
     infectives, matrices = f"sum({weight}I)", {}
     if assortative:
@@ -51,8 +55,8 @@ def model(
         parameters={name: rate.value for name, rate in default_rates(scales, ageing).items()},
         initial={"S": "S0", "I": "I0", "R": 0},
         definitions={
-            "mu": " + ".join(f"is_{group}*mu_{group}" for group in survey.GROUPS),
-            "inflow": f"share*({' + '.join(f'is_{g}*inflow_{g}' for g in survey.GROUPS)})",
+            "mu": " + ".join(f"is_{group}*mu_{group}" for group in GROUPS),
+            "inflow": f"share*({' + '.join(f'is_{g}*inflow_{g}' for g in GROUPS)})",
             "F": f"(alpha_S*sum({weight}S) + alpha_I*{infectives})/eps + alpha",
         },
         equations={

@@ -81,7 +81,7 @@ def run(
     return Study(result, defaults, *thesis.compare(result))
 
 
-def write(study: Study, folder: Path) -> None:
+def write(study: Study, folder: Path, own_survey: Path | None) -> None:
     """report.html with its figures, study.json, totals.csv, and both models as TOML."""
     result, sections, totals = study.result, [], {}
     if result.error is not None:
@@ -90,8 +90,10 @@ def write(study: Study, folder: Path) -> None:
         sections.append(_by_attribute(totals, paths.attrs["eps"], result.order))
     if study.linear:
         sections.append(_linear(study))
-    sections += [_rates(study), _people(result.model)]
-    title = "HIV in Tamanrasset: reduction of the stratified model"
+    sections += [_rates(study), _people(result.model, own_survey)]
+    title = (
+        f"HIV in {own_survey.name if own_survey else 'Tamanrasset'}: the stratified model reduced"
+    )
     result.write_report(folder, title=title, preface=CAVEAT, sections=sections)
     (folder / "study.json").write_text(study.to_json() + "\n", encoding="utf-8")
     multiscale.save(result.model, folder / "model.toml")
@@ -99,7 +101,10 @@ def write(study: Study, folder: Path) -> None:
         multiscale.save(result.reduced, folder / "reduced.toml")
     if totals:
         frames = {name: table.to_dataframe() for name, table in totals.items()}
-        pd.concat(frames, names=["attribute"]).to_csv(folder / "totals.csv")
+        table = pd.concat(frames, names=["attribute"]).reset_index()
+        # An apostrophe keeps a spreadsheet from taking the name of a commune for a formula.
+        table["category"] = table["category"].str.replace(r"^(?=[-+=@])", "'", regex=True)
+        table.to_csv(folder / "totals.csv", index=False)
 
 
 def _by_attribute(totals: Mapping[str, xr.Dataset], eps: float, order: int) -> "multiscale.Section":
@@ -147,13 +152,17 @@ def _rates(study: Study) -> "multiscale.Section":
     )
 
 
-def _people(model: "multiscale.Model") -> "multiscale.Section":
+def _people(model: "multiscale.Model", own_survey: Path | None) -> "multiscale.Section":
     assert model.strata is not None
+    source = (
+        "the 2008 sentinel survey in four communes of Tamanrasset, as tabulated in M. Meraihi's "
+        "thesis (Université Mentouri de Constantine)"
+    )
     text = [
-        "The start is the sample of the 2008 sentinel survey in four communes of Tamanrasset, as "
-        "tabulated in M. Meraihi's thesis (Université Mentouri de Constantine): sex workers (PS), "
+        f"The start is the sample of {own_survey.name if own_survey else source}: "
+        "sex workers (PS), "
         "men who have sex with men (HSH) and women at prenatal consultations (CPN). Each group's "
-        "few positives are spread over its cells in proportion, so no cell describes a person."
+        "positives are spread over its cells in proportion, so no cell describes a person."
     ]
     if "attribute" in model.strata.axes:
         text.append("Each person appears once for each attribute, and totals count one attribute.")
@@ -163,5 +172,5 @@ def _people(model: "multiscale.Model") -> "multiscale.Section":
             "independent within a group."
         )
     if len(model.strata.axes) > 2:
-        text.append(survey.PLACEMENT)
+        text.append(survey.PLACEMENT + ("" if own_survey else survey.GAPS_IN_2008))
     return multiscale.Section("People", text)

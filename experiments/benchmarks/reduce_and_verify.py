@@ -15,7 +15,7 @@ from stratified_solve import with_copies
 
 import multiscale
 import tamanrasset
-from multiscale.formats.model_file import EXAMPLES
+from multiscale.formats.bundled import EXAMPLES
 from multiscale.reduction.stage import first_stage, reduced_model
 
 
@@ -39,6 +39,8 @@ def main() -> None:
     print(
         "tamanrasset study: {:.1f} s, {:.2f} GB".format(*command("tamanrasset", "study", "--json"))
     )
+    seconds = command("tamanrasset", "classic", "boarding-school")[0]
+    print(f"the boarding-school fit: {seconds:.1f} s")
     os.environ["PYTHONWARNINGS"] = "ignore"
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         print("model               order 0  order 2   verify")

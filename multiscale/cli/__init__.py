@@ -2,7 +2,7 @@
 
 import typer
 
-from multiscale.cli import equilibria, reduce, simulate, sweep, verify
+from multiscale.cli import equilibria, fit, models, r0, reduce, simulate, sweep, verify
 from multiscale.cli.common import run
 
 app = typer.Typer(
@@ -18,7 +18,10 @@ for command in (
     reduce.reduce,
     verify.verify,
     sweep.sweep,
+    fit.fit,
     equilibria.equilibria,
+    r0.r0,
+    models.models,
 ):
     app.command()(command)
 

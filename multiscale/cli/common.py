@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -32,6 +32,10 @@ Rtol = Annotated[float, typer.Option(metavar="R", help="Relative tolerance.")]
 Atol = Annotated[float, typer.Option(metavar="A", help="Absolute tolerance.")]
 MaxSteps = Annotated[int, typer.Option(metavar="N", help="The limit on the steps of a run.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+def option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
 
 
 def read_settings(settings: list[str] | None) -> dict[str, str]:

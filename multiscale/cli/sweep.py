@@ -5,27 +5,24 @@ from typing import Annotated, Any
 import typer
 
 from multiscale.cli import common
+from multiscale.cli.common import option
 from multiscale.errors import InputError
 
 _SPEC = "NAME=LOW:HIGH"
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
-
-
 def sweep(
     model: common.ModelName,
-    out: Annotated[Path, _option("FILE", "A .nc or .csv file. The same command resumes it.")],
-    table: Annotated[Path | None, _option("FILE", "A table with a row for each run.")] = None,
+    out: Annotated[Path, option("FILE", "A .nc or .csv file. The same command resumes it.")],
+    table: Annotated[Path | None, option("FILE", "A table with a row for each run.")] = None,
     grid: Annotated[
-        list[str] | None, _option(f"{_SPEC}:N[:log]", "Or NAME=A,B,C. Repeatable.")
+        list[str] | None, option(f"{_SPEC}:N[:log]", "Or NAME=A,B,C. Repeatable.")
     ] = None,
     sample: Annotated[
-        list[str] | None, _option(f"{_SPEC}[:log]", "Sobol points. Repeatable.")
+        list[str] | None, option(f"{_SPEC}[:log]", "Sobol points. Repeatable.")
     ] = None,
-    runs: Annotated[int | None, _option("N", "The size of the sample, by default 256.")] = None,
-    seed: Annotated[int, _option("S", "The seed of the sample.")] = 0,
+    runs: Annotated[int | None, option("N", "The size of the sample, by default 256.")] = None,
+    seed: Annotated[int, option("S", "The seed of the sample.")] = 0,
     reduced: common.Reduced = False,
     error: Annotated[bool, typer.Option("--error", help="Keep full less reduced.")] = False,
     order: common.Order = 0,
@@ -34,15 +31,15 @@ def sweep(
     rtol: common.Rtol = 1e-6,
     atol: common.Atol = 1e-9,
     max_steps: common.MaxSteps = 100_000,
-    driver: Annotated[str, _option("auto|kernel|xla", "What runs the steps.")] = "auto",
-    device: Annotated[str, _option("auto|cpu|gpu", "Where they run.")] = "auto",
-    workers: Annotated[int | None, _option("N", "Threads. By default, one a core.")] = None,
-    chunk: Annotated[int | None, _option("N", "Runs in each chunk that is saved.")] = None,
-    scheduler: Annotated[str | None, _option("ADDRESS", "Run on this Dask cluster.")] = None,
+    driver: Annotated[str, option("auto|kernel|xla", "What runs the steps.")] = "auto",
+    device: Annotated[str, option("auto|cpu|gpu", "Where they run.")] = "auto",
+    workers: Annotated[int | None, option("N", "Threads. By default, one a core.")] = None,
+    chunk: Annotated[int | None, option("N", "Runs in each chunk that is saved.")] = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
     plot: Annotated[
-        Path | None, _option("FILE", "Draw lines or a heat map: .png, .svg, .pdf.")
+        Path | None, option("FILE", "Draw lines or a heat map: .png, .svg, .pdf.")
     ] = None,
-    show: Annotated[str | None, _option("NAME", "The variable for --plot.")] = None,
+    show: Annotated[str | None, option("NAME", "The variable for --plot.")] = None,
     settings: common.Settings = None,
     time: common.Time = None,
 ) -> None:
@@ -91,14 +88,12 @@ def _conclude(result: Any, out: Path, plot: Path | None, show: str | None) -> No
     print(f"Runs: {listed}. Driver: {result.attrs['driver']} on {result.attrs['device']}.")
     print(f"Wrote {out}", file=sys.stderr)
     if plot:
-        from multiscale.formats.files import replacing
-        from multiscale.report.figures import figure
+        from multiscale.report.figures import figure, save_figure
         from multiscale.report.sweeps import plot_sweep
 
         drawn = figure(4.4)
         plot_sweep(result, show, drawn.add_subplot())
-        with replacing(plot) as temporary:
-            drawn.savefig(temporary, dpi=130)
+        save_figure(drawn, plot)
         print(f"Wrote {plot}", file=sys.stderr)
     if "ok" not in counts:
         raise typer.Exit(1)

@@ -11,6 +11,7 @@ import sympy as sp
 import tomli_w
 
 from multiscale.errors import InputError, suggest
+from multiscale.formats.bundled import bundled
 from multiscale.formats.files import read_text, write_text
 from multiscale.formats.tables import read_table
 from multiscale.model.flows import Flow
@@ -21,7 +22,6 @@ from multiscale.model.reading import read_names, read_number, read_section
 from multiscale.model.strata import Strata
 
 FORMAT = 1
-EXAMPLES = Path(__file__).parent.parent / "examples"
 
 _TOP = ("format", "name", "description", "time", "small", "outputs")
 _SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "origin")
@@ -34,12 +34,11 @@ _ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[1:])
 def load(source: str | os.PathLike[str]) -> Model:
     """Read a model from a TOML file, or take a bundled one by its name."""
     path = Path(source)
-    bundled = {example.stem: example for example in sorted(EXAMPLES.glob("*.toml"))}
     if NAME.fullmatch(str(source)) and not path.is_file():
-        if str(source) not in bundled:
-            advice = suggest(str(source), [*bundled, *(p.name for p in Path().glob("*.toml"))])
+        if str(source) not in (named := bundled()):
+            advice = suggest(str(source), [*named, *(p.name for p in Path().glob("*.toml"))])
             raise InputError(f"'{source}' is not a file or a bundled model. {advice}")
-        path = bundled[str(source)]
+        path = named[str(source)]
     text = read_text(path)
     try:
         return _model(_document(text), path)

@@ -1,9 +1,11 @@
-"""Delimited tables, as people and spreadsheets save them."""
+"""Tables, as people and spreadsheets save them."""
 
 import csv
 import io
 import math
+import os
 import re
+import zipfile
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,9 +16,11 @@ from numpy.typing import NDArray
 
 from multiscale.errors import InputError, suggest
 from multiscale.formats.files import read_text
+from multiscale.formats.workbooks import read_sheets
 from multiscale.model.parser import canonical
 
 _HEADER_WITHIN = 50
+_GAPS = ("", "na", "n/a", "#n/a", "nan", "nd", "n.d.", "null", "-", "–", "?", ".")
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’][0-9]{3})+([.,][0-9]*)?")
 # 1,234 and 1.234 may be a thousand or about one.
@@ -47,8 +51,10 @@ class Table:
                 )
         return labels
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
-        return np.array([self._number(name, row) for row in range(len(self.lines))])
+    def numbers(self, name: str, gaps: bool = False) -> NDArray[np.float64]:
+        """With `gaps`, an empty cell or a mark such as NA is NaN."""
+        missing = [gaps and text.casefold() in _GAPS for text in self.columns[name]]
+        return np.array([np.nan if gap else self._number(name, i) for i, gap in enumerate(missing)])
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -119,12 +125,28 @@ def _find_header(
     return best[4], -best[2]
 
 
-def read_table(path: Path, required: Sequence[str], wanted: Collection[str] = ()) -> Table:
-    """Read a table whose header has the names in `required`.
+def _sheet(path: Path, names: set[str]) -> str:
+    """The one sheet of a workbook that has most of the names."""
+    sheets = read_sheets(path)
+    scores = {
+        title: len(names & {_clean(c).casefold() for c in re.split("[,\n]", text[:20_000])})
+        for title, text in sheets.items()
+    }
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise InputError(f"{path}: the table may be on '{best[0]}' or '{best[1]}'. Keep one sheet.")
+    return sheets[best[0]] if best else ""
+
+
+def read_table(
+    path: str | os.PathLike[str], required: Sequence[str] = (), wanted: Collection[str] = ()
+) -> Table:
+    """Read a text or .xlsx table whose header has the names in `required`.
 
     A column that differs only in case from one name in `required` or `wanted` takes that name.
     """
-    text = read_text(path)
+    path, names = Path(path), {name.casefold() for name in (*required, *wanted)}
+    text = _sheet(path, names) if path.is_file() and zipfile.is_zipfile(path) else read_text(path)
     delimiter, index = _find_header(path, text, required, wanted)
     (header_line, header), *rows = _rows(path, text, delimiter)[index:]
     if not rows:

@@ -1,6 +1,7 @@
 """The figures of a verification. Only `plot_errors` without axes touches pyplot."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 from multiscale.analysis.verification import Verification
 from multiscale.errors import ReductionError
+from multiscale.formats.files import replacing
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import layer_field
@@ -25,6 +27,11 @@ STYLES: dict[str, dict[str, Any]] = {
 
 def figure(height: float = 3.8, width: float = 6.4) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(drawn: Figure, path: Path) -> None:
+    with replacing(path) as temporary:
+        drawn.savefig(temporary, dpi=130)
 
 
 def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:

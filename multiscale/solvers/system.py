@@ -137,7 +137,7 @@ class System:
         values |= {name: np.asarray(v).T for name, v in zip(self.cells, y.cells, strict=True)}
         return {name: values[name] for name in self.model.states}
 
-    def _values(self, t: Any, y: State, constants: Constants) -> dict[str, Any]:
+    def values(self, t: Any, y: State, constants: Constants) -> dict[str, Any]:
         if constants.switches is not None:
             t = _off_the_switches(t, constants.switches)
         return {
@@ -158,7 +158,7 @@ class System:
 
     def field(self, t: Any, y: State, constants: Constants) -> State:
         """The derivative of each differential state, and the residual of each constraint."""
-        return self._field(Evaluator(self.model, self._values(t, y, constants), jnp, self.links))
+        return self._field(Evaluator(self.model, self.values(t, y, constants), jnp, self.links))
 
     def partials(self, t: Any, y: State, constants: Constants) -> State:
         """The derivative of each row by each input, with the other inputs held fixed.
@@ -166,7 +166,7 @@ class System:
         `shared` has shape (inputs, shared). `cells` has an (inputs, cells) array for each per-cell
         state, and then for each coupling.
         """
-        values = self._values(t, y, constants)
+        values = self.values(t, y, constants)
         point = Evaluator(self.model, values, jnp, self.links)
         base = [point(node) for node in self.inputs]
 

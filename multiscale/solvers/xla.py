@@ -1,6 +1,8 @@
 """Runs side by side under XLA: on a GPU, on several devices, and for what no kernel takes."""
 
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,11 +17,16 @@ from multiscale.solvers.runs import ARRIVED, RUNNING, Batch, Outcome, Run, Setti
 from multiscale.solvers.system import Constants, State, System, compiler_options, stretch
 
 _MAX_UNROLLED = 24
+# A batched LAPACK call waits for XLA's threads, so calls from all of them at once never return.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-def _one_run(system: System, given: Constants, y: State, times: Any, settings: Settings) -> Outcome:
+def _is_scalar(system: System) -> bool:
+    return not (system.size or system.model.constraints) and 0 < len(system.shared) <= _MAX_UNROLLED
+
+
+def one_run(system: System, given: Constants, y: State, times: Any, settings: Settings) -> Outcome:
     stops, algebraic = given.switches, bool(system.model.constraints)
-    scalar = not system.size and not algebraic and 0 < len(system.shared) <= _MAX_UNROLLED
 
     def around(t: Any) -> Constants:
         return given._replace(switches=jnp.array(stretch(t, stops)))
@@ -29,7 +36,7 @@ def _one_run(system: System, given: Constants, y: State, times: Any, settings: S
         if algebraic and system.time_switches:
             settle = partial(consistent, system, run.t, constants=now)
             run = run._replace(y=jax.lax.cond(run.t == now.switches[0], settle, lambda y: y, run.y))
-        run = runs.attempt(system, run, now, settings, scalar)
+        run = runs.attempt(system, run, now, settings, _is_scalar(system))
         goes_on = (run.status == ARRIVED) & (run.t < stops[-1])
         return run._replace(status=jnp.where(goes_on, RUNNING, run.status))
 
@@ -53,7 +60,7 @@ def compiled(system: System, devices: Sequence[Any]) -> Callable[..., Outcome]:
     """A jitted function of `arguments(batch)`, whose runs are shared out among the devices."""
     key, memo = ("xla", *devices), system.model._memo
     if key not in memo:
-        function = jax.vmap(partial(_one_run, system), (0, 0, None, None))
+        function = jax.vmap(partial(one_run, system), (0, 0, None, None))
         if len(devices) > 1:
             # Each device then loops on its own, and waits for no other.
             split, whole = PartitionSpec("runs"), PartitionSpec()
@@ -79,7 +86,8 @@ def arguments(batch: Batch) -> tuple[Any, ...]:
 def solve(system: System, devices: Sequence[Any], width: int, batch: Batch, into: Outcome) -> None:
     """Up to `width` runs. The last is repeated to fill it, so that there is one compilation."""
     padded = batch.take(np.minimum(np.arange(width), len(batch) - 1))
-    with jax.enable_x64(True), jax.default_device(devices[0]):
+    turn = nullcontext() if _is_scalar(system) else _ONE_AT_A_TIME
+    with turn, jax.enable_x64(True), jax.default_device(devices[0]):
         found = jax.device_get(compiled(system, devices)(*arguments(padded)))
     for target, values in zip(jax.tree.leaves(into), jax.tree.leaves(found), strict=True):
         target[...] = values[: len(batch)]

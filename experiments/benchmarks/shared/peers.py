@@ -144,8 +144,10 @@ def kvaerno5(model: Model, times: np.ndarray) -> Solve:
             with jax.enable_x64(True):
                 return np.asarray(batched(rows, rtol, atol))
 
-        with ThreadPoolExecutor(CORES) as pool:
-            return np.concatenate(list(pool.map(share, np.array_split(parameters, CORES))))
+        # XLA itself spreads larger matrices over the cores, and hangs if we take them all.
+        threads = CORES if len(start) < 10 else 1
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate(list(pool.map(share, np.array_split(parameters, threads))))
 
     return solve
 

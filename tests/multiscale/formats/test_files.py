@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from multiscale import InputError, Model, Strata, load, save
-from multiscale.formats.model_file import EXAMPLES
+from multiscale.formats.bundled import bundled
 
 MODEL = """
 time = 1
@@ -26,7 +26,7 @@ def with_table(folder, data):
     return load(folder / "model.toml")
 
 
-@pytest.mark.parametrize("name", [path.stem for path in EXAMPLES.glob("*.toml")])
+@pytest.mark.parametrize("name", bundled())
 def test_every_example_saves_and_loads_again(name, tmp_path):
     save(load(name), tmp_path / "saved.toml")
     assert load(tmp_path / "saved.toml") == load(name)

@@ -188,3 +188,11 @@ def test_the_sweep_lowers_for_cuda(name):
 def test_a_gpu_that_is_not_there_is_a_clear_error():
     with pytest.raises(InputError, match="no GPU"):
         sweep(HIV7, {"eps": [0.1]}, device="gpu")
+
+
+def test_a_model_too_large_for_the_kernel_runs_on_several_threads():
+    equations = {f"x{i}": f"-k*x{i}" for i in range(65)}
+    model, k = Model(equations, dict.fromkeys(equations, 1), {"k": 1}), np.linspace(0, 1, 130)
+    result = sweep(model, {"k": k}, [1], workers=4)
+    assert result.attrs["driver"] == "xla"
+    np.testing.assert_allclose(result["x64"][:, 0], np.exp(-k), rtol=1e-5)

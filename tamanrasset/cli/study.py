@@ -1,6 +1,3 @@
-"""The `tamanrasset` command."""
-
-import sys
 import textwrap
 from pathlib import Path
 from typing import Annotated
@@ -8,25 +5,9 @@ from typing import Annotated
 import typer
 
 import multiscale
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+from tamanrasset.cli.common import AsJson, OwnSurvey, say
 
 
-@app.callback(epilog="Example: tamanrasset study --out results")
-def _commands() -> None:
-    """The HIV model of Tamanrasset, on the 2008 survey."""
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
-
-
-@app.command()
 def study(
     strata: Annotated[
         str, typer.Option(metavar="none|marginal|crossed", help="7, 139 or 8,065 states.")
@@ -41,12 +22,13 @@ def study(
     mixing_by: Annotated[
         str, typer.Option(metavar="AXIS", help="The classes for --assortative.")
     ] = "group",
+    survey: OwnSurvey = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Set a rate. Repeatable."),
     ] = None,
     time: Annotated[float | None, typer.Option(metavar="T", help="The horizon in years.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON document.")] = False,
+    as_json: AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write report.html, figures and numbers.")
     ] = None,
@@ -70,12 +52,13 @@ def study(
         ageing=ageing,
         assortative=assortative,
         mixing_by=mixing_by,
+        survey=survey,
     ).with_values({name.strip(): value for name, _, value in pairs}, time=time)
     if negative := [name for name, value in model.parameters.items() if value < 0]:
         raise multiscale.InputError(f"--set {negative[0]}: a rate cannot be negative.")
     if out:
         out.mkdir(parents=True, exist_ok=True)
-    done = steps.run(model, hiv.default_rates(scales, ageing), order, _say)
+    done = steps.run(model, hiv.default_rates(scales, ageing), order, say)
     if as_json:
         print(done.to_json())
     else:
@@ -88,21 +71,7 @@ def study(
             )
         print(textwrap.fill(steps.CAVEAT, 96))
     if out:
-        _say("Writing the report")
-        steps.write(done, out)
-    _say(f"Wrote {out / 'report.html'}" if out else "For the report and figures, add --out DIR.")
+        say("Writing the report")
+        steps.write(done, out, survey)
+    say(f"Wrote {out / 'report.html'}" if out else "For the report and figures, add --out DIR.")
     raise typer.Exit(0 if done.result.verdict == "holds" else 3)
-
-
-def main() -> None:
-    try:
-        app()
-    except multiscale.MultiscaleError as error:
-        _say(f"error: {error}")
-        sys.exit(error.exit_status)
-    except OSError as error:
-        _say(f"error: cannot write {error.filename}: {error.strerror}. Choose another --out.")
-        sys.exit(2)
-    except Exception as error:
-        _say(f"error: the computation failed unexpectedly ({type(error).__name__}: {error}).")
-        sys.exit(1)

@@ -1,0 +1,69 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from multiscale.cli import common
+from multiscale.cli.common import option
+from multiscale.errors import InputError
+
+
+def fit(
+    model: common.ModelName,
+    data: Annotated[Path, typer.Argument(help="A table: the time, and states or definitions.")],
+    free: Annotated[str, option("A,B,...", "The parameters or starts to estimate.")],
+    loss: Annotated[str, option("squares|poisson", "Poisson is for counts.")] = "squares",
+    bounds: Annotated[
+        list[str] | None, option("NAME=LOW:HIGH", "Else positive. Repeatable.")
+    ] = None,
+    starts: Annotated[int, option("N", "The number of local searches.")] = 8,
+    reduced: common.Reduced = False,
+    order: common.Order = 0,
+    origin: Annotated[str | None, option("DATE", "The date of t = 0. Else the first.")] = None,
+    unit: Annotated[str, option("days|weeks|months|years", "Of time, for dates.")] = "days",
+    as_json: common.AsJson = False,
+    out: Annotated[Path | None, option("DIR", "Write the plot, numbers and fitted model.")] = None,
+    settings: common.Settings = None,
+    time: common.Time = None,
+) -> None:
+    """Fit parameters to data, with intervals.
+
+    Example: multiscale fit sir cases.csv --free beta,gamma --set S=762 --out fitted
+    """
+    import multiscale
+    from multiscale.formats.files import make_folder, write_text
+    from multiscale.formats.results import to_json, write_result
+    from multiscale.report.figures import save_figure
+
+    chosen, limits = common.load_model(model, settings, time), {}
+    for spec in bounds or ():
+        name, _, ends = spec.partition("=")
+        if ends.count(":") != 1:
+            raise InputError(f"--bounds {spec}: write NAME=LOW:HIGH, as in --bounds k=0:10.")
+        limits[name.strip()] = ends.split(":")
+    if out:
+        make_folder(out)
+    with common.progress() as say:
+        say("Searching for the best fit")
+        result = multiscale.fit(
+            chosen,
+            data,
+            free,
+            loss=loss,
+            bounds=limits,
+            starts=starts,
+            reduced=reduced,
+            order=order,
+            origin=origin,
+            unit=unit,
+        )
+    print(to_json(result.to_dict()) if as_json else result, flush=True)
+    for warning in result.warnings if as_json else ():
+        print(f"warning: {warning}", file=sys.stderr)
+    if out:
+        write_text(out / "fit.json", to_json(result.to_dict()) + "\n")
+        write_result(result.fitted, out / "fit-paths.csv")
+        multiscale.save(result.model, out / "fit-model.toml")
+        save_figure(result.plot(), out / "fit.png")
+        print(f"Wrote {out / 'fit.png'}", file=sys.stderr)

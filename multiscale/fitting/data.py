@@ -1,0 +1,88 @@
+"""Observations: times, and values of a model's states or definitions, with gaps."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiscale.errors import InputError, suggest
+from multiscale.formats.dates import looks_like_date, read_dates
+from multiscale.formats.tables import Table, read_table
+from multiscale.model.model import Model
+
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_TIME_NAMES = (
+    *("t", "time", "temps", "date", "day", "days", "jour", "jours"),
+    *("week", "semaine", "month", "mois", "year", "année"),
+)
+
+
+@dataclass(frozen=True)
+class Data:
+    """`values` is (times, names), with NaN in the gaps."""
+
+    times: np.ndarray
+    names: tuple[str, ...]
+    values: np.ndarray
+    notes: tuple[str, ...]
+
+
+def _as_table(data: Any) -> Table:
+    """Data from Python goes through the same checks as a file."""
+    try:
+        frame = data.to_dataframe() if hasattr(data, "to_dataframe") else pd.DataFrame(data)
+    except (TypeError, ValueError):
+        raise InputError("data: give a file, a DataFrame, or columns of equal length.") from None
+    frame = frame.reset_index() if frame.index.name else frame
+
+    def text(value: Any) -> str:
+        return "" if pd.isna(value) else f"{value:.17e}" if isinstance(value, float) else str(value)
+
+    columns = {str(name): list(map(text, column.tolist())) for name, column in frame.items()}
+    return Table(Path("data"), ",", columns, list(range(1, len(frame) + 1)))
+
+
+def read_data(model: Model, data: Any, origin: str | None, unit: str) -> Data:
+    if unit not in DAYS_IN:
+        raise InputError(f"Unknown unit of time '{unit}'. {suggest(unit, DAYS_IN)}")
+    known = [*model.states, *model.definitions]
+    is_file = isinstance(data, str | os.PathLike)
+    table = read_table(data, (), [*known, "t"]) if is_file else _as_table(data)
+    others = [name for name in table.columns if name not in known]
+    clocks = [n for wanted in _TIME_NAMES for n in others if n.casefold().split(" (")[0] == wanted]
+    if not clocks:
+        raise InputError(f"{table.path}: no column holds the time. Call it t, time or date.")
+    if len(clocks) > 1 and clocks[0] != "t":
+        raise InputError(
+            f"{table.path}: '{clocks[0]}' or '{clocks[1]}' may be the time. Call it t."
+        )
+    names = tuple(name for name in table.columns if name in known)
+    others.remove(clocks[0])
+    if not names:
+        advice = suggest(others[0] if others else "", known)
+        raise InputError(f"{table.path}: no column is a state or a definition. {advice}")
+    times, notes = _times(table, clocks[0], origin, unit)
+    if len(early := np.flatnonzero(times < 0)):
+        raise table._refuse(clocks[0], early[0], "this is before the model starts, at t = 0.")
+    if others:
+        notes.append(f"Not fitted, since the model lacks them: {', '.join(others)}.")
+    values = np.column_stack([table.numbers(name, gaps=True) for name in names])
+    return Data(times, names, values, tuple(notes))
+
+
+def _times(table: Table, name: str, origin: str | None, unit: str) -> tuple[np.ndarray, list[str]]:
+    cells = table.columns[name]
+    if not any(map(looks_like_date, cells)):
+        if origin is not None:
+            raise InputError(f"An origin is for dates, and the column '{name}' holds numbers.")
+        return table.numbers(name), []
+    dates = read_dates(cells, lambda row, problem: table._refuse(name, row, problem))
+    zero = min(dates)
+    if origin is not None:
+        (zero,) = read_dates([str(origin)], lambda _, problem: InputError(f"origin: {problem}"))
+    days = np.array([(date - zero).total_seconds() / 86_400 for date in dates])
+    note = f"Time is in {unit}, with t = 0 on {zero:%Y-%m-%d}."
+    return days / DAYS_IN[unit], [note + " Give an origin if it starts earlier." * (not origin)]

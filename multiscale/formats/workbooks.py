@@ -1,0 +1,58 @@
+"""The sheets of an .xlsx workbook, as comma-separated text for the one table reader."""
+
+import csv
+import datetime
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from multiscale.errors import InputError
+from multiscale.formats.files import MAX_BYTES
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, float) and not value.is_integer():
+        # A fourth decimal keeps 1.234 from being taken for a thousand.
+        return repr(value) + "0" * (repr(value)[-4:-3] == "." and "e" not in repr(value))
+    return "" if value is None else str(int(value) if isinstance(value, float) else value)
+
+
+def _cells(path: Path, computed: bool) -> dict[str, list[tuple[Any, ...]]]:
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(file, read_only=True, data_only=computed)
+        for sheet in book:
+            sheet.reset_dimensions()
+        return {
+            s.title: list(s.iter_rows(values_only=True)) for s in book if s.sheet_state == "visible"
+        }
+
+
+def read_sheets(path: Path) -> dict[str, str]:
+    """The visible sheets that hold anything, by name."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        if size <= MAX_BYTES:
+            values, formulas = _cells(path, True), _cells(path, False)
+    except Exception:  # openpyxl raises whatever its XML and archive readers do
+        raise InputError(
+            f"{path}: this is no readable workbook. Save it as .xlsx or CSV."
+        ) from None
+    if size > MAX_BYTES:
+        raise InputError(f"{path}: unpacked, it is over {MAX_BYTES // 10**6} MB. Save it as CSV.")
+    sheets = {}
+    for name, rows in values.items():
+        buffer = io.StringIO()
+        for row, written in zip(rows, formulas[name], strict=True):
+            # A formula that was never worked out stays as it is, and is refused as a number.
+            cells = (formula if v is None else v for v, formula in zip(row, written, strict=True))
+            csv.writer(buffer, lineterminator="\n").writerow(map(_text, cells))
+        if buffer.getvalue().strip(',"\n'):
+            sheets[name] = buffer.getvalue()
+    return sheets

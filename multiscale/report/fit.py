@@ -1,0 +1,41 @@
+"""A fit as text and as a figure."""
+
+from matplotlib.figure import Figure
+
+from multiscale.fitting.result import Fit
+from multiscale.report import figures
+from multiscale.report.text import columns, wrapped
+
+MAX_COLUMNS = 6
+
+
+def fit_text(fit: Fit) -> str:
+    rows = [["", "estimate", "95 % interval"]]
+    for name, value in fit.parameters.items():
+        interval = (
+            "not determined" if value.lower is None else f"{value.lower:.4g} to {value.upper:.4g}"
+        )
+        rows.append([name, f"{value.estimate:.4g}", interval])
+    measure = "sum of squares" if fit.loss == "squares" else "Poisson deviance"
+    count = int(fit.data.count().to_dataarray().sum())
+    title = f"{fit.model.name}, fitted to {count} observations: {measure} {fit.cost:.6g}"
+    remarks = [*(f"Warning: {text}" for text in fit.warnings), *fit.notes]
+    return "\n".join([title, columns(rows), *map(wrapped, remarks)])
+
+
+def plot_fit(fit: Fit, figure: Figure | None = None) -> Figure:
+    names = list(fit.data.data_vars)[:MAX_COLUMNS]
+    if figure is None:
+        figure = figures.figure(4.8, max(6.4, 3.2 * len(names)))
+    axes = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[2.5, 1])
+    for name, paths, misfit in zip(names, *axes, strict=True):
+        times, seen = fit.data["t"], fit.data[name].to_numpy()
+        paths.plot(fit.curves["t"], fit.curves[name], color="#d55e00", label="fitted")
+        paths.plot(times, seen, "ko", markersize=4, label="data")
+        paths.set_title(str(name))
+        misfit.axhline(0, color="0.5", linewidth=0.8)
+        misfit.plot(times, seen - fit.fitted[name].to_numpy(), "ko", markersize=4)
+        misfit.set_xlabel("t")
+    axes[0, 0].legend(frameon=False)
+    axes[1, 0].set_ylabel("data less fit")
+    return figure

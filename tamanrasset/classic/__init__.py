@@ -1,0 +1,1 @@
+"""The deterministic models of the sources, each as a table and a figure."""

@@ -1,0 +1,41 @@
+"""The `tamanrasset` command."""
+
+import sys
+import warnings
+
+import typer
+
+import multiscale
+from tamanrasset.cli import classic, study, survey
+from tamanrasset.cli.common import say
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback(epilog="Example: tamanrasset study --out results")
+def _commands() -> None:
+    """The HIV model of Tamanrasset, its survey, and the other epidemic models of its sources."""
+
+
+for command in (study.study, survey.survey, classic.classic):
+    app.command()(command)
+
+
+def main() -> None:
+    warnings.formatwarning = lambda message, *where, **source: f"warning: {message}\n"
+    try:
+        app()
+    except multiscale.MultiscaleError as error:
+        say(f"error: {error}")
+        sys.exit(error.exit_status)
+    except OSError as error:
+        say(f"error: cannot write {error.filename}: {error.strerror}. Choose another place.")
+        sys.exit(2)
+    except Exception as error:
+        say(f"error: the computation failed unexpectedly ({type(error).__name__}: {error}).")
+        sys.exit(1)

@@ -1,0 +1,32 @@
+"""What the commands share."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from multiscale import InputError
+
+if TYPE_CHECKING:
+    from tamanrasset.exhibit import Exhibit
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it: .png, .svg or .pdf.")]
+OwnSurvey = Annotated[
+    Path | None, typer.Option("--survey", metavar="FILE", help="Your counts, as in the template.")
+]
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def show(exhibit: "Exhibit", as_json: bool, plot: Path | None) -> None:
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot {plot}: end the name in .png, .svg or .pdf.")
+    print(exhibit.to_json() if as_json else exhibit)
+    if plot:
+        plot.parent.mkdir(parents=True, exist_ok=True)
+        exhibit.figure.savefig(plot, dpi=130)
+        say(f"Wrote {plot}")

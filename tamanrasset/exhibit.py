@@ -1,0 +1,48 @@
+"""What a command shows: tables, remarks and a figure."""
+
+import json
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+
+def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, np.ndarray]:
+    size = max(6.4, 3.2 * columns), 0.8 + 2.7 * rows
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
+    for ax in axes:
+        ax.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """`document` is the JSON, if that is not simply the tables."""
+
+    tables: Mapping[str, pd.DataFrame]
+    notes: Sequence[str]
+    figure: Figure
+    document: Mapping[str, Any] | None = None
+
+    def __str__(self) -> str:
+        parts = [
+            f"{title}\n{table.to_string(index=False, na_rep='', float_format='{:.6g}'.format)}"
+            for title, table in self.tables.items()
+        ]
+        return "\n\n".join([*parts, *(textwrap.fill(note, 96) for note in self.notes)])
+
+    def to_json(self) -> str:
+        tables = {
+            title: table.astype(object).where(table.notna(), None).to_dict("records")
+            for title, table in self.tables.items()
+        }
+        document = {**(self.document or {"tables": tables}), "notes": list(self.notes)}
+        return json.dumps(document, indent=2, allow_nan=False)

@@ -1,0 +1,1 @@
+"""Model files that `multiscale.load` finds by name."""
