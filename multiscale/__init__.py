@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from multiscale.report.page import Section
     from multiscale.report.sweeps import plot_sweep
     from multiscale.solvers.simulate import simulate
+    from multiscale.stochastic.simulate import simulate_stochastic
     from multiscale.sweeps.designs import grid, sample
     from multiscale.sweeps.sweep import sweep
 
@@ -52,6 +53,7 @@ __all__ = [
     "sample",
     "save",
     "simulate",
+    "simulate_stochastic",
     "sweep",
     "verify",
 ]
@@ -72,6 +74,7 @@ _HOMES = {
     "fit": "fitting.fit",
     "r0": "analysis.reproduction",
     "read_table": "formats.tables",
+    "simulate_stochastic": "stochastic.simulate",
     "grid": "sweeps.designs",
     "sample": "sweeps.designs",
     "sweep": "sweeps.sweep",

@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tamanrasset import formulas
+    from tamanrasset import formulas, stochastic
     from tamanrasset.hiv import model
 
-__all__ = ["formulas", "model"]
+__all__ = ["formulas", "model", "stochastic"]
 
 
 def __getattr__(name: str) -> Any:

@@ -59,13 +59,20 @@ def model(
             "inflow": f"share*({' + '.join(f'is_{g}*inflow_{g}' for g in GROUPS)})",
             "F": f"(alpha_S*sum({weight}S) + alpha_I*{infectives})/eps + alpha",
         },
-        equations={
-            "S": "inflow - mu*S - F*S",
-            "I": f"F*S - (mu + {delta})*I",
-            "R": f"{delta}*sum({weight}I) - mu_R*R + inflow_R",
-        },
-        flows=_ageing("S", "I") if ageing else None,
+        flows=_flows(delta, weight) + (_ageing("S", "I") if ageing else []),
+        equations={"I": f"-(1 - counted)*{delta}*I"} if weight else None,
     )
+
+
+def _flows(delta: str, weight: str) -> list[dict[str, str]]:
+    """With marginal strata, only the counted copy of a person arrives in R."""
+    return [
+        {"to": "S", "rate": "inflow"},
+        {"from": "S", "to": "I", "rate": "F*S"},
+        {"from": "I", "to": "R", "rate": f"{delta}*{weight}I"},
+        {"to": "R", "rate": "inflow_R"},
+        *({"from": s, "rate": f"{mu}*{s}"} for s, mu in (("S", "mu"), ("I", "mu"), ("R", "mu_R"))),
+    ]
 
 
 def _ageing(*states: str) -> list[dict[str, str]]:
@@ -105,5 +112,5 @@ def thesis_reduction(reduced: "multiscale.ReducedModel") -> "multiscale.Model":
         initial={"S": "S_start", "R": start["R"]},
         definitions={name: full.definitions[name] for name in ("mu", "inflow")} | {"I": 0},
         equations={"S": "inflow - mu*S", "R": "inflow_R - mu_R*R"},
-        flows=_ageing("S") if full.flows else None,
+        flows=_ageing("S") if "ageing" in full.parameters else None,
     )

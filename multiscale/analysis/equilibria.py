@@ -84,6 +84,9 @@ def _reached(model: Model, core: Model, sizes: dict[str, float]) -> Equilibrium:
 def _classified(model: Model, core: Model, root: Root) -> Equilibrium:
     point, dimension, free = root.values, root.dimension, root.free
     values = rest.totals(core, point, dict.fromkeys([*model.outputs, *model.states]))
+    # A state that a conservation law gives is a difference, and so is not exactly zero.
+    rounding = 1e-14 * max(map(abs, values.values()))
+    values |= {n: 0.0 for n in model.states if n not in point and abs(values[n]) < rounding}
     try:
         spectrum = np.linalg.eigvals(rest.dense_jacobian(core, point))
     except np.linalg.LinAlgError:

@@ -76,6 +76,10 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
         raise InputError(
             "No term makes new infections. List every infected state, or use [[flows]]."
         )
+    # Infection from outside, which must be zero, would only clutter the formula.
+    outside = {s for x in new for s in field[x].xreplace(dict.fromkeys(new, 0)).free_symbols}
+    off = {s: sp.S.Zero for s in outside if model.parameters.get(s.name) == 0}
+    new, field = ({x: e.xreplace(off) for x, e in rates.items()} for rates in (new, field))
     moves = {x: field[x] - new[x] for x in new}
     value = _radius(model, new, moves, point)
     evaluate = Evaluator(model, constants(model) | point)

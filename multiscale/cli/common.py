@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -57,6 +58,11 @@ def load_model(source: str, settings: list[str] | None, time: float | None) -> "
         return model.with_values(values)
     except InputError as error:
         raise InputError(f"--set: {error}") from None
+
+
+def check_plot(path: Path | None) -> None:
+    if path and path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"--plot {path}: a figure is a .png, .svg or .pdf file.")
 
 
 def even_times(model: "Model", points: int) -> "np.ndarray":

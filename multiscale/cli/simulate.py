@@ -23,10 +23,21 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A .csv or .nc file. Else CSV is printed.")
     ] = None,
+    stochastic: Annotated[
+        bool, typer.Option("--stochastic", help="Take flows as random events.")
+    ] = False,
+    runs: Annotated[int, common.option("N", "Stochastic runs.")] = 1000,
+    seed: Annotated[int, common.option("S", "Their seed.")] = 0,
+    method: Annotated[str, common.option("exact|tau", "Gillespie's method, or leaps.")] = "exact",
+    draw_start: Annotated[
+        bool, typer.Option("--draw-start", help="Round a fractional start at random.")
+    ] = False,
+    as_json: common.AsJson = False,
+    plot: Annotated[Path | None, common.option("FILE", "Draw the runs: .png, .svg, .pdf.")] = None,
     settings: common.Settings = None,
     time: common.Time = None,
 ) -> None:
-    """Solve a model, or its reduction.
+    """Solve a model or its reduction, or simulate its flows as random events.
 
     Example: multiscale simulate hiv7 --set eps=0.01 --out paths.csv
     """
@@ -35,10 +46,25 @@ def simulate(
 
     if order and not reduced:
         raise InputError("--order applies to the reduced model. Add --reduced.")
+    if stochastic and reduced:
+        raise InputError("A reduced model has no events. Leave out --reduced or --stochastic.")
+    if not stochastic and (
+        as_json or plot or draw_start or (runs, seed, method) != (1000, 0, "exact")
+    ):
+        raise InputError(
+            "--runs, --seed, --method, --draw-start, --json and --plot need --stochastic."
+        )
+    common.check_plot(plot)
     if out:
         results.check_suffix(out)
     chosen = common.load_model(model, settings, time)
     times = common.even_times(chosen, points)
+    if stochastic:
+        from multiscale.cli.stochastic import run
+
+        options = {"runs": runs, "seed": seed, "method": method, "draw_start": draw_start}
+        run(chosen, times, as_json, out, plot, max_steps=max_steps, **options)
+        return
     if reduced:
         with warnings.catch_warnings(action="ignore", category=ReductionWarning):
             chosen = multiscale.reduce(chosen, order)

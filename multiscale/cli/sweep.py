@@ -54,8 +54,9 @@ def sweep(
     chosen = common.load_model(model, settings, time)
     if table and out.resolve() == table.resolve():
         raise InputError(f"--out {out} would replace the table. Choose another name.")
-    if plot and (plot.suffix.lower() not in (".png", ".svg", ".pdf") or out.suffix != ".nc"):
-        raise InputError("--plot takes a .png, .svg or .pdf file, and an --out that ends in .nc.")
+    common.check_plot(plot)
+    if plot and out.suffix.lower() != ".nc":
+        raise InputError("--plot draws from a netCDF file. Give an --out that ends in .nc.")
     if show and show not in (*chosen.outputs, "steps", *["error"] * error):
         raise InputError(f"--show {show}: choose from {', '.join(chosen.outputs)}.")
     design = design_from(chosen, table, grid or [], sample or [], runs, seed)

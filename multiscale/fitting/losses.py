@@ -32,10 +32,22 @@ def _inverse(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return inverse, np.linalg.norm(right[~firm], axis=0) > 1e-3
 
 
+def _variances(
+    misfit: np.ndarray, slopes: np.ndarray, inverse: np.ndarray, member: np.ndarray
+) -> np.ndarray:
+    """Of each column, allowing for the noise of one column that the fit carries into another."""
+    own = [np.trace(inverse[:, rows] @ slopes[rows]) for rows in member]
+    felt = [slopes[rows].T @ slopes[rows] for rows in member]
+    sent = [inverse[:, rows] @ inverse[:, rows].T for rows in member]
+    mixing = np.einsum("cij,dij->cd", felt, sent) + np.diag(member.sum(axis=1) - 2 * np.array(own))
+    squares = member @ misfit**2
+    return np.maximum(np.linalg.lstsq(mixing, squares)[0], 0.25 * squares / member.sum(axis=1))
+
+
 def uncertainty(
     loss: str, means: np.ndarray, seen: np.ndarray, slopes: np.ndarray, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
-    """The covariance, the undetermined unknowns, the quantile for an interval, and warnings.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+    """The covariance, the undetermined unknowns, the quantiles for intervals, and warnings.
 
     `columns` has the column of each observation. In least squares each has its own variance.
     """
@@ -46,9 +58,12 @@ def uncertainty(
     spare = 1 - np.einsum("ij,ji->i", slopes, inverse)
     freedom, tail = float(spare.sum()), (1 + LEVEL) / 2
     if loss == "squares":
-        variances = np.bincount(columns, misfit**2) / np.maximum(np.bincount(columns, spare), 1e-6)
-        covariance = inverse * variances[columns] @ inverse.T
-        return covariance, loose, stats.t.ppf(tail, freedom), []
+        member = np.unique(columns)[:, None] == columns
+        variances = _variances(misfit, slopes, inverse, member) @ member
+        # Satterthwaite's degrees of freedom, for an unknown that rests on some columns only.
+        shares = inverse**2 * variances @ member.T + 1e-150
+        own = shares.sum(axis=1) ** 2 / (shares**2 @ (1 / np.maximum(member @ spare, 0.5)))
+        return inverse * variances @ inverse.T, loose, stats.t.ppf(tail, own), []
     dispersion = misfit @ misfit / freedom
     if stats.chi2.sf(misfit @ misfit, freedom) > 0.01:
         return inverse @ inverse.T, loose, stats.norm.ppf(tail), []

@@ -42,13 +42,13 @@ def system_of(model: Model) -> "System":
     return model._memo["system"]
 
 
-def compiler_options(system: "System") -> dict[str, Any]:
+def compiler_options(system: "System", batched: bool = False) -> dict[str, Any]:
     """Options for one compilation on a CPU. They are local to it, unlike XLA_FLAGS."""
     if jax.default_backend() != "cpu":
         return {}
     # YNNPACK's threads cost more than these short sums and products.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if system.size > 100:
+    if batched or system.size > 100:
         return options | {"xla_cpu_prefer_vector_width": 512}
     # A small model's time goes into compiling, which the older emitters halve.
     return options | {"xla_cpu_use_fusion_emitters": False}

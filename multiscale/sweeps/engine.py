@@ -25,7 +25,7 @@ def runs_that_fit(values_in_a_run: int, budget: int = CHUNK_VALUES, most: int = 
     return min(most, 2 ** max((budget // max(values_in_a_run, 1)).bit_length() - 1, 0))
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -72,7 +72,7 @@ class Engine:
 
     def solve(self, model: Model, batch: Batch) -> Outcome:
         system, devices, outcome = system_of(model), self.devices(), Outcome.empty(batch)
-        workers = self.workers or _cores()
+        workers = self.workers or cores()
         driver: Any
         if self.driver_for(model) == "kernel":
             # Blocks are short enough to even out the threads and to let Ctrl-C through.

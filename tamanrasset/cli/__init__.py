@@ -6,7 +6,7 @@ import warnings
 import typer
 
 import multiscale
-from tamanrasset.cli import classic, study, survey
+from tamanrasset.cli import classic, final_size, household, study, survey
 from tamanrasset.cli.common import say
 
 app = typer.Typer(
@@ -22,7 +22,13 @@ def _commands() -> None:
     """The HIV model of Tamanrasset, its survey, and the other epidemic models of its sources."""
 
 
-for command in (study.study, survey.survey, classic.classic):
+for command in (
+    study.study,
+    survey.survey,
+    classic.classic,
+    household.household,
+    final_size.final_size,
+):
     app.command()(command)
 
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw it: .png, .svg or .pdf.")]
+Susceptibles = Annotated[int, typer.Option(metavar="N", help="At the start.")]
+Infectives = Annotated[int, typer.Option(metavar="M", help="At the start.")]
 OwnSurvey = Annotated[
     Path | None, typer.Option("--survey", metavar="FILE", help="Your counts, as in the template.")
 ]

@@ -1,0 +1,1 @@
+"""The flows of a Model as random events on whole counts."""
