@@ -17,15 +17,18 @@ if TYPE_CHECKING:
     from multiscale.analysis.verification import Verification
     from multiscale.analysis.verify import verify
     from multiscale.fitting.fit import fit
-    from multiscale.formats.model_file import load, save
     from multiscale.formats.tables import read_table
     from multiscale.model.model import Model
     from multiscale.model.strata import Strata
     from multiscale.reduction.reduce import ReducedModel, reduce
     from multiscale.report.page import Section
     from multiscale.report.sweeps import plot_sweep
+    from multiscale.scaling.auto import auto_reduce
+    from multiscale.scaling.fast import with_fast
+    from multiscale.scaling.modes import timescales
     from multiscale.solvers.simulate import simulate
     from multiscale.stochastic.simulate import simulate_stochastic
+    from multiscale.storage import load, save
     from multiscale.sweeps.designs import grid, sample
     from multiscale.sweeps.sweep import sweep
 
@@ -42,6 +45,7 @@ __all__ = [
     "SolveError",
     "Strata",
     "Verification",
+    "auto_reduce",
     "equilibria",
     "fit",
     "grid",
@@ -55,26 +59,31 @@ __all__ = [
     "simulate",
     "simulate_stochastic",
     "sweep",
+    "timescales",
     "verify",
+    "with_fast",
 ]
 
 # These load on first use, since importing jax and sympy takes over a second.
 _HOMES = {
     "Model": "model.model",
     "Strata": "model.strata",
-    "load": "formats.model_file",
+    "load": "storage",
     "ReducedModel": "reduction.reduce",
     "reduce": "reduction.reduce",
     "Section": "report.page",
     "Verification": "analysis.verification",
     "equilibria": "analysis.equilibria",
     "verify": "analysis.verify",
-    "save": "formats.model_file",
+    "save": "storage",
     "simulate": "solvers.simulate",
     "fit": "fitting.fit",
     "r0": "analysis.reproduction",
     "read_table": "formats.tables",
     "simulate_stochastic": "stochastic.simulate",
+    "auto_reduce": "scaling.auto",
+    "with_fast": "scaling.fast",
+    "timescales": "scaling.modes",
     "grid": "sweeps.designs",
     "sample": "sweeps.designs",
     "sweep": "sweeps.sweep",

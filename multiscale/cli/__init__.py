@@ -2,7 +2,7 @@
 
 import typer
 
-from multiscale.cli import equilibria, fit, models, r0, reduce, simulate, sweep, verify
+from multiscale.cli import equilibria, fit, models, r0, reduce, simulate, sweep, timescales, verify
 from multiscale.cli.common import run
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ for command in (
     reduce.reduce,
     verify.verify,
     sweep.sweep,
+    timescales.timescales,
     fit.fit,
     equilibria.equilibria,
     r0.r0,

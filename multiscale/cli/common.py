@@ -17,9 +17,11 @@ if TYPE_CHECKING:
     import numpy as np
 
     from multiscale.model.model import Model
+    from multiscale.scaling.auto import Proposal
 
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A TOML file, or the name of a bundled model.")
+    str,
+    typer.Argument(metavar="MODEL", help="A TOML or SBML file, or the name of a bundled model."),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -32,6 +34,10 @@ Points = Annotated[int, typer.Option(metavar="N", min=2, help="Equally spaced ti
 Rtol = Annotated[float, typer.Option(metavar="R", help="Relative tolerance.")]
 Atol = Annotated[float, typer.Option(metavar="A", help="Absolute tolerance.")]
 MaxSteps = Annotated[int, typer.Option(metavar="N", help="The limit on the steps of a run.")]
+Fast = Annotated[
+    str | None, typer.Option(metavar="A,B,...", help="Put eps into these flows, rates or states.")
+]
+Auto = Annotated[bool, typer.Option("--auto", help="Find the smallest model within --tolerance.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -49,15 +55,41 @@ def read_settings(settings: list[str] | None) -> dict[str, str]:
     return values
 
 
-def load_model(source: str, settings: list[str] | None, time: float | None) -> "Model":
-    from multiscale.formats.model_file import load
+def load_model(
+    source: str,
+    settings: list[str] | None,
+    time: float | None,
+    species: str | None = None,
+    full: bool = False,
+) -> "Model":
+    """With `full`, the fast reactions of an SBML file keep a finite rate."""
+    import multiscale
+    from multiscale.storage import read
 
-    values = read_settings(settings)
-    model = load(source).with_values(time=time)
+    values, (model, at_limit) = read_settings(settings), read(source, species)
+    model = model.with_values(time=time)
     try:
-        return model.with_values(values)
+        model = model.with_values(values)
     except InputError as error:
         raise InputError(f"--set: {error}") from None
+    return multiscale.reduce(model) if at_limit and not full else model
+
+
+def scaled(
+    model: "Model", fast: str | None, auto: bool, tolerance: float | None
+) -> tuple["Model", "Proposal | None"]:
+    """The model with eps put in, as --fast or --auto asks."""
+    import multiscale
+
+    if fast and auto:
+        raise InputError("--auto finds what is fast. Leave out --fast or --auto.")
+    if not auto:
+        return multiscale.with_fast(model, fast) if fast else model, None
+    with progress() as say:
+        found = multiscale.auto_reduce(
+            model, 0.01 if tolerance is None else tolerance, progress=say
+        )
+    return found.reduced.full, found
 
 
 def check_plot(path: Path | None) -> None:

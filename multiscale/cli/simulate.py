@@ -23,6 +23,7 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A .csv or .nc file. Else CSV is printed.")
     ] = None,
+    species: Annotated[str | None, common.option("amount|concentration", "For SBML.")] = None,
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Take flows as random events.")
     ] = False,
@@ -57,7 +58,7 @@ def simulate(
     common.check_plot(plot)
     if out:
         results.check_suffix(out)
-    chosen = common.load_model(model, settings, time)
+    chosen = common.load_model(model, settings, time, species, full=reduced)
     times = common.even_times(chosen, points)
     if stochastic:
         from multiscale.cli.stochastic import run

@@ -51,7 +51,7 @@ def sweep(
     import multiscale
     from multiscale.cli.designs import design_from
 
-    chosen = common.load_model(model, settings, time)
+    chosen = common.load_model(model, settings, time, full=reduced or error)
     if table and out.resolve() == table.resolve():
         raise InputError(f"--out {out} would replace the table. Choose another name.")
     common.check_plot(plot)

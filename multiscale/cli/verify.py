@@ -19,6 +19,8 @@ def verify(
     against: Annotated[
         str | None, typer.Option(metavar="FILE", help="Judge this reduced model of your own.")
     ] = None,
+    fast: common.Fast = None,
+    auto: common.Auto = False,
     as_json: common.AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write report.html, figures and numbers.")
@@ -37,7 +39,12 @@ def verify(
     from multiscale.formats.results import to_json
     from multiscale.model.reading import read_number
 
-    full = common.load_model(model, settings, time)
+    full, found = common.scaled(
+        common.load_model(model, settings, time, full=True), fast, auto, tolerance
+    )
+    if found:
+        print(found, file=sys.stderr)
+        tolerance = None
     ladder = None if eps is None else [read_number(value, "--eps") for value in eps.split(",")]
     candidate = None
     if against:

@@ -1,6 +1,5 @@
 """Model files in TOML. docs/model-file.md describes the format."""
 
-import os
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
@@ -11,8 +10,6 @@ import sympy as sp
 import tomli_w
 
 from multiscale.errors import InputError, suggest
-from multiscale.formats.bundled import bundled
-from multiscale.formats.files import read_text, write_text
 from multiscale.formats.tables import read_table
 from multiscale.model.flows import Flow
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
@@ -31,19 +28,9 @@ _STRATA = ("table", "axes", "states", "matrices")
 _ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[1:])
 
 
-def load(source: str | os.PathLike[str]) -> Model:
-    """Read a model from a TOML file, or take a bundled one by its name."""
-    path = Path(source)
-    if NAME.fullmatch(str(source)) and not path.is_file():
-        if str(source) not in (named := bundled()):
-            advice = suggest(str(source), [*named, *(p.name for p in Path().glob("*.toml"))])
-            raise InputError(f"'{source}' is not a file or a bundled model. {advice}")
-        path = named[str(source)]
-    text = read_text(path)
-    try:
-        return _model(_document(text), path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def from_toml(text: str, path: Path) -> Model:
+    """A table of cells is looked for beside `path`."""
+    return _model(_document(text), path)
 
 
 def _document(text: str) -> dict[str, Any]:
@@ -158,17 +145,6 @@ def _strata(document: dict[str, Any], path: Path) -> Strata:
                 raise
             columns[name] = table.columns[name]
     return Strata(**(section | {"table": columns}))
-
-
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model as one TOML file, with its table of cells inside."""
-    check_suffix(Path(path))
-    write_text(Path(path), to_toml(model))
-
-
-def check_suffix(path: Path) -> None:
-    if path.suffix.lower() != ".toml":
-        raise InputError(f"{path}: a model is saved as TOML. Give a name that ends in .toml.")
 
 
 def to_toml(model: Model) -> str:

@@ -167,7 +167,8 @@ def _check_request(model: Model, order: int) -> None:
     if not model.small:
         raise InputError(
             f"The model '{model.name}' names no small parameter. Put small = \"eps\" at the top of "
-            "its file, add eps to [parameters], and divide the fast terms by it."
+            "its file, add eps to [parameters], and divide the fast terms by it. "
+            "Or use --fast or --auto."
         )
     if order and len(model.small) > 1:
         raise ReductionError(

@@ -11,7 +11,7 @@ import numpy as np
 
 from multiscale.errors import InputError
 from multiscale.formats.files import read_text, replacing, write_text
-from multiscale.formats.model_file import load, to_toml
+from multiscale.formats.model_file import from_toml, to_toml
 from multiscale.model.model import Model
 from multiscale.sweeps.designs import Design
 
@@ -60,7 +60,8 @@ class Store:
             raise InputError(f"{self.folder} is from a later release. Upgrade multiscale.")
         changed = [name for name, value in self._identity.items() if found.get(name) != value]
         stored = self.folder / "model.toml"
-        if read_text(stored) != self._text and to_toml(load(stored)) != self._text:
+        text = read_text(stored)
+        if text != self._text and to_toml(from_toml(text, stored)) != self._text:
             changed.insert(0, "model")
         if changed:
             raise InputError(

@@ -1,0 +1,196 @@
+"""libsbml's formula trees to expressions, and back."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import sympy as sp
+
+from multiscale.errors import InputError
+from multiscale.formats.sbml.document import library
+from multiscale.model import nodes
+from multiscale.model.parser import MAX_EXPONENT
+from multiscale.model.scales import MAX_TREE, tree_size
+
+_TRIGONOMETRY = {
+    "SIN": "CSC",
+    "COS": "SEC",
+    "TAN": "COT",
+    "SINH": "CSCH",
+    "COSH": "SECH",
+    "TANH": "COTH",
+}
+_TESTS: dict[str, Callable[..., sp.Expr]] = {
+    **{"LT": nodes.Less, "LEQ": nodes.LessEqual, "EQ": nodes.Equal, "NEQ": nodes.Unequal},
+    **{"GT": lambda a, b: nodes.Less(b, a), "GEQ": lambda a, b: nodes.LessEqual(b, a)},
+}
+
+
+def _truth(x: sp.Expr) -> sp.Expr:
+    plain = all(isinstance(factor, nodes.Comparison) for factor in sp.Mul.make_args(x))
+    return x if plain else nodes.Unequal(x, 0)
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    bits = max((max(abs(r.p), r.q).bit_length() for r in base.atoms(sp.Rational)), default=1)
+    if exponent.is_Number and (abs(exponent) > MAX_EXPONENT or abs(exponent) * bits > 100_000):
+        raise InputError(f"a power is too large (exponents go up to {MAX_EXPONENT}).")
+    return base**exponent
+
+
+def _factorial(x: sp.Expr) -> sp.Expr:
+    if x.is_Integer and 0 <= x <= 170:
+        return sp.factorial(x)
+    table = (nodes.Equal(x, n) * sp.factorial(n) for n in range(21))
+    # Zero, and so not finite here, for anything but a whole number up to 20.
+    return 1 / sp.Add(*(term / sp.factorial(n) ** 2 for n, term in enumerate(table)))
+
+
+def _piecewise(*args: sp.Expr) -> sp.Expr:
+    if len(args) < 2:
+        # SBML leaves the value undefined, and this is NaN at every time.
+        return args[0] if args else sp.log(-1 - nodes.Absolute(nodes.TIME))
+    return nodes.Where(args[1], args[0], _piecewise(*args[2:]))
+
+
+def _quotient(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    return nodes.Sign(a / b) * nodes.Floor(nodes.Absolute(a / b))
+
+
+def _operators() -> dict[str, Callable[..., sp.Expr]]:
+    table: dict[str, Callable[..., sp.Expr]] = {
+        "PLUS": sp.Add,
+        "TIMES": sp.Mul,
+        "MINUS": lambda a, b=None: -a if b is None else a - b,
+        "DIVIDE": lambda a, b: a / b,
+        **dict.fromkeys(("POWER", "FUNCTION_POWER"), _power),
+        "FUNCTION_ROOT": lambda *a: _power(a[-1], 1 / sp.S(a[0] if len(a) > 1 else 2)),
+        "FUNCTION_LOG": lambda *a: sp.log(a[-1]) / sp.log(a[0] if len(a) > 1 else 10),
+        "FUNCTION_LN": sp.log,
+        "FUNCTION_EXP": sp.exp,
+        "FUNCTION_ABS": nodes.Absolute,
+        "FUNCTION_FLOOR": nodes.Floor,
+        "FUNCTION_CEILING": lambda x: -nodes.Floor(-x),
+        "FUNCTION_FACTORIAL": _factorial,
+        "FUNCTION_PIECEWISE": _piecewise,
+        "FUNCTION_MIN": lambda *a: reduce(nodes.Minimum, a),
+        "FUNCTION_MAX": lambda *a: reduce(nodes.Maximum, a),
+        "FUNCTION_QUOTIENT": _quotient,
+        "FUNCTION_REM": lambda a, b: a - b * _quotient(a, b),
+        "LOGICAL_AND": lambda *a: sp.Mul(*map(_truth, a)),
+        "LOGICAL_OR": lambda *a: nodes.Less(0, sp.Add(*map(_truth, a))),
+        "LOGICAL_XOR": lambda *a: reduce(nodes.Unequal, map(_truth, a), sp.S.Zero),
+        "LOGICAL_NOT": lambda x: nodes.Equal(x, 0),
+        "LOGICAL_IMPLIES": lambda a, b: nodes.LessEqual(_truth(a), _truth(b)),
+        "CONSTANT_TRUE": lambda: sp.S.One,
+        "CONSTANT_FALSE": lambda: sp.S.Zero,
+        "CONSTANT_E": lambda: sp.E,
+        "CONSTANT_PI": lambda: sp.pi,
+        "NAME_TIME": lambda: nodes.TIME,
+        "NAME_AVOGADRO": lambda: sp.Rational("6.02214179e23"),
+    }
+    for name, test in _TESTS.items():
+        table[f"RELATIONAL_{name}"] = lambda *a, f=test: sp.Mul(*(f(*p) for p in pairwise(a)))
+    for name, reciprocal in _TRIGONOMETRY.items():
+        f, inverse = getattr(sp, name.lower()), getattr(sp, f"a{name.lower()}")
+        table |= {f"FUNCTION_{name}": f, f"FUNCTION_ARC{name}": inverse}
+        table[f"FUNCTION_{reciprocal}"] = lambda x, f=f: 1 / f(x)
+        table[f"FUNCTION_ARC{reciprocal}"] = lambda x, f=inverse: f(1 / x)
+    return table
+
+
+def number(value: float) -> sp.Expr:
+    if not math.isfinite(value):
+        raise InputError("a value is infinite, not a number, or not given. Give a finite one.")
+    return sp.Rational(repr(float(value)))
+
+
+class Reader:
+    """Formulas of one SBML model, with its function definitions written out."""
+
+    def __init__(self, model: Any) -> None:
+        self.libsbml, self.model = library(), model
+        self.table = {getattr(self.libsbml, f"AST_{n}"): f for n, f in _operators().items()}
+        self._bodies: dict[str, tuple[list[sp.Expr], sp.Expr]] = {}
+
+    def __call__(self, tree: Any, names: Mapping[str, sp.Expr]) -> sp.Expr:
+        if tree is None:
+            raise InputError("a formula is missing.")
+        kind = tree.getType()
+        if tree.isNumber():
+            return number(tree.getValue())
+        if kind == self.libsbml.AST_NAME:
+            if tree.getName() not in names:
+                raise InputError(f"'{tree.getName()}' has no value.")
+            return names[tree.getName()]
+        args = [self(tree.getChild(i), names) for i in range(tree.getNumChildren())]
+        if kind == self.libsbml.AST_FUNCTION:
+            variables, body = self._function(tree.getName())
+            if tree_size(expr := body.xreplace(dict(zip(variables, args, strict=True)))) > MAX_TREE:
+                raise InputError(f"written out, '{tree.getName()}' has over {MAX_TREE:,} terms.")
+            return expr
+        if kind not in self.table:
+            known = {
+                self.libsbml.AST_FUNCTION_DELAY: "delay",
+                self.libsbml.AST_FUNCTION_RATE_OF: "rateOf",
+            }
+            raise InputError(
+                f"the SBML function '{known.get(kind, tree.getName())}' is not supported."
+            )
+        return self.table[kind](*args)
+
+    def _function(self, name: str) -> tuple[list[sp.Expr], sp.Expr]:
+        if name not in self._bodies:
+            definition = self.model.getFunctionDefinition(name)
+            given = (definition.getArgument(i) for i in range(definition.getNumArguments()))
+            variables = {argument.getName(): sp.Dummy(real=True) for argument in given}
+            self._bodies[name] = list(variables.values()), self(definition.getBody(), variables)
+        return self._bodies[name]
+
+
+_WRITTEN = {
+    **{"Add": "PLUS", "Mul": "TIMES", "Pow": "FUNCTION_POWER", "exp": "FUNCTION_EXP"},
+    **{"log": "FUNCTION_LN", "Absolute": "FUNCTION_ABS", "Abs": "FUNCTION_ABS"},
+    **{"Floor": "FUNCTION_FLOOR", "Pi": "CONSTANT_PI", "Exp1": "CONSTANT_E", "cot": "FUNCTION_COT"},
+    **{"Less": "RELATIONAL_LT", "LessEqual": "RELATIONAL_LEQ"},
+    **{"Equal": "RELATIONAL_EQ", "Unequal": "RELATIONAL_NEQ"},
+    **{name.lower(): f"FUNCTION_{name}" for name in _TRIGONOMETRY},
+    **{f"a{name.lower()}": f"FUNCTION_ARC{name}" for name in _TRIGONOMETRY},
+}
+
+
+def to_tree(expr: sp.Expr, ids: Mapping[str, str]) -> Any:
+    libsbml = library()
+
+    def node(kind: str, *children: Any) -> Any:
+        tree = libsbml.ASTNode(getattr(libsbml, f"AST_{kind}"))
+        for child in children:
+            tree.addChild(child if isinstance(child, libsbml.ASTNode) else written(sp.S(child)))
+        return tree
+
+    def test(e: sp.Expr) -> Any:
+        e = e if isinstance(e, nodes.Comparison) else nodes.Unequal(e, 0, evaluate=False)
+        return node(_WRITTEN[type(e).__name__], *e.args)
+
+    def written(e: sp.Expr) -> Any:
+        if e.is_Symbol:
+            tree = node("NAME_TIME" if e == nodes.TIME else "NAME")
+            tree.setName("time" if e == nodes.TIME else ids[e.name])
+            return tree
+        if e.is_Number:
+            tree = node("REAL")
+            tree.setValue(float(e))
+            return tree
+        if isinstance(e, nodes.Comparison):
+            return node("FUNCTION_PIECEWISE", 1, test(e), 0)
+        if isinstance(e, nodes.Where):
+            return node("FUNCTION_PIECEWISE", e.args[1], test(e.args[0]), e.args[2])
+        if isinstance(e, nodes.Minimum | nodes.Maximum):
+            return written(nodes.Where(e.fdiff(1), *e.args))
+        if isinstance(e, nodes.Sign | sp.sign):
+            return written(nodes.Less(0, e.args[0]) - nodes.Less(e.args[0], 0))
+        return node(_WRITTEN[type(e).__name__], *e.args)
+
+    return written(expr)

@@ -1,0 +1,44 @@
+"""Time scales as a table and as a figure."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from multiscale.report.text import columns, wrapped
+from multiscale.scaling.modes import Timescales
+
+
+def _largest(shares: Mapping[str, float]) -> str:
+    return ", ".join(
+        f"{name} {share:.0%}" for name, share in list(shares.items())[:3] if share > 0.1
+    )
+
+
+def timescales_text(found: Timescales) -> str:
+    rows = [["mode", "time scale", "gap after", "states", "flows or terms"]]
+    for k, mode in enumerate(found.modes, 1):
+        gap = "" if mode.gap is None else f"{mode.gap:.3g}" if mode.gap > 0 else "grows"
+        rows.append([str(k), f"{mode.time:.3g}", gap, _largest(mode.states), _largest(mode.flows)])
+    lines = [
+        f"{found.model.name}: medians along the path up to t = {found.model.time:g}",
+        columns(rows),
+    ]
+    lines += [wrapped(f"Conserved: {'; '.join(found.conserved)}")] * bool(found.conserved)
+    return "\n".join([*lines, wrapped(found.advice)])
+
+
+def plot_timescales(found: Timescales, ax: Axes | None = None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    scales = np.where(found.scales < 1e4 * found.times[-1], found.scales, np.nan)
+    for k, line in enumerate(scales.T):
+        fast, first = k < len(found.fast), k in (0, len(found.fast))
+        label = ("fast modes" if fast else "other modes") if first else None
+        ax.plot(found.times, line, color="#d55e00" if fast else "#0072b2", label=label)
+    ax.plot(found.times, found.times, ":", color="0.4", label="time elapsed")
+    ax.set(xscale="log", yscale="log", xlabel="t", ylabel="time scale, 1/|eigenvalue|")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,1 @@
+"""Finding the time scales of a model that has no eps, and putting one in."""

@@ -1,0 +1,57 @@
+"""`with_fast`: putting eps into a model, at the flows, rate constants or states that are fast."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from multiscale.errors import InputError, suggest
+from multiscale.model.model import EXPRESSION_SECTIONS, Model
+from multiscale.model.nodes import symbol
+from multiscale.model.reading import derived, read_names
+from multiscale.model.scales import fresh, inlined_field, inlined_start, names_of
+from multiscale.reduction.conservation import conserved_states
+from multiscale.scaling.modes import flow_names
+from multiscale.solvers.simulate import check_model
+
+
+def with_fast(model: Model, names: str | Sequence[str]) -> Model:
+    """The model with a new small parameter, which is 1 at the real values, dividing what is named.
+
+    A flow with no name goes by flow1, flow2 and so on. Naming a state divides its whole equation:
+    the quasi-steady-state assumption. Conservation laws are first used up, so that they still hold.
+    """
+    check_model(model)
+    names = read_names(names.split(",") if isinstance(names, str) else names, "fast")
+    columns = model.strata.columns if model.strata else ()
+    known = [*flow_names(model), *model.parameters, *columns, *model.derivatives]
+    for name in names or ("",):
+        if name not in known:
+            raise InputError(
+                f"fast: '{name}' is no flow, parameter or state. {suggest(name, known)}"
+            )
+    eps = symbol(fresh("eps", names_of(model)))
+    scaled = {symbol(n): symbol(n) / eps for n in names if n in model.parameters or n in columns}
+    flows = [
+        replace(flow, rate=flow.rate.xreplace(scaled) / (eps if name in names else 1))
+        for name, flow in zip(flow_names(model), model.flows, strict=True)
+    ]
+    sections = {
+        section: derived({n: e.xreplace(scaled) for n, e in getattr(model, section).items()})
+        for section in EXPRESSION_SECTIONS[1:]
+    }
+    parameters = {**model.parameters, eps.name: 1.0}
+    model = model.replace(
+        **sections, flows=flows, parameters=parameters, small=eps.name, origin=None
+    )
+    if not (states := [symbol(name) for name in names if name in model.derivatives]):
+        return model
+    gone = {} if model.strata else conserved_states(model, inlined_field(model), states)
+    rates = {symbol(name): rate for name, rate in model.derivatives.items()}
+    return model.replace(
+        equations=derived(
+            {s: e / (eps if s in states else 1) for s, e in rates.items() if s not in gone}
+        ),
+        initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
+        definitions=derived({**model.definitions, **gone}),
+        flows=None,
+        outputs=model.outputs,
+    )

@@ -1,0 +1,169 @@
+"""`timescales`: the Jacobian's modes along the path, by computational singular perturbation."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+
+from multiscale.analysis.rest import conservation_laws
+from multiscale.errors import InputError
+from multiscale.formats.results import plain
+from multiscale.model.calculus import along
+from multiscale.model.flows import flow_terms
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.printer import to_text
+from multiscale.model.scales import inlined_definitions
+from multiscale.scaling.paths import path_of, with_horizon
+from multiscale.solvers.integrate import Path
+from multiscale.solvers.simulate import check_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_STATES = 200
+USEFUL_GAP = 10.0
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The k-th fastest mode. `states` and `flows` have their mean shares in it, largest first.
+
+    `time` is its median time scale, and `gap` the median ratio of the next one to its decay time.
+    """
+
+    time: float
+    gap: float | None
+    states: Mapping[str, float]
+    flows: Mapping[str, float]
+
+
+@dataclass(frozen=True, repr=False)
+class Timescales:
+    """`scales` is (times, modes). `fast` has a state for each mode above the widest useful gap."""
+
+    model: Model
+    times: np.ndarray
+    scales: np.ndarray
+    modes: tuple[Mode, ...]
+    conserved: tuple[str, ...]
+    fast: tuple[str, ...]
+    advice: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that make strict JSON."""
+        simple = {n: getattr(self, n) for n in ("fast", "conserved", "advice", "times", "scales")}
+        head = {"model": self.model.name, "time": self.model.time}
+        return plain(head | {"modes": list(map(asdict, self.modes))} | simple)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Each time scale along the path."""
+        from multiscale.report.timescales import plot_timescales
+
+        return plot_timescales(self, ax)
+
+    def __str__(self) -> str:
+        from multiscale.report.timescales import timescales_text
+
+        return timescales_text(self)
+
+    __repr__ = __str__
+
+
+def ranked(modes: tuple[Mode, ...], count: int, kind: str) -> dict[str, float]:
+    """The states or flows by their summed shares in the fastest modes."""
+    shares = [getattr(mode, kind) for mode in modes[:count]]
+    totals = {name: sum(share[name] for share in shares) for name in shares[0]}
+    return dict(sorted(totals.items(), key=lambda item: -item[1]))
+
+
+def flow_names(model: Model) -> list[str]:
+    return [flow.name or f"flow{number}" for number, flow in enumerate(model.flows, 1)]
+
+
+def _processes(model: Model) -> dict[str, dict[str, sp.Expr]]:
+    """What each flow, and each term of an equation, adds to the states."""
+    found = {
+        n: flow_terms([flow], ()) for n, flow in zip(flow_names(model), model.flows, strict=True)
+    }
+    for state, rate in model.equations.items():
+        for term in sp.Add.make_args(rate) if rate != 0 else ():
+            found.setdefault(f"{to_text(term.as_coeff_Mul()[1]):.40}", {})[state] = term
+    return found
+
+
+def _jacobians(model: Model, path: Path) -> dict[str, np.ndarray]:
+    """Of each process, as (times, states, states)."""
+    written, index, found = (
+        inlined_definitions(model),
+        {n: i for i, n in enumerate(model.states)},
+        {},
+    )
+    for name, terms in _processes(model).items():
+        found[name] = np.zeros((len(path.times), len(index), len(index)))
+        for state, term in ((state, term.xreplace(written)) for state, term in terms.items()):
+            slopes = {n: along(term, {symbol(n): 1}) for n in index if term.has(symbol(n))}
+            for by, values in path.evaluate(slopes).items():
+                found[name][:, index[state], index[by]] = np.nan_to_num(values, posinf=0, neginf=0)
+    return found
+
+
+def timescales(model: Model) -> Timescales:
+    """The time scales along a model's path, the gaps between them, and what makes up each mode.
+
+    A model with no horizon gets one, by which it has settled or swung a few times.
+    """
+    check_model(model)
+    if model.strata or model.constraints or not 0 < model.size <= MAX_STATES:
+        raise InputError(
+            f"Time scales are found for up to {MAX_STATES} differential states, without strata. "
+            "Try the model of one cell."
+        )
+    model, laws = with_horizon(model), conservation_laws(model)
+    path, count = path_of(model), model.size - len(laws)
+    parts = _jacobians(model, path)
+    rates, right = np.linalg.eig(
+        sum(parts.values(), np.zeros((len(path.times), model.size, model.size)))
+    )
+    order = np.argsort(-np.abs(rates))[:, :count]
+    left = np.take_along_axis(np.linalg.pinv(right, rcond=1e-15), order[:, :, None], 1)
+    rates, right = np.take_along_axis(rates, order, 1), np.take_along_axis(right, order[:, None], 2)
+    # Both kinds of share are free of the states' units: the pointer, and the time-scale index.
+    pointers = dict(zip(model.states, np.einsum("tki,tik->itk", left, right), strict=True))
+    indices = {n: np.einsum("tki,tik->tk", left, matrix @ right) for n, matrix in parts.items()}
+    even = path.times >= model._horizon() / 200
+    with np.errstate(all="ignore"):
+        scales = 1 / np.abs(rates)
+        slower = np.minimum(scales[:, 1:], model._horizon())
+        gaps = [*np.median((-rates.real[:, :-1] * slower)[even], axis=0).tolist(), None]
+    modes = tuple(
+        Mode(
+            float(np.median(scales[even, k])),
+            gaps[k],
+            _shares(pointers, even, k),
+            _shares(indices, even, k),
+        )
+        for k in range(count)
+    )
+    return Timescales(model, path.times, scales, modes, tuple(laws), *_advice(modes))
+
+
+def _shares(parts: Mapping[str, np.ndarray], times: np.ndarray, k: int) -> dict[str, float]:
+    sizes = np.abs([values[times, k] for values in parts.values()])
+    means = (sizes / (sizes.sum(axis=0) + 1e-300)).mean(axis=1).tolist()
+    return dict(sorted(zip(parts, means, strict=True), key=lambda item: -item[1]))
+
+
+def _advice(modes: tuple[Mode, ...]) -> tuple[tuple[str, ...], str]:
+    gaps = [mode.gap or 0.0 for mode in modes] or [0.0]
+    if (gap := max(gaps)) < USEFUL_GAP:
+        widest = f": the widest gap is a factor of {gap:.2g}" if gap > 0 else ""
+        return (), f"There is no useful separation of time scales{widest}."
+    count = gaps.index(gap) + 1
+    fast = tuple(ranked(modes, count, "states"))[:count]
+    return fast, (
+        f"{', '.join(fast)} {'is' if count == 1 else 'are'} about {float(f'{gap:.2g}'):g} times "
+        f"faster than the rest: try reduce --fast {','.join(fast)}, or reduce --auto."
+    )

@@ -1,0 +1,90 @@
+"""`load` and `save`. They stand above the formats, since SBML may need a reduction or a start."""
+
+import os
+from pathlib import Path
+
+import sympy as sp
+
+from multiscale.errors import InputError, suggest
+from multiscale.formats import model_file
+from multiscale.formats.bundled import bundled
+from multiscale.formats.files import read_text, write_text
+from multiscale.formats.sbml.reading import read_sbml
+from multiscale.formats.sbml.writing import to_sbml
+from multiscale.model.calculus import along
+from multiscale.model.model import Model
+from multiscale.model.nodes import TIME, AfterLayer, symbol
+from multiscale.model.parser import NAME
+from multiscale.model.scales import inlined_definitions
+
+SBML_SUFFIXES = (".xml", ".sbml")
+
+
+def load(source: str | os.PathLike[str], *, species: str | None = None) -> Model:
+    """Read a model from a TOML or SBML file, or take a bundled one by its name.
+
+    For SBML, `species` is "amount" (the default) or "concentration". With fast reactions the result
+    is the reduced model, which has them at equilibrium. Its `full` has them at a finite rate.
+    """
+    model, at_limit = read(source, species)
+    if not at_limit:
+        return model
+    from multiscale.reduction.reduce import reduce
+
+    return reduce(model)
+
+
+def read(source: str | os.PathLike[str], species: str | None) -> tuple[Model, bool]:
+    """The model, and whether the file means its limit as eps -> 0."""
+    path = Path(source)
+    if NAME.fullmatch(str(source)) and not path.is_file():
+        if str(source) not in (named := bundled()):
+            advice = suggest(str(source), [*named, *(p.name for p in Path().glob("*.toml"))])
+            raise InputError(f"'{source}' is not a file or a bundled model. {advice}")
+        path = named[str(source)]
+    text = read_text(path)
+    try:
+        if text.lstrip().startswith("<") or path.suffix.lower() in SBML_SUFFIXES:
+            model = read_sbml(text, path.stem, species or "amount")
+            return model, bool(model.small)
+        if species:
+            raise InputError("amounts and concentrations are for SBML. Leave out the species.")
+        return model_file.from_toml(text, path), False
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".toml", *SBML_SUFFIXES):
+        raise InputError(
+            f"{path}: a model is saved as TOML or SBML. End the name in .toml or .xml."
+        )
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model as one TOML file, with its table of cells inside, or as SBML (.xml)."""
+    check_suffix(path := Path(path))
+    as_sbml = path.suffix.lower() in SBML_SUFFIXES
+    write_text(path, _as_sbml(model) if as_sbml else model_file.to_toml(model))
+
+
+def _as_sbml(model: Model) -> str:
+    """Few programs take algebraic rules, so a constraint is written as its derivative."""
+    from multiscale.solvers.simulate import simulate
+
+    if model.strata:
+        raise InputError("SBML has no strata. Save this model as TOML.")
+    rates, initial = dict(model.derivatives), dict(model.initial)
+    if fixed := [n for n, e in initial.items() if e.has(AfterLayer) or n in model.constraints]:
+        start = simulate(model.replace(outputs=fixed), [0])
+        initial |= {name: sp.Float(start[name].item()) for name in fixed}
+    if model.constraints:
+        written, z = inlined_definitions(model), list(map(symbol, model.constraints))
+        rows = [row.xreplace(written) for row in model.constraints.values()]
+        motion = {symbol(name): rate for name, rate in rates.items()} | {TIME: sp.S.One}
+        if len(z) > 6:
+            raise InputError("SBML is written with up to 6 algebraic states. Save it as TOML.")
+        slopes = sp.Matrix([[along(row, {u: 1}) for u in z] for row in rows])
+        pushed = -slopes.adjugate("berkowitz") * sp.Matrix([along(row, motion) for row in rows])
+        rates |= dict(zip(model.constraints, pushed / slopes.det("berkowitz"), strict=True))
+    return to_sbml(model, rates, initial)

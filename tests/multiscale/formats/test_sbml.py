@@ -1,0 +1,167 @@
+import io
+import sys
+
+import libsbml
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import scipy_solve, stacked
+from roadrunner import RoadRunner
+
+from multiscale import InputError, Model, load, reduce, save, simulate
+
+TIMES = np.linspace(0, 2, 5)
+
+
+def math(formula):
+    text = libsbml.writeMathMLToString(libsbml.parseL3Formula(formula))
+    return text[text.index("<math") :]
+
+
+def species(name, start, substance="false", boundary="false", more=""):
+    return (
+        f'<species id="{name}" compartment="V" {start} hasOnlySubstanceUnits="{substance}" '
+        f'boundaryCondition="{boundary}" constant="false" {more}/>'
+    )
+
+
+def reaction(name, rate, count=1, fast="false", source="A", target="B"):
+    ends = [
+        f'<listOf{side}><speciesReference species="{end}" stoichiometry="{n}" constant="true"/></listOf{side}>'
+        for side, end, n in (("Reactants", source, 1), ("Products", target, count))
+    ]
+    local = '<listOfLocalParameters><localParameter id="k" value="0.5"/></listOfLocalParameters>'
+    return (
+        f'<reaction id="{name}" reversible="true" fast="{fast}">{"".join(ends)}'
+        f"<kineticLaw>{math(rate)}{local}</kineticLaw></reaction>"
+    )
+
+
+def document(**lists):
+    parts = {
+        "FunctionDefinitions": "",
+        "Compartments": '<compartment id="V" size="2" spatialDimensions="3" constant="false"/>',
+        "Species": species("A", 'initialConcentration="3"') + species("B", 'initialAmount="0"'),
+        "Parameters": '<parameter id="k" value="7" constant="true"/><parameter id="t" value="1" constant="false"/>',
+        "InitialAssignments": "",
+        "Rules": "",
+        "Reactions": reaction("decay", "V*k*A"),
+    } | lists
+    body = "".join(f"<listOf{name}>{text}</listOf{name}>" for name, text in parts.items() if text)
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n<sbml level="3" version="1" '
+        f'xmlns="http://www.sbml.org/sbml/level3/version1/core"><model>{body}</model></sbml>'
+    )
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text):
+        (tmp_path / "model.xml").write_text(text, "utf-8")
+        return tmp_path / "model.xml"
+
+    return write
+
+
+def paths(model, names):
+    return stacked(simulate(model, TIMES, rtol=1e-10, atol=1e-12), names)
+
+
+@pytest.mark.parametrize(("view", "size"), [("amount", 1), ("concentration", 2 + TIMES)])
+def test_a_growing_compartment_a_local_parameter_and_stoichiometry(file, command, view, size):
+    text = document(
+        Rules=f'<rateRule variable="V">{math("t")}</rateRule>',
+        Reactions=reaction("decay", "V*k*A", count=1.5),
+    )
+    options = f"--time 2 --points 5 --rtol 1e-10 --species {view}"
+    table = pd.read_csv(
+        io.StringIO(command("multiscale", "simulate", file(text), *options.split())[1])
+    )
+    A = 6 * np.exp(-TIMES / 2)
+    np.testing.assert_allclose(table[["A", "B"]].T, np.array([A, 1.5 * (6 - A)]) / size, rtol=1e-7)
+
+
+def test_functions_assignments_boundaries_conversion_and_piecewise(file):
+    text = document(
+        FunctionDefinitions=f'<functionDefinition id="f">{math("lambda(k, x, k*x^2)")}</functionDefinition>',
+        Species=species("A", 'initialAmount="1"', boundary="true")
+        + species("B", 'initialAmount="0"', "true", more='conversionFactor="k"'),
+        InitialAssignments=f'<initialAssignment symbol="A">{math("k - 4 + time")}</initialAssignment>',
+        Rules=f'<assignmentRule variable="t">{math("piecewise(1, 0.5 < time && !(time > 1), 0)")}</assignmentRule>',
+        Reactions=reaction("make", "t*f(k, A)"),
+    )
+    expected = [6 + 0 * TIMES, 7 * 4.5 * np.clip(TIMES - 0.5, 0, 0.5)]
+    np.testing.assert_allclose(paths(load(file(text)), "AB"), expected, atol=1e-8)
+
+
+def test_a_fast_reaction_is_at_equilibrium_from_the_start(file):
+    text = document(
+        Species="".join(
+            species(n, f'initialAmount="{a}"', "true") for n, a in zip("ABC", "400", strict=True)
+        ),
+        Reactions=reaction("swap", "3*A - B", fast="true")
+        + reaction("leak", "k*B", source="B", target="C"),
+    )
+    total = 4 * np.exp(-0.375 * TIMES)
+    np.testing.assert_allclose(paths(load(file(text)), "AB"), [total / 4, 0.75 * total], rtol=1e-8)
+
+
+EVENT = f'<event useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true">{math("time > 1")}</trigger></event>'
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (document()[:-30], "cut short"),
+        (document(Events=EVENT), "events are not supported"),
+        (document(Rules=f"<algebraicRule>{math('t - 1')}</algebraicRule>"), "algebraic rules"),
+        (
+            document(Reactions=reaction("late", "delay(A, 1)")),
+            "in 'late', the SBML function 'delay'",
+        ),
+        (document(Reactions=reaction("wrong", "q*A")), "not valid SBML"),
+        (document(Reactions=reaction("huge", "9^9^9^9")), "too large"),
+        (document(Species=species("A", "") + species("B", "")), "in 'A', a value is"),
+        (document().replace("<sbml", '<!DOCTYPE sbml SYSTEM "other.dtd"><sbml'), "DOCTYPE"),
+        ("<a>" * 50_000, "nested"),
+        ("<html/>", "not valid SBML"),
+    ],
+    ids=range(10),
+)
+def test_what_is_invalid_or_unsupported_exits_with_2(file, command, text, message):
+    status, _, err = command("multiscale", "simulate", file(text), "--time", 1)
+    assert status == 2
+    assert message in err
+
+
+def test_a_missing_extra_is_named(file, monkeypatch):
+    path = file(document())
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    with pytest.raises(InputError, match=r"\[sbml\]"):
+        load(path)
+
+
+def in_roadrunner(model, folder, names):
+    save(model, folder / "written.xml")
+    runner = RoadRunner(str(folder / "written.xml"))
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-12
+    return np.array(runner.simulate(0, 2, 5, list(names))).T
+
+
+@pytest.mark.parametrize(("name", "order"), [("fast_binding", 1), ("implicit_manifold", 0)])
+def test_a_reduced_model_runs_in_roadrunner(name, order, tmp_path):
+    reduced = reduce(load(name), order)
+    found = in_roadrunner(reduced, tmp_path, reduced.outputs)
+    np.testing.assert_allclose(found, paths(reduced, reduced.outputs), atol=1e-7)
+
+
+def test_flows_switches_and_greek_names_are_written(tmp_path):
+    flows = [{"from": ["x", "x"], "to": "μ", "rate": "min(x, inf)*where(t < 1, 1, abs(μ))"}]
+    model = Model(None, {"x": "2*inf", "μ": 0}, {"inf": 3}, flows=flows)
+    expected = scipy_solve(
+        lambda t, y: np.array([-2, 1]) * min(y[0], 3) * (1 if t < 1 else y[1]), [6, 0], TIMES
+    )
+    np.testing.assert_allclose(in_roadrunner(model, tmp_path, ["x", "mu"]), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        paths(load(tmp_path / "written.xml"), ["x", "mu"]), expected, atol=1e-6
+    )
