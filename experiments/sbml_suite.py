@@ -21,7 +21,12 @@ def suite_case(file: Path) -> float:
     listed = {k: given[k].replace(",", " ").split() for k in ("variables", "concentration")}
     stem = file.name.removesuffix("-settings.txt")
     source = sorted(file.parent.glob(f"{stem}-sbml-l[23]v*.xml"))[-1]
-    expected = pd.read_csv(file.with_name(f"{stem}-results.csv"), skipinitialspace=True)
+    expected = pd.read_csv(
+        file.with_name(f"{stem}-results.csv"),
+        skiprows=1,
+        header=None,
+        names=["t ", *listed["variables"]],
+    )
     times = float(given["start"]) + np.linspace(
         0, float(given["duration"]), int(given["steps"]) + 1
     )
@@ -34,7 +39,9 @@ def suite_case(file: Path) -> float:
             continue
         model = multiscale.load(source, species=view)
         outputs = [name for name in names if name not in model.parameters]
-        found = multiscale.simulate(model.replace(outputs=outputs), times, rtol=1e-10, atol=1e-22)
+        found = multiscale.simulate(
+            model.replace(outputs=outputs), times, rtol=1e-10, atol=1e-5 * float(given["absolute"])
+        )
         for name in names:
             values = found[name].to_numpy() if name in outputs else model.parameters[name]
             allowed = float(given["absolute"]) + float(given["relative"]) * expected[name].abs()

@@ -1,4 +1,4 @@
-"""`load` and `save`. They stand above the formats, since SBML may need a reduction or a start."""
+"""`load` and `save`. They stand above the formats, since writing SBML may need a solve."""
 
 import os
 from pathlib import Path
@@ -12,9 +12,10 @@ from multiscale.formats.files import read_text, write_text
 from multiscale.formats.sbml.reading import read_sbml
 from multiscale.formats.sbml.writing import to_sbml
 from multiscale.model.calculus import along
-from multiscale.model.model import Model
+from multiscale.model.model import Model, Origin
 from multiscale.model.nodes import TIME, AfterLayer, symbol
 from multiscale.model.parser import NAME
+from multiscale.model.reading import derived
 from multiscale.model.scales import inlined_definitions
 
 SBML_SUFFIXES = (".xml", ".sbml")
@@ -23,15 +24,19 @@ SBML_SUFFIXES = (".xml", ".sbml")
 def load(source: str | os.PathLike[str], *, species: str | None = None) -> Model:
     """Read a model from a TOML or SBML file, or take a bundled one by its name.
 
-    For SBML, `species` is "amount" (the default) or "concentration". With fast reactions the result
-    is the reduced model, which has them at equilibrium. Its `full` has them at a finite rate.
+    For SBML, `species` is "amount" (the default) or "concentration".
     """
-    model, at_limit = read(source, species)
-    if not at_limit:
-        return model
-    from multiscale.reduction.reduce import reduce
+    model, has_fast_reactions = read(source, species)
+    return at_equilibrium(model) if has_fast_reactions else model
 
-    return reduce(model)
+
+def at_equilibrium(model: Model) -> Model:
+    """Fast reactions as SBML means them: started where their layer ends, and with a tiny eps.
+
+    Unlike the reduced equations, this also follows an equilibrium that jumps to another branch.
+    """
+    initial = derived({name: AfterLayer(symbol(name)) for name in model.states})
+    return model.replace(initial=initial, origin=Origin(model, 0))
 
 
 def read(source: str | os.PathLike[str], species: str | None) -> tuple[Model, bool]:

@@ -62,9 +62,8 @@ def load_model(
     species: str | None = None,
     full: bool = False,
 ) -> "Model":
-    """With `full`, the fast reactions of an SBML file keep a finite rate."""
-    import multiscale
-    from multiscale.storage import read
+    """With `full`, the fast reactions of an SBML file keep their start as written."""
+    from multiscale.storage import at_equilibrium, read
 
     values, (model, at_limit) = read_settings(settings), read(source, species)
     model = model.with_values(time=time)
@@ -72,7 +71,7 @@ def load_model(
         model = model.with_values(values)
     except InputError as error:
         raise InputError(f"--set: {error}") from None
-    return multiscale.reduce(model) if at_limit and not full else model
+    return at_equilibrium(model) if at_limit and not full else model
 
 
 def scaled(

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from multiscale.model.model import Model
 from multiscale.model.reading import read_number
 from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.scaling.fast import with_fast
-from multiscale.scaling.modes import Timescales, flow_names, ranked, timescales
+from multiscale.scaling.modes import Mode, Timescales, flow_names, ranked, timescales
 from multiscale.scaling.paths import path_of
 from multiscale.sweeps.sweep import sweep
 
@@ -37,20 +38,86 @@ class Proposal:
         )
 
 
-def _candidates(found: Timescales) -> Iterator[tuple[int, tuple[str, ...]]]:
-    """Quasi-steady states, and then flows in equilibrium, for each number of modes, most first."""
-    seen, flows = set(), set(flow_names(found.model))
-    for count in range(len(found.modes) - 1, 0, -1):
+class _Candidate(NamedTuple):
+    """It removes about `count` modes, of which the slowest has the time scale `scale`."""
+
+    count: int
+    names: tuple[str, ...]
+    scale: float
+
+
+def _by_modes(found: Timescales) -> Iterator[_Candidate]:
+    """For each gap: the states above it, and the flows that make it, with their reverse flows."""
+    flows = dict(zip(flow_names(found.model), found.model.flows, strict=True))
+    ends = {name: (sorted(f.sources), sorted(f.targets)) for name, f in flows.items()}
+    seen = set()
+    for count, mode in enumerate(found.modes, 1):
         shares = ranked(found.modes, count, "flows")
         choices = [tuple(ranked(found.modes, count, "states"))[:count]]
-        choices += [
-            tuple(n for n in shares if n in flows and shares[n] > least)
-            for least in (0.3, 0.1, 0.01)
-        ]
+        for least in (0.3, 0.03):
+            strong = [ends[name] for name in flows if shares[name] > least]
+            choices.append(tuple(n for n, e in ends.items() if e in strong or e[::-1] in strong))
         for names in choices:
-            if names and frozenset(names) not in seen and (found.modes[count - 1].gap or 0) > 1.5:
+            if names and frozenset(names) not in seen and (mode.gap or 0) > 1.5:
                 seen.add(frozenset(names))
-                yield count, names
+                yield _Candidate(count, names, mode.time)
+
+
+def _own_scale(modes: tuple[Mode, ...], state: str) -> float:
+    return max(modes, key=lambda mode: mode.states[state]).time
+
+
+class _Search:
+    def __init__(self, found: Timescales, tolerance: float, say: Callable[[str], None]) -> None:
+        self.found, self.tolerance, self.say = found, tolerance, say
+        self.exact = np.array(list(path_of(found.model).outputs().values()))
+        sizes = np.abs(self.exact).max(axis=1, keepdims=True)
+        self.atol = 1e-9 * float(sizes[sizes > 0].min(initial=1.0))
+        self.sizes, self.begun = np.where(sizes > 0, sizes, np.inf), time.monotonic()
+        self.nearest: tuple[float, tuple[str, ...]] = np.inf, ()
+
+    def used(self) -> float:
+        return (time.monotonic() - self.begun) / SECONDS
+
+    def _errors(self, model: Model, eps: dict[str, list[float]]) -> np.ndarray:
+        times, names = self.found.times, self.found.model.outputs
+        result = sweep(model, eps, times, rtol=1e-7, atol=self.atol, workers=1, device="cpu")
+        paths = np.array([result[name].to_numpy()[0] for name in names])
+        return (np.abs(paths - self.exact) / self.sizes).max(axis=0)
+
+    def _is_within(self, candidate: _Candidate, errors: np.ndarray) -> bool:
+        times = self.found.times
+        error = errors[times >= min(_LAYER * candidate.scale, times[-1] / 10)].max()
+        if self.tolerance < error < self.nearest[0]:
+            self.nearest = error, candidate.names
+        return bool(error <= self.tolerance)
+
+    def promises(self, candidate: _Candidate) -> bool:
+        """A solve at a tiny eps stands in for the reduction, and needs no algebra."""
+        self.say(f"Trying {', '.join(candidate.names)} as fast")
+        scaled = with_fast(self.found.model, candidate.names)
+        return self._is_within(candidate, self._errors(scaled, {scaled.small[0]: [1e-5]}))
+
+    def one_by_one(self) -> Iterator[_Candidate]:
+        """Each state in turn joins those that are fast already, if the error allows."""
+        modes, best = self.found.modes, _Candidate(0, (), 0.0)
+        scales = {n: _own_scale(modes, n) for n in self.found.model.states}
+        for name, scale in sorted(scales.items(), key=lambda item: item[1]):
+            wider = _Candidate(best.count + 1, (*best.names, name), max(best.scale, scale))
+            room = wider.count < len(modes) and _LAYER * scale < self.found.times[-1] / 10
+            if room and self.used() < 0.4 and self.promises(wider):
+                yield (best := wider)
+
+    def proposal(self, candidate: _Candidate) -> Proposal | None:
+        scaled, times = with_fast(self.found.model, candidate.names), self.found.times
+        with suppress(MultiscaleError):
+            reduced = derive(scaled, 0)
+            errors = self._errors(reduced, {scaled.small[0]: [1.0]})
+            if reduced.valid_until is None and self._is_within(candidate, errors):
+                first = len(times) - int(np.argmin([*(errors[::-1] <= self.tolerance), False]))
+                interval = float(times[first]), float(times[-1])
+                return Proposal(reduced, candidate.names, float(errors[first:].max()), interval)
+        return None
 
 
 def auto_reduce(
@@ -62,39 +129,16 @@ def auto_reduce(
     """
     if not 0 < (tolerance := read_number(tolerance, "tolerance")) < 1:
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")
-    found, begun, say = timescales(model), time.monotonic(), progress or (lambda text: None)
-    model, times = found.model, found.times
-
-    def paths(scaled: Model, eps: float) -> np.ndarray:
-        result = sweep(scaled, {small: [eps]}, times, rtol=1e-7, atol=atol, workers=1, device="cpu")
-        return np.array([result[name].to_numpy()[0] for name in model.outputs])
-
-    exact = np.array(list(path_of(model).outputs().values()))
-    sizes = np.abs(exact).max(axis=1, keepdims=True)
-    sizes[sizes == 0], atol = np.inf, 1e-9 * float(sizes[sizes > 0].min(initial=1.0))
-    nearest, cut_short = (np.inf, ""), ""
-    for count, names in _candidates(found):
-        if time.monotonic() - begun > SECONDS:
-            cut_short = f" The search stopped after {SECONDS:g} s."
-            break
-        say(f"Trying {', '.join(names)} as fast")
-        with suppress(MultiscaleError):
-            scaled = with_fast(model, names)
-            small, layer = scaled.small[0], _LAYER * found.modes[count - 1].time
-            late = times >= min(layer, times[-1] / 10)
-            # A solve at a tiny eps stands in for the reduction, so that only a good one is derived.
-            error = (np.abs(paths(scaled, 1e-5) - exact) / sizes)[:, late].max()
-            if error <= 1.1 * tolerance:
-                reduced = derive(scaled, 0)
-                errors = (np.abs(paths(reduced, 1.0) - exact) / sizes).max(axis=0)
-                error = errors[late].max() if reduced.valid_until is None else np.inf
-                if error <= tolerance:
-                    first = len(times) - int(np.argmin(np.append(errors[::-1] <= tolerance, False)))
-                    interval = float(times[first]), float(times[-1])
-                    return Proposal(reduced, names, float(errors[first:].max()), interval)
-            if error < nearest[0]:
-                nearest = error, f" The nearest, with {', '.join(names)} fast, has {error:.2g}."
+    search = _Search(found := timescales(model), tolerance, progress or (lambda text: None))
+    tried = list(search.one_by_one()) if found.modes else []
+    for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.count):
+        worth = candidate in tried or (search.used() < 0.6 and search.promises(candidate))
+        if worth and search.used() < 1 and (proposal := search.proposal(candidate)):
+            return proposal
+    (error, names), end = search.nearest, found.times[-1]
     raise ReductionError(
-        f"No reduction found has a relative error within {tolerance:g} up to t = {times[-1]:g}."
-        f"{nearest[1] or f' {found.advice}' * (not found.fast)}{cut_short}"
+        f"No reduction found has a relative error within {tolerance:g} up to t = {end:g}."
+        + f" The nearest, with {', '.join(names)} fast, has {error:.2g}." * bool(names)
+        + f" {found.advice}" * (not found.fast)
+        + " The search was cut short by its limit on time." * (search.used() > 0.6)
     )

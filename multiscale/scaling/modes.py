@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_STATES = 200
-USEFUL_GAP = 10.0
+USEFUL_GAP = 20.0
 
 
 @dataclass(frozen=True)

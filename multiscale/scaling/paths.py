@@ -25,21 +25,27 @@ def path_of(model: Model) -> Path:
     return _follower(model, end).solve(times, 1e-8).checked()
 
 
+def _moving(model: Model, end: float) -> np.ndarray:
+    """(states, times) of the states that change, each from 0 at its lowest to 1 at its highest."""
+    path = _follower(model, end).solve(np.linspace(0, end, POINTS), 1e-6, 20_000)
+    values = np.array(list(path.checked().states.values()))
+    values = values[np.ptp(values, axis=1) > 1e-4 * np.abs(values).max(axis=1)]
+    return (values - values.min(axis=1, keepdims=True)) / np.ptp(values, axis=1, keepdims=True)
+
+
 def with_horizon(model: Model) -> Model:
-    """The first of doubling times by which every state has settled, or one has swung thrice."""
+    """The first of doubling times by which a state has swung thrice, or all have settled.
+
+    They must stay settled for ten more doublings, since a slow change may follow a fast one.
+    """
     if model.time:
         return model
-    end = float(f"{1 / (fastest_rate(model, start_of(model)) or 1.0):.1g}")
-    for _ in range(50):
-        path = _follower(model, end).solve(np.linspace(0, end, POINTS), 1e-6).checked()
-        values = np.array(list(path.states.values()))
-        moving = values[np.ptp(values, axis=1) > 1e-4 * np.abs(values).max(axis=1)]
-        spans = np.ptp(moving, axis=1)
-        high = moving > (moving.min(axis=1) + spans / 2)[:, None]
-        swings = np.count_nonzero(np.diff(high), axis=1).max(initial=0)
-        if len(moving) and (
-            swings >= 6 or all(np.ptp(moving[:, POINTS // 2 :], axis=1) < 0.05 * spans)
-        ):
+    end, settled = 1 / (fastest_rate(model, start_of(model)) or 1.0), list[float]()
+    for _ in range(80):
+        values = _moving(model, end := float(f"{2 * end:.2g}"))
+        if np.count_nonzero(np.diff(values > 0.5), axis=1).max(initial=0) >= 6:
             return model.with_values(time=end)
-        end *= 2
+        still = len(values) and np.ptp(values[:, POINTS // 2 :], axis=1).max() < 0.05
+        if len(settled := [*settled, end] if still else []) > 10:
+            return model.with_values(time=settled[0])
     raise InputError(f"'{model.name}' has no horizon, and does not settle. Give --time.")

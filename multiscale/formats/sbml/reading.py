@@ -18,6 +18,7 @@ from multiscale.model.reading import derived
 from multiscale.model.scales import fresh
 
 VIEWS = ("amount", "concentration")
+FAST_EPS = 1e-10
 
 
 @contextmanager
@@ -202,7 +203,7 @@ class _Builder:
         return Model(
             derived(equations),
             derived(initial),
-            self.parameters | ({eps.name: 1e-3} if fast else {}),
+            self.parameters | ({eps.name: FAST_EPS} if fast else {}),
             small=eps.name if fast else None,
             definitions=derived(
                 self.definitions | {s: e for s, e in starts.items() if s not in initial}

@@ -18,6 +18,10 @@ def math(formula):
     return text[text.index("<math") :]
 
 
+def element(tag, key, name, formula):
+    return f'<{tag} {key}="{name}">{math(formula)}</{tag}>'
+
+
 def species(name, start, substance="false", boundary="false", more=""):
     return (
         f'<species id="{name}" compartment="V" {start} hasOnlySubstanceUnits="{substance}" '
@@ -27,7 +31,8 @@ def species(name, start, substance="false", boundary="false", more=""):
 
 def reaction(name, rate, count=1, fast="false", source="A", target="B"):
     ends = [
-        f'<listOf{side}><speciesReference species="{end}" stoichiometry="{n}" constant="true"/></listOf{side}>'
+        f'<listOf{side}><speciesReference species="{end}" stoichiometry="{n}" constant="true"/>'
+        f"</listOf{side}>"
         for side, end, n in (("Reactants", source, 1), ("Products", target, count))
     ]
     local = '<listOfLocalParameters><localParameter id="k" value="0.5"/></listOfLocalParameters>'
@@ -42,7 +47,8 @@ def document(**lists):
         "FunctionDefinitions": "",
         "Compartments": '<compartment id="V" size="2" spatialDimensions="3" constant="false"/>',
         "Species": species("A", 'initialConcentration="3"') + species("B", 'initialAmount="0"'),
-        "Parameters": '<parameter id="k" value="7" constant="true"/><parameter id="t" value="1" constant="false"/>',
+        "Parameters": '<parameter id="k" value="7" constant="true"/>'
+        '<parameter id="t" value="1" constant="false"/>',
         "InitialAssignments": "",
         "Rules": "",
         "Reactions": reaction("decay", "V*k*A"),
@@ -83,11 +89,13 @@ def test_a_growing_compartment_a_local_parameter_and_stoichiometry(file, command
 
 def test_functions_assignments_boundaries_conversion_and_piecewise(file):
     text = document(
-        FunctionDefinitions=f'<functionDefinition id="f">{math("lambda(k, x, k*x^2)")}</functionDefinition>',
+        FunctionDefinitions=element("functionDefinition", "id", "f", "lambda(k, x, k*x^2)"),
         Species=species("A", 'initialAmount="1"', boundary="true")
         + species("B", 'initialAmount="0"', "true", more='conversionFactor="k"'),
-        InitialAssignments=f'<initialAssignment symbol="A">{math("k - 4 + time")}</initialAssignment>',
-        Rules=f'<assignmentRule variable="t">{math("piecewise(1, 0.5 < time && !(time > 1), 0)")}</assignmentRule>',
+        InitialAssignments=element("initialAssignment", "symbol", "A", "k - 4 + time"),
+        Rules=element(
+            "assignmentRule", "variable", "t", "piecewise(1, 0.5 < time && !(time > 1), 0)"
+        ),
         Reactions=reaction("make", "t*f(k, A)"),
     )
     expected = [6 + 0 * TIMES, 7 * 4.5 * np.clip(TIMES - 0.5, 0, 0.5)]
@@ -103,10 +111,19 @@ def test_a_fast_reaction_is_at_equilibrium_from_the_start(file):
         + reaction("leak", "k*B", source="B", target="C"),
     )
     total = 4 * np.exp(-0.375 * TIMES)
-    np.testing.assert_allclose(paths(load(file(text)), "AB"), [total / 4, 0.75 * total], rtol=1e-8)
+    for model in (load(file(text)), reduce(load(file(text)))):
+        np.testing.assert_allclose(paths(model, "AB"), [total / 4, 0.75 * total], rtol=1e-8)
 
 
-EVENT = f'<event useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true">{math("time > 1")}</trigger></event>'
+def test_a_fast_reaction_that_turns_round(file):
+    text = document(Reactions=reaction("swap", "piecewise(A, time < 0.7, -B)", fast="true"))
+    np.testing.assert_allclose(paths(load(file(text)), "A"), [[0, 0, 6, 6, 6]], atol=1e-8)
+
+
+EVENT = (
+    '<event useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true">'
+    f"{math('time > 1')}</trigger></event>"
+)
 
 
 @pytest.mark.parametrize(
