@@ -39,9 +39,9 @@ class Proposal:
 
 
 class _Candidate(NamedTuple):
-    """It removes about `count` modes, of which the slowest has the time scale `scale`."""
+    """It removes about this many `modes`, of which the slowest has the time scale `scale`."""
 
-    count: int
+    modes: int
     names: tuple[str, ...]
     scale: float
 
@@ -85,9 +85,11 @@ class _Search:
         paths = np.array([result[name].to_numpy()[0] for name in names])
         return (np.abs(paths - self.exact) / self.sizes).max(axis=0)
 
+    def _late(self, candidate: _Candidate) -> np.ndarray:
+        return self.found.times >= min(_LAYER * candidate.scale, self.found.times[-1] / 10)
+
     def _is_within(self, candidate: _Candidate, errors: np.ndarray) -> bool:
-        times = self.found.times
-        error = errors[times >= min(_LAYER * candidate.scale, times[-1] / 10)].max()
+        error = errors[self._late(candidate)].max()
         if self.tolerance < error < self.nearest[0]:
             self.nearest = error, candidate.names
         return bool(error <= self.tolerance)
@@ -103,8 +105,8 @@ class _Search:
         modes, best = self.found.modes, _Candidate(0, (), 0.0)
         scales = {n: _own_scale(modes, n) for n in self.found.model.states}
         for name, scale in sorted(scales.items(), key=lambda item: item[1]):
-            wider = _Candidate(best.count + 1, (*best.names, name), max(best.scale, scale))
-            room = wider.count < len(modes) and _LAYER * scale < self.found.times[-1] / 10
+            wider = _Candidate(best.modes + 1, (*best.names, name), max(best.scale, scale))
+            room = wider.modes < len(modes) and _LAYER * scale < self.found.times[-1] / 10
             if room and self.used() < 0.4 and self.promises(wider):
                 yield (best := wider)
 
@@ -114,7 +116,7 @@ class _Search:
             reduced = derive(scaled, 0)
             errors = self._errors(reduced, {scaled.small[0]: [1.0]})
             if reduced.valid_until is None and self._is_within(candidate, errors):
-                first = len(times) - int(np.argmin([*(errors[::-1] <= self.tolerance), False]))
+                first = int(np.argmax(self._late(candidate)))
                 interval = float(times[first]), float(times[-1])
                 return Proposal(reduced, candidate.names, float(errors[first:].max()), interval)
         return None
@@ -131,7 +133,7 @@ def auto_reduce(
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")
     search = _Search(found := timescales(model), tolerance, progress or (lambda text: None))
     tried = list(search.one_by_one()) if found.modes else []
-    for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.count):
+    for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.modes):
         worth = candidate in tried or (search.used() < 0.6 and search.promises(candidate))
         if worth and search.used() < 1 and (proposal := search.proposal(candidate)):
             return proposal

@@ -58,7 +58,7 @@ def test_auto_finds_michaelis_menten():
     ((name, rate),) = found.reduced.derivatives.items()
     assert name == "S"
     assert sp.simplify(rate + parse("k3*E0*S/(S + (k2 + k3)/k1)")) == 0
-    assert found.interval[0] < 1
+    assert found.interval[0] < 2
 
     def field(t, y):
         S, E, C, _ = y
