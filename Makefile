@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: study test lint benchmarks
+.PHONY: study test lint experiments benchmarks
 
 study: .venv/installed
 	$(BIN)/tamanrasset study --out results/study
@@ -13,6 +13,12 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+experiments: .venv/installed
+	$(BIN)/python experiments/reductions.py
+	$(BIN)/python experiments/fit_coverage.py
+	for topic in compartments boarding-school aids massachusetts bernoulli scenarios; do \
+		$(BIN)/tamanrasset classic $$topic --plot results/$$topic.png || exit 1; done
 
 benchmarks: .venv/installed
 	$(BIN)/pip install -q -e ".[benchmarks]"

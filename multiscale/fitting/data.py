@@ -74,11 +74,16 @@ def read_data(model: Model, data: Any, origin: str | None, unit: str) -> Data:
 
 
 def _times(table: Table, name: str, origin: str | None, unit: str) -> tuple[np.ndarray, list[str]]:
-    cells = table.columns[name]
+    if not (cells := table.columns[name]):
+        raise InputError(f"{table.path}: there are no rows. Add the observations.")
     if not any(map(looks_like_date, cells)):
         if origin is not None:
             raise InputError(f"An origin is for dates, and the column '{name}' holds numbers.")
-        return table.numbers(name), []
+        times = table.numbers(name)
+        if name.casefold().startswith("date") and times.min(initial=np.inf) > 1000:
+            problem = "this is a number, not a date. Format the column as dates, or call it t."
+            raise table._refuse(name, 0, problem)
+        return times, []
     dates = read_dates(cells, lambda row, problem: table._refuse(name, row, problem))
     zero = min(dates)
     if origin is not None:

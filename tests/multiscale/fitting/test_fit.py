@@ -126,6 +126,7 @@ def test_the_boarding_school_from_a_poor_guess(write, command, tmp_path):
     [
         ("date,x\n01/02/2008,1\n02/02/2008,2", {}, "line 2, column 'date': .* day or the month"),
         ("date,x\n2008-02-01,1\n2008-02-30,2", {}, "line 3, column 'date': .* no date"),
+        ("date,x\n39459,1\n39460,2", {}, "a number, not a date"),
         ("t,x\n1,1\n,2", {}, "line 3, column 't': the value is missing"),
         ("t,x\n-1,1\n1,2", {}, "before the model starts"),
         ("t,x\n1,1\n2,few", {}, "line 3, column 'x'"),
