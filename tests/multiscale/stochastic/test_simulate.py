@@ -131,3 +131,11 @@ def test_the_command_shows_the_chance_of_extinction(command, tmp_path):
         0.2 * (np.e**1.5 - 1) / (0.5 * np.e**1.5 - 0.2), abs=0.025
     )
     assert (status, infected["deterministic"][1]) == (0, pytest.approx(np.e**1.5, rel=0.02))
+
+
+def test_the_command_prints_a_table_and_keeps_every_run(command, tmp_path):
+    options = "aids_four_types --stochastic --runs 3 --time 1 --points 2 --out"
+    status, out, _ = command("multiscale", "simulate", *options.split(), tmp_path / "runs.csv")
+    assert (status, out.splitlines()[2].split()) == (0, ["X", "0", *["1000"] * 5, "0"])
+    lines = (tmp_path / "runs.csv").read_text().splitlines()
+    assert (lines[:2], len(lines)) == (["run,t,X,Y,Z1,Z2", "0,0.0,1000,2,0,0"], 7)
