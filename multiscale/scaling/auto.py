@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from multiscale.errors import InputError, MultiscaleError, ReductionError
 from multiscale.model.model import Model
@@ -15,6 +16,7 @@ from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.scaling.fast import with_fast
 from multiscale.scaling.modes import Mode, Timescales, flow_names, ranked, timescales
 from multiscale.scaling.paths import path_of
+from multiscale.solvers.simulate import simulate
 from multiscale.sweeps.sweep import sweep
 
 SECONDS = 75.0
@@ -70,19 +72,21 @@ def _own_scale(modes: tuple[Mode, ...], state: str) -> float:
 class _Search:
     def __init__(self, found: Timescales, tolerance: float, say: Callable[[str], None]) -> None:
         self.found, self.tolerance, self.say = found, tolerance, say
-        self.exact = np.array(list(path_of(found.model).outputs().values()))
+        path = path_of(found.model)
+        self.exact = np.array(list(path.outputs().values()))
         sizes = np.abs(self.exact).max(axis=1, keepdims=True)
-        self.atol = 1e-9 * float(sizes[sizes > 0].min(initial=1.0))
+        atol = 1e-9 * float(sizes[sizes > 0].min(initial=1.0))
+        # A scaling that needs far more steps than the full model is no simplification.
+        self.settings: dict[str, Any] = {"times": found.times, "rtol": 1e-7, "atol": atol}
+        self.settings["max_steps"] = 2000 + 5 * path.steps
         self.sizes, self.begun = np.where(sizes > 0, sizes, np.inf), time.monotonic()
         self.nearest: tuple[float, tuple[str, ...]] = np.inf, ()
 
     def used(self) -> float:
         return (time.monotonic() - self.begun) / SECONDS
 
-    def _errors(self, model: Model, eps: dict[str, list[float]]) -> np.ndarray:
-        times, names = self.found.times, self.found.model.outputs
-        result = sweep(model, eps, times, rtol=1e-7, atol=self.atol, workers=1, device="cpu")
-        paths = np.array([result[name].to_numpy()[0] for name in names])
+    def _errors(self, result: xr.Dataset) -> np.ndarray:
+        paths = np.array([result[name].to_numpy().ravel() for name in self.found.model.outputs])
         return (np.abs(paths - self.exact) / self.sizes).max(axis=0)
 
     def _late(self, candidate: _Candidate) -> np.ndarray:
@@ -98,7 +102,9 @@ class _Search:
         """A solve at a tiny eps stands in for the reduction, and needs no algebra."""
         self.say(f"Trying {', '.join(candidate.names)} as fast")
         scaled = with_fast(self.found.model, candidate.names)
-        return self._is_within(candidate, self._errors(scaled, {scaled.small[0]: [1e-5]}))
+        # A sweep of one run, since its kernel compiles soonest.
+        result = sweep(scaled, {scaled.small[0]: [1e-5]}, device="cpu", **self.settings)
+        return self._is_within(candidate, self._errors(result))
 
     def one_by_one(self) -> Iterator[_Candidate]:
         """Each state in turn joins those that are fast already, if the error allows."""
@@ -114,7 +120,7 @@ class _Search:
         scaled, times = with_fast(self.found.model, candidate.names), self.found.times
         with suppress(MultiscaleError):
             reduced = derive(scaled, 0)
-            errors = self._errors(reduced, {scaled.small[0]: [1.0]})
+            errors = self._errors(simulate(reduced, **self.settings))
             if reduced.valid_until is None and self._is_within(candidate, errors):
                 first = int(np.argmax(self._late(candidate)))
                 interval = float(times[first]), float(times[-1])
