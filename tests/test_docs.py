@@ -23,8 +23,8 @@ def test_examples(page, command, tmp_path, monkeypatch):
     for text in blocks(page, "toml"):
         Path("enzyme.toml").write_text(text, "utf-8")
         assert multiscale.simulate(multiscale.load("enzyme.toml")).notnull().all()
-    for session in blocks(page, "console"):
-        for call in session.split("$ ")[1:]:
+    for transcript in blocks(page, "console"):
+        for call in transcript.split("$ ")[1:]:
             line, *shown = call.splitlines()
             out = command(*line.split())[1]
             assert [part for part in shown if part != "..." and part not in out] == []
