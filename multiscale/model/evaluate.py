@@ -57,6 +57,11 @@ def constants(model: Model) -> dict[str, Any]:
     return parameters | dict(model.strata.columns if model.strata else {})
 
 
+def beside_times(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Per-cell values as (cells, 1), so that they broadcast against an axis of times or runs."""
+    return {name: v[:, None] if np.ndim(v) else v for name, v in values.items()}
+
+
 class Evaluator:
     """Evaluates expressions of a model at one point, each shared part once.
 

@@ -13,7 +13,7 @@ import sympy as sp
 from multiscale.errors import InputError, ReductionError, ReductionWarning
 from multiscale.model import scales
 from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
-from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
@@ -197,7 +197,7 @@ def fast_jumps(stage: Stage) -> list[float]:
     times = switch_times(model, switches, 0.0, model._horizon())[1:-1]
     # Off the manifold, so that no factor of a fast term happens to be zero.
     point = {n: v + stage.layer.scales[n] / 7 for n, v in stage.layer.end().items()}
-    given = {n: v[:, None] if np.ndim(v) else v for n, v in (constants(model) | point).items()}
+    given = beside_times(constants(model) | point)
     before, after = (Evaluator(model, given | {"t": times * f}) for f in (1 - 1e-13, 1 + 1e-13))
     jumps = np.zeros(len(times), bool)
     for rate in field.values():

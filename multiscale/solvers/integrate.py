@@ -14,7 +14,7 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from multiscale.errors import InputError, SolveError
-from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.controller import Controller
@@ -56,7 +56,7 @@ class Path:
 
     def evaluate(self, expressions: Mapping[str, sp.Expr]) -> Values:
         """Expressions along the path, each of shape (times,) or (cells, times)."""
-        given = {n: v[:, None] if np.ndim(v) else v for n, v in constants(self.model).items()}
+        given = beside_times(constants(self.model))
         evaluate = Evaluator(self.model, given | self.states | {"t": self.times})
         values = {name: evaluate(expr) for name, expr in expressions.items()}
         return {

@@ -5,7 +5,7 @@ import numpy as np
 from multiscale.errors import InputError
 from multiscale.model import nodes
 from multiscale.model.calculus import along
-from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions
 from multiscale.solvers.integrate import Values, switches_of
@@ -67,7 +67,7 @@ def _steady_pieces(model: Model, end: float, leaps: bool) -> np.ndarray:
             "rates that are constant between switches. Use the method tau."
         )
     point = constants(model) | {name: value + 1.0 for name, value in start_of(model).items()}
-    point = {name: value[:, None] if np.ndim(value) else value for name, value in point.items()}
+    point = beside_times(point)
     for count in (1009, 10_007, 100_003)[: 2 if model.size > 1000 else 3]:
         edges = np.union1d(np.linspace(0, end, count), switches)
         inside = (edges[:-1] + share * np.diff(edges) for share in (0.01, 0.38, 0.99))

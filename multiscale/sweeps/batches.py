@@ -7,7 +7,7 @@ import sympy as sp
 
 from multiscale.model import checks, nodes
 from multiscale.model.calculus import along
-from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions, needed
 from multiscale.solvers.integrate import Values, switches_of
@@ -22,7 +22,7 @@ def count(design: Design) -> int:
 
 def constants_of(model: Model, design: Design) -> Values:
     """A parameter is a number or (runs,). A column is (cells, 1) or (cells, runs)."""
-    given = {n: v[:, None] if np.ndim(v) else v for n, v in constants(model).items()}
+    given = beside_times(constants(model))
     for name in given.keys() & design.keys():
         given[name] = np.broadcast_to(design[name], (*np.shape(given[name])[:1], count(design)))
     return given | {"t": np.zeros(count(design))}

@@ -5,7 +5,6 @@ from numpy.polynomial import polynomial
 
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
-from multiscale.model.scales import layer_problem
 from multiscale.solvers.integrate import Values
 from multiscale.solvers.layer import EASE, Layer
 from multiscale.solvers.runs import ARRIVED
@@ -50,7 +49,7 @@ def _layer_ends(
     source: Model, layer: Layer, design: Design, engine: Engine, rtol: float
 ) -> tuple[Values, np.ndarray]:
     """The constant of each term's tail. `layer` is that of the model's own values."""
-    problem = layer_problem(source, len(next(iter(layer.terms.values()))) - 1)
+    problem = layer.problem._with_values_of(source)
     shared = {name: values for name, values in design.items() if name not in source.states}
     roots = [*problem.derivatives.values(), *problem.initial.values()]
     rows, index = distinct(problem, shared, roots) if shared else ({}, np.zeros(count(design), int))

@@ -18,11 +18,8 @@ from multiscale.sweeps.designs import Design
 FORMAT = 1
 
 
-def _digest(*columns: np.ndarray) -> str:
-    digest = hashlib.sha256()
-    for column in columns:
-        digest.update(np.ascontiguousarray(column, "<f8").data)
-    return digest.hexdigest()
+def _digest(column: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(column, "<f8").data).hexdigest()
 
 
 class Store:

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from multiscale.solvers.kernel.graph import upstream
 from multiscale.solvers.kernel.llvm import WIDTH, Library, Writer, has_wide_registers
 from multiscale.solvers.kernel.program import Program, aligned
 from multiscale.solvers.runs import ARRIVED, Batch, Outcome
@@ -18,13 +17,7 @@ from multiscale.solvers.system import System
 def in_place(name: str, results: dict[int, Any], width: int = WIDTH) -> str:
     """A function of the slots that stores `results` in them."""
     writer = Writer(width)
-    for node in upstream(results.values()):
-        if node.op == "input":
-            writer.names[node] = writer.load(writer.address("%lanes", node.args[0]))
-        else:
-            writer.compute(node)
-    for slot, value in results.items():
-        writer.store(writer.value(value), writer.address("%lanes", slot))
+    writer.assign(results, "%lanes")
     return writer.function(name, "ptr %lanes")
 
 

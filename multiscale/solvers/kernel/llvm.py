@@ -3,12 +3,12 @@
 import ctypes
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import llvmlite.binding as llvm
 
-from multiscale.solvers.kernel.graph import LIBRARY, Node
+from multiscale.solvers.kernel.graph import LIBRARY, Node, upstream
 
 WIDTH = 8
 
@@ -95,8 +95,19 @@ class Writer:
             f"bitcast {whole} {self.line(f'or {whole} {moved}, {more}')} to {self.vector}"
         )
 
-    def compute(self, node: Node) -> None:
-        self.names[node] = self.operation(node.op, *map(self.value, node.args))
+    def compute(self, roots: Iterable[Any], base: str) -> None:
+        """What `roots` need that is neither wide nor at hand. Inputs are slots from `base` on."""
+        for node in upstream(roots, lambda n: n.wide or n in self.names):
+            if node.op == "input":
+                self.names[node] = self.load(self.address(base, node.args[0]))
+            else:
+                self.names[node] = self.operation(node.op, *map(self.value, node.args))
+
+    def assign(self, results: dict[int, Any], base: str) -> None:
+        """All are computed before any is stored, since a slot may also be an input."""
+        self.compute(results.values(), base)
+        for slot, value in results.items():
+            self.store(self.value(value), self.address(base, slot))
 
     def function(self, name: str, parameters: str) -> str:
         body = "\n".join(self.lines)

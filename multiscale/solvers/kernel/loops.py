@@ -53,23 +53,13 @@ class Loops:
             self.last_use |= dict.fromkeys(filter(_is_wide, used), i)
             bodies.append((body, used))
         for i, ((totals, _), (body, used)) in enumerate(zip(plan, bodies, strict=True)):
-            self._shared(used)
+            self.writer.compute(used, "%shared")
             self._loop(i, body, used, totals, {} if totals else stores)
         shared = {slot: value for slot, value in results.items() if slot not in rows}
-        self._shared(list(shared.values()))
-        for slot, value in shared.items():
-            self.writer.store(self.writer.value(value), self.writer.address("%shared", slot))
+        self.writer.assign(shared, "%shared")
 
     def text(self, name: str) -> str:
         return self.writer.function(name, "ptr %shared, ptr %rows, i64 %vectors")
-
-    def _shared(self, roots: list[Any]) -> None:
-        writer = self.writer
-        for node in upstream(roots, lambda n: n.wide or n in writer.names):
-            if node.op == "input":
-                writer.names[node] = writer.load(writer.address("%shared", node.args[0]))
-            else:
-                writer.compute(node)
 
     def _loop(
         self, i: int, body: list[Node], used: list[Any], totals: list[Node], stores: dict[int, Any]

@@ -37,7 +37,7 @@ def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
 class Tracer:
     """Raises NotImplementedError for a primitive that it does not know."""
 
-    def __init__(self, graph: Graph, cells: Any = None, real: Any = None) -> None:
+    def __init__(self, graph: Graph, cells: Any, real: Any) -> None:
         """`cells` is their number, and `real` is 1 in a cell and 0 in the padding."""
         self.graph, self.cells, self.real = graph, cells, real
 
