@@ -68,7 +68,8 @@ def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, fl
     evaluate = at_start(model, given | {model.origin.model.small[-1]: np.float64(0)}, end, end)
     return {
         name: ~(
-            np.abs(evaluate(symbol(name)) - end[name]) <= 1e-6 * (scales[name] + abs(end[name]))
+            np.abs(evaluate(symbol(name)) - end[name])
+            <= 1e-6 * np.maximum(scales[name], abs(end[name]))
         )
         for name in model.definitions
         if name in end

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -16,6 +17,8 @@ from multiscale.model.model import Model
 from multiscale.sweeps.designs import Design
 
 FORMAT = 1
+# All that a kill can leave before sweep.json is written. The folder is deleted in the end.
+_BEGUN = re.compile(r"model\.toml|\.(model\.\d+\.toml|sweep\.\d+\.json)")
 
 
 def _digest(column: np.ndarray) -> str:
@@ -43,7 +46,9 @@ class Store:
         self._identity = identity | {"times": _digest(times)} | settings
         if (self.folder / "sweep.json").exists():
             self._resume()
-        elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.m]*"))):
+        elif self.folder.is_file() or not all(
+            _BEGUN.fullmatch(p.name) for p in self.folder.glob("*")
+        ):
             raise InputError(f"{self.folder} is in the way. Move it, or choose another output.")
 
     def _resume(self) -> None:

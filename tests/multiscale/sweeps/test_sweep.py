@@ -150,6 +150,14 @@ def test_it_refuses_to_resume_onto_another_sweep(change, what, tmp_path):
     assert len(list(tmp_path.glob("*/chunk-*"))) == 2
 
 
+def test_a_folder_of_the_users_in_the_way_is_left_whole(tmp_path):
+    (tmp_path / "sweep.nc.parts").mkdir()
+    (tmp_path / "sweep.nc.parts" / "mine.txt").write_text("notes")
+    with pytest.raises(InputError, match="in the way"):
+        sweep(DECAY, {"k": RATES}, out=tmp_path / "sweep.nc")
+    assert (tmp_path / "sweep.nc.parts" / "mine.txt").read_text() == "notes"
+
+
 def test_chunks_from_a_later_release_are_refused(tmp_path):
     interrupted(tmp_path / "sweep.nc")
     manifest = tmp_path / "sweep.nc.parts" / "sweep.json"
