@@ -51,10 +51,7 @@ def fit(
     unknowns, given = read_unknowns(model, free, bounds or {}), read_data(model, data, origin, unit)
     _check_data(given, loss, len(unknowns.names))
     end = float(given.times.max())
-    key = ("observed", given.names)
-    if key not in model._memo:
-        model._memo[key] = model.replace(outputs=given.names)
-    observed = model._memo[key]._with_values_of(model).with_values(time=end)
+    observed = model.replace(outputs=given.names, time=end)
     design = dict.fromkeys(unknowns.names, np.empty(0))
     (solved,), aliases = models_for(observed, design, "reduced" if reduced else "full", order)
     if reduced:

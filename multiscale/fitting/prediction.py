@@ -14,7 +14,7 @@ from multiscale.model.nodes import symbol
 from multiscale.solvers import xla
 from multiscale.solvers.integrate import cell_outputs
 from multiscale.solvers.start import start_of
-from multiscale.solvers.system import System, compiler_options, system_of
+from multiscale.solvers.system import System, system_of
 from multiscale.sweeps.batches import batch_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
@@ -78,9 +78,7 @@ class Prediction:
         inputs = xla.arguments(batch)[:2]
         here = jax.tree.map(lambda v: v[0], inputs)
         moves = jax.tree.map(lambda v: (v[1 : count + 1] - v[count + 1 :]) / (2 * _NUDGE), inputs)
-        if "slopes" not in model._memo:
-            function = partial(_with_slopes, system)
-            model._memo["slopes"] = jax.jit(function, compiler_options=compiler_options(system))
+        slopes = system.jitted("slopes", partial(_with_slopes, system))
         with jax.enable_x64(True):
-            found = jax.device_get(model._memo["slopes"](ordered, batch.settings, here, moves))
+            found = jax.device_get(slopes(ordered, batch.settings, here, moves))
         return found[0][position], found[1][position]

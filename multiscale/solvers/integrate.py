@@ -1,5 +1,6 @@
 """One solve of a Model from given values: through diffrax, or the kernel for many cells."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +25,7 @@ from multiscale.solvers.kernel.choice import kernel_of, obstacle
 from multiscale.solvers.rosenbrock import Rosenbrock, consistent
 from multiscale.solvers.runs import ARRIVED, Batch, Outcome, Settings, settings_for
 from multiscale.solvers.switches import switch_times
-from multiscale.solvers.system import Constants, State, System, compiler_options, system_of
+from multiscale.solvers.system import Constants, State, System, system_of
 
 MAX_STEPS = 1_000_000
 
@@ -95,7 +96,8 @@ def _solve(
     controller: Any = Controller(rtol, atol, system.longest_step(end - begin), max_steps)
     if given.switches is not None and len(given.switches) > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=given.switches[1:-1])
-    solution = diffrax.diffeqsolve(
+    # Without diffrax's own jit, whose cache would keep every model and its code for ever.
+    solution = inspect.unwrap(diffrax.diffeqsolve)(
         diffrax.ODETerm(system.field),
         solver,
         begin,
@@ -116,18 +118,18 @@ def _solve(
     return saved, jax.tree.map(lambda v: v[0], last), report
 
 
-def _compiled(model: Model, solver: diffrax.AbstractSolver | None) -> Any:
-    system = system_of(model)
+def _compiled(system: System, solver: diffrax.AbstractSolver | None) -> Any:
     if solver is None:
-        if "solve" not in model._memo:
-            solve = partial(_solve, system, Rosenbrock(system))
-            model._memo["solve"] = jax.jit(solve, compiler_options=compiler_options(system))
-        return model._memo["solve"]
-    if model.constraints:
+        return system.jitted("solve", partial(_solve, system, Rosenbrock(system)))
+    if system.model.constraints:
         raise InputError(
             "diffrax's solvers cannot take algebraic states. Use the default solver for this model."
         )
-    return partial(eqx.filter_jit(_solve), system, solver)
+    last, solve = system.compiled.get("other solver", (None, None))
+    if not eqx.tree_equal(last, solver):
+        solve = jax.jit(partial(_solve, system, solver))
+        system.compiled["other solver"] = solver, solve
+    return solve
 
 
 def _in_kernel(
@@ -170,7 +172,7 @@ def integrate(
     else:
         arguments = y0, given, times, np.array([begin, rtol, max_steps], float), tolerances
         with jax.enable_x64(True):
-            saved, last, report = jax.device_get(_compiled(model, solver)(*arguments))
+            saved, last, report = jax.device_get(_compiled(system, solver)(*arguments))
     reached, steps, success = report
     end = system.unpack(last)
     failure, count = None, len(times)

@@ -10,7 +10,7 @@ from multiscale.model.model import Model
 from multiscale.solvers.blocks import as_sparse, is_local
 from multiscale.solvers.integrate import Values
 from multiscale.solvers.lowrank import LowRank
-from multiscale.solvers.system import State, System, compiler_options, system_of
+from multiscale.solvers.system import State, System, system_of
 
 
 def positions(model: Model, names: Iterable[str]) -> np.ndarray:
@@ -22,13 +22,9 @@ def positions(model: Model, names: Iterable[str]) -> np.ndarray:
 
 def partials(model: Model, values: Values, t: float = 0.0) -> State:
     system = system_of(model)
-    if "partials" not in model._memo:
-        model._memo["partials"] = jax.jit(
-            system.partials, compiler_options=compiler_options(system)
-        )
     with jax.enable_x64(True):
         arguments = np.float64(t), system.pack(values), system.constants(model)
-        return jax.device_get(model._memo["partials"](*arguments))
+        return jax.device_get(system.jitted("partials", system.partials)(*arguments))
 
 
 def jacobian(model: Model, values: Values, t: float = 0.0) -> np.ndarray | LowRank:

@@ -1,8 +1,8 @@
 """A Model as JAX functions: its right-hand side, and the partial derivatives of one cell."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from copy import copy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -36,19 +36,47 @@ class Constants(NamedTuple):
     switches: Any = None
 
 
+class _Structure:
+    """A key that is equal for models which differ in their numbers, starts or names alone."""
+
+    def __init__(self, model: Model) -> None:
+        sections = (model.derivatives, model.constraints, model.definitions)
+        self.model = model
+        self.key = (
+            *(tuple(section.items()) for section in sections),
+            *(model.states, model.outputs, tuple(model.parameters), model.flows),
+        )
+        if strata := model.strata:
+            labels = tuple((axis, strata._codes(axis).tobytes()) for axis in strata.axes)
+            mixing = tuple((n, m, *strata.classes(m.axis)) for n, m in strata.matrices.items())
+            self.key += (strata.states, tuple(strata.columns), labels, mixing)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Structure) and self.key == other.key
+
+
+@lru_cache(maxsize=32)
+def _recent_system(structure: _Structure) -> "System":
+    return System(structure.model)
+
+
 def system_of(model: Model) -> "System":
+    """A model that is loaded or derived again finds the compiled code of the first."""
     if "system" not in model._memo:
-        model._memo["system"] = System(model)
+        model._memo["system"] = _recent_system(_Structure(model))
     return model._memo["system"]
 
 
-def compiler_options(system: "System", batched: bool = False) -> dict[str, Any]:
+def _compiler_options(wide: bool) -> dict[str, Any]:
     """Options for one compilation on a CPU. They are local to it, unlike XLA_FLAGS."""
     if jax.default_backend() != "cpu":
         return {}
     # YNNPACK's threads cost more than these short sums and products.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if batched or system.size > 100:
+    if wide:
         return options | {"xla_cpu_prefer_vector_width": 512}
     # A small model's time goes into compiling, which the older emitters halve.
     return options | {"xla_cpu_use_fusion_emitters": False}
@@ -64,6 +92,7 @@ class System:
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.compiled: dict[Hashable, Any] = {}
         in_cells = model.strata.states if model.strata else ()
         self.size = len(model.strata) if model.strata else 0
         self.shared = tuple(name for name in model.states if name not in in_cells)
@@ -82,6 +111,13 @@ class System:
         self.couplings = self.inputs[len(model.states) :]
         self.links = {node: cell_map(model, node) for node in self.couplings}
         self.depends_on_time = any(TIME in self.uses(row) for row in self.rows.values())
+
+    def jitted(self, key: Hashable, function: Callable[..., Any], batched: bool = False) -> Any:
+        """The compiled form of the first `function` that was given with this key."""
+        if key not in self.compiled:
+            options = _compiler_options(batched or self.size > 100)
+            self.compiled[key] = jax.jit(function, compiler_options=options)
+        return self.compiled[key]
 
     def uses(self, expr: sp.Basic) -> frozenset[sp.Expr]:
         """The symbols and couplings in an expression, through definitions but not couplings."""

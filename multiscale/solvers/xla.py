@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from multiscale.solvers import runs
 from multiscale.solvers.rosenbrock import consistent
 from multiscale.solvers.runs import ARRIVED, RUNNING, Batch, Outcome, Run, Settings
-from multiscale.solvers.system import Constants, State, System, compiler_options, stretch
+from multiscale.solvers.system import Constants, State, System, stretch
 
 _MAX_UNROLLED = 24
 # A batched LAPACK call waits for XLA's threads, so calls from all of them at once never return.
@@ -58,21 +58,18 @@ def one_run(system: System, given: Constants, y: State, times: Any, settings: Se
 
 def compiled(system: System, devices: Sequence[Any]) -> Callable[..., Outcome]:
     """A jitted function of `arguments(batch)`, whose runs are shared out among the devices."""
-    key, memo = ("xla", *devices), system.model._memo
-    if key not in memo:
-        function = jax.vmap(partial(one_run, system), (0, 0, None, None))
-        if len(devices) > 1:
-            # Each device then loops on its own, and waits for no other.
-            split, whole = PartitionSpec("runs"), PartitionSpec()
-            function = jax.shard_map(
-                function,
-                mesh=Mesh(np.array(devices), ("runs",)),
-                in_specs=(split, split, whole, whole),
-                out_specs=split,
-                check_vma=False,
-            )
-        memo[key] = jax.jit(function, compiler_options=compiler_options(system))
-    return memo[key]
+    function = jax.vmap(partial(one_run, system), (0, 0, None, None))
+    if len(devices) > 1:
+        # Each device then loops on its own, and waits for no other.
+        split, whole = PartitionSpec("runs"), PartitionSpec()
+        function = jax.shard_map(
+            function,
+            mesh=Mesh(np.array(devices), ("runs",)),
+            in_specs=(split, split, whole, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+    return system.jitted(("xla", *devices), function)
 
 
 def arguments(batch: Batch) -> tuple[Any, ...]:

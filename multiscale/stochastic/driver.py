@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from multiscale.model.model import Model
 from multiscale.solvers.integrate import Values
-from multiscale.solvers.system import compiler_options, system_of
+from multiscale.solvers.system import system_of
 from multiscale.stochastic.events import Events
 
 # Moves between two chances to save. A run that reaches its next stop waits out the rest.
@@ -122,8 +122,5 @@ def _solve(
 
 
 def compiled(model: Model, leaps: bool, totals: bool) -> Any:
-    if (key := ("events", leaps, totals)) not in model._memo:
-        options = compiler_options(system_of(model), batched=True)
-        function = partial(_solve, Events(model), leaps, totals)
-        model._memo[key] = jax.jit(function, compiler_options=options)
-    return model._memo[key]
+    function = partial(_solve, Events(model), leaps, totals)
+    return system_of(model).jitted(("events", leaps, totals), function, batched=True)

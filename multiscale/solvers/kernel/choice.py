@@ -29,8 +29,7 @@ def obstacle(system: System) -> str | None:
 
 
 def kernel_of(system: System) -> Lanes | Cells:
-    memo = system.model._memo
     with _LOCK:
-        if "kernel" not in memo:
-            memo["kernel"] = Cells(system) if system.size else Lanes(system)
-    return memo["kernel"]
+        if "kernel" not in system.compiled:
+            system.compiled["kernel"] = Cells(system) if system.size else Lanes(system)
+    return system.compiled["kernel"]
