@@ -12,7 +12,7 @@ from multiscale.formats.files import read_text, write_text
 from multiscale.formats.sbml.reading import read_sbml
 from multiscale.formats.sbml.writing import to_sbml
 from multiscale.model.calculus import along
-from multiscale.model.model import Model, Origin
+from multiscale.model.model import Model, Origin, check_model
 from multiscale.model.nodes import TIME, AfterLayer, symbol
 from multiscale.model.parser import NAME
 from multiscale.model.reading import derived
@@ -68,9 +68,16 @@ def check_suffix(path: Path) -> None:
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model as one TOML file, with its table of cells inside, or as SBML (.xml)."""
+    check_model(model)
     check_suffix(path := Path(path))
-    as_sbml = path.suffix.lower() in SBML_SUFFIXES
-    write_text(path, _as_sbml(model) if as_sbml else model_file.to_toml(model))
+    if path.suffix.lower() in SBML_SUFFIXES:
+        write_text(path, _as_sbml(model))
+        return
+    try:
+        model_file.from_toml(text := model_file.to_toml(model), path)
+    except InputError as error:
+        raise InputError(f"{path} is not saved, since it would not open again: {error}") from None
+    write_text(path, text)
 
 
 def _as_sbml(model: Model) -> str:

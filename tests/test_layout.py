@@ -8,7 +8,17 @@ import pytest
 import multiscale
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "model", "formats", "solvers", "storage", "reduction", "analysis", "sweeps"]
+LAYERS = [
+    "errors",
+    "limits",
+    "model",
+    "formats",
+    "solvers",
+    "storage",
+    "reduction",
+    "analysis",
+    "sweeps",
+]
 LAYERS += ["fitting", "stochastic", "scaling", "report", "cli"]
 
 

@@ -6,12 +6,11 @@ import numpy as np
 
 from multiscale.analysis import rest
 from multiscale.errors import InputError, ReductionError, SolveError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.reduction.roots import MAX_UNKNOWNS, Root, find_roots
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.jacobian import fastest_rate
 from multiscale.solvers.layer import come_to_rest
-from multiscale.solvers.simulate import check_model
 from multiscale.solvers.start import start_of
 from multiscale.solvers.system import system_of
 

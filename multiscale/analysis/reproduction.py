@@ -13,13 +13,13 @@ from multiscale.analysis.rest import totals
 from multiscale.errors import InputError, ReductionError, suggest
 from multiscale.model import nodes
 from multiscale.model.calculus import along
+from multiscale.model.deadline import within
 from multiscale.model.evaluate import Evaluator, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.reading import derived, read_names
 from multiscale.model.scales import Field, inlined_field
-from multiscale.reduction.deadline import within
 from multiscale.reduction.elimination import eliminate
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.simplify import split_totals, tidy
@@ -27,7 +27,6 @@ from multiscale.solvers.integrate import Values
 from multiscale.solvers.jacobian import fastest_rate, jacobian, positions
 from multiscale.solvers.layer import come_to_rest
 from multiscale.solvers.lowrank import LowRank
-from multiscale.solvers.simulate import check_model
 from multiscale.solvers.start import start_of
 from multiscale.solvers.system import system_of
 
@@ -64,7 +63,7 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
     The value depends on which terms count as new infections, so the result lists them.
     """
     check_model(model)
-    names = read_names(infected.split(",") if isinstance(infected, str) else infected, "infected")
+    names = read_names(infected, "infected")
     for name in names or ("",):
         if name not in model.derivatives:
             raise InputError(f"infected: '{name}' is no state. {suggest(name, model.derivatives)}")

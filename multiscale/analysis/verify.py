@@ -11,10 +11,9 @@ from multiscale.analysis.orders import Finding
 from multiscale.analysis.stability import LongRun, Stability, long_run
 from multiscale.analysis.verification import Verification
 from multiscale.errors import InputError, ReductionError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.model.reading import read_number
 from multiscale.reduction.reduce import derive
-from multiscale.solvers.simulate import check_model
 
 HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 MAX_RUNGS = 100

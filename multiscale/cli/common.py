@@ -152,6 +152,8 @@ def run(app: Callable[[], object]) -> None:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
     except Exception as error:
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            sys.exit("error: there is not enough memory. Ask for fewer runs, points or cells.")
         if os.environ.get("MULTISCALE_TRACEBACK"):
             raise
         print(

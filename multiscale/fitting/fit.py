@@ -16,9 +16,8 @@ from multiscale.fitting.data import Data, read_data
 from multiscale.fitting.prediction import RTOL, Prediction
 from multiscale.fitting.result import Estimate, Fit
 from multiscale.fitting.unknowns import Unknowns, read_unknowns
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.reduction.reduce import derive
-from multiscale.solvers.simulate import check_model
 from multiscale.sweeps.engine import runs_that_fit
 from multiscale.sweeps.job import models_for
 

@@ -57,7 +57,7 @@ def _coordinate(name: str, value: float, limits: Any) -> tuple[bool, float, floa
 
 
 def read_unknowns(model: Model, free: Any, bounds: Mapping[str, Any]) -> Unknowns:
-    names = read_names(free.split(",") if isinstance(free, str) else free, "free")
+    names = read_names(free, "free")
     if not names:
         raise InputError("Name the values to fit, as in --free beta,gamma.")
     for name in bounds:

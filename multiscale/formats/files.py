@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
-
-MAX_BYTES = 200_000_000
 
 # UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
 _MARKS = (
@@ -26,16 +25,17 @@ def read_text(path: Path) -> str:
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give the path of a file in it.")
+        size = path.stat().st_size
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            # A pipe or a device has no size.
+            data = b"" if size > limits.FILE_BYTES else file.read(size or limits.FILE_BYTES + 1)
     except FileNotFoundError:
         beside = [p.name for p in path.parent.glob("*")]
         advice = suggest(path.name, beside, "Check the path.")
         raise InputError(f"{path}: no such file. {advice}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({error}). Check the path.") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: the file is over {MAX_BYTES // 10**6} MB. Is it the right one?")
+    limits.check(max(size, len(data)), limits.FILE_BYTES, "bytes", "Is it the right file?", path)
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding)

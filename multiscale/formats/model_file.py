@@ -9,6 +9,7 @@ from typing import Any
 import sympy as sp
 import tomli_w
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.formats.tables import read_table
 from multiscale.model.flows import Flow
@@ -26,6 +27,8 @@ _STRATA = ("table", "axes", "states", "matrices")
 # An origin shares the parameters, the horizon and the table of cells with its reduced model.
 # Its own parameters are those that the reduction fixed.
 _ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[1:])
+_KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
+_DOTTED = re.compile(rf"(?:\.[ \t]*+{_KEY}[ \t]*+){{{limits.NESTING}}}")
 
 
 def from_toml(text: str, path: Path) -> Model:
@@ -33,10 +36,23 @@ def from_toml(text: str, path: Path) -> Model:
     return _model(_document(text), path)
 
 
+def _check_size(text: str) -> None:
+    """By counting characters, since parsing a file that is too large would take minutes."""
+    advice = "Use fewer states or cells."
+    limits.check(len(text), limits.FILE_BYTES, "bytes", advice)
+    limits.check(text.count("="), limits.FILE_ENTRIES, "entries", advice)
+    limits.check(text.count(","), limits.TABLE_VALUES, "values", advice)
+    if _DOTTED.search(text):
+        raise InputError(f"a key is nested over {limits.NESTING} deep. Is it the right file?")
+
+
 def _document(text: str) -> dict[str, Any]:
+    _check_size(text)
+    # Spaces copied from a page or a PDF are often of the non-breaking kind.
+    if "\xa0" in text:
+        text = re.sub(r"(?m)^[^\"'\n]*", lambda m: m[0].replace("\xa0", " "), text)
     try:
-        # Spaces copied from a page or a PDF are often of the non-breaking kind.
-        return tomllib.loads(re.sub(r"(?m)^[^\"'\n]*", lambda m: m[0].replace("\xa0", " "), text))
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError("not valid TOML: brackets are nested too deep.") from None
     except ValueError as error:

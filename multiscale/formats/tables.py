@@ -14,12 +14,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.formats.files import read_text
-from multiscale.formats.workbooks import read_sheets
+from multiscale.formats.workbooks import check_shape, read_sheets
 from multiscale.model.parser import canonical
 
 _HEADER_WITHIN = 50
+_DELIMITERS = ",;\t|"
 _GAPS = ("", "na", "n/a", "#n/a", "nan", "nd", "n.d.", "null", "-", "–", "?", ".")
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’][0-9]{3})+([.,][0-9]*)?")
@@ -89,18 +91,20 @@ class Table:
 
 
 def _clean(cell: str) -> str:
+    if cell.isascii():
+        return " ".join(cell.split())
     return " ".join(canonical(cell).replace("\u200b", "").replace("\ufeff", "").split())
 
 
 def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
+        rows = ((reader.line_num, [_clean(cell) for cell in row]) for row in reader if any(row))
+        return [(line, row) for line, row in rows if any(row)]
     except csv.Error as error:
         raise InputError(
             f"{path}, line {reader.line_num}: {error}. Look for a quote that is not closed."
         ) from None
-    return [(line, row) for line, row in rows if any(row)]
 
 
 def _find_header(
@@ -108,9 +112,11 @@ def _find_header(
 ) -> tuple[str, int]:
     """The delimiter, and which non-empty row is the header: the widest with most known names."""
     top = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
+    longest = max(map(len, top.split("\n")))
+    limits.check(longest, csv.field_size_limit(), "characters in a line", "Is it a table?", path)
     wanted = {name.casefold() for name in (*required, *wanted)}
     found = []
-    for delimiter in ",;\t|":
+    for delimiter in _DELIMITERS:
         for index, (_, row) in enumerate(_rows(path, top, delimiter)):
             cells = {cell.casefold() for cell in row if cell}
             found.append(
@@ -147,14 +153,19 @@ def read_table(
     """
     path, names = Path(path), {name.casefold() for name in (*required, *wanted)}
     text = _sheet(path, names) if path.is_file() and zipfile.is_zipfile(path) else read_text(path)
+    check_shape(path, text.count("\n") - 1, 0, max(map(text.count, _DELIMITERS)))
     delimiter, index = _find_header(path, text, required, wanted)
     (header_line, header), *rows = _rows(path, text, delimiter)[index:]
+    named = sum(map(bool, header))
+    check_shape(path, len(rows), named, named * len(rows))
     if not rows:
         raise InputError(f"{path}: there are no rows under the header. Add the data.")
-    absent = {*required, *wanted} - set(header)
+    absent: dict[str, list[str]] = {}
+    for name in {*required, *wanted} - set(header):
+        absent.setdefault(name.casefold(), []).append(name)
     positions: dict[str, int] = {}
     for position, name in enumerate(header):
-        alike = [other for other in absent if other.casefold() == name.casefold()]
+        alike = absent.get(name.casefold(), [])
         if len(alike) == 1 and name not in wanted:
             name = alike[0]
         if name in positions:

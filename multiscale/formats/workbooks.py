@@ -8,8 +8,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from multiscale import limits
 from multiscale.errors import InputError
-from multiscale.formats.files import MAX_BYTES
 
 
 def _text(value: Any) -> str:
@@ -21,16 +21,26 @@ def _text(value: Any) -> str:
     return "" if value is None else str(int(value) if isinstance(value, float) else value)
 
 
+def check_shape(path: Path, rows: int, columns: int, values: int) -> None:
+    advice = "Remove what is not needed, or split the table."
+    limits.check(rows, limits.TABLE_ROWS, "rows", advice, path)
+    limits.check(columns, limits.TABLE_COLUMNS, "columns", advice, path)
+    limits.check(values, limits.TABLE_VALUES, "values", advice, path)
+
+
 def _cells(path: Path, computed: bool) -> dict[str, list[tuple[Any, ...]]]:
     import openpyxl
 
+    sheets, count = dict[str, list[tuple[Any, ...]]](), 0
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(file, read_only=True, data_only=computed)
-        for sheet in book:
+        for sheet in (sheet for sheet in book if sheet.sheet_state == "visible"):
             sheet.reset_dimensions()
-        return {
-            s.title: list(s.iter_rows(values_only=True)) for s in book if s.sheet_state == "visible"
-        }
+            rows = sheets[sheet.title] = []
+            for row in sheet.iter_rows(values_only=True):
+                rows.append(row)
+                check_shape(path, len(rows), 0, count := count + len(row))
+    return sheets
 
 
 def read_sheets(path: Path) -> dict[str, str]:
@@ -38,14 +48,14 @@ def read_sheets(path: Path) -> dict[str, str]:
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-        if size <= MAX_BYTES:
-            values, formulas = _cells(path, True), _cells(path, False)
+        limits.check(size, limits.FILE_BYTES, "bytes, unpacked,", "Save it as CSV.", path)
+        values, formulas = _cells(path, True), _cells(path, False)
+    except InputError:
+        raise
     except Exception:  # openpyxl raises whatever its XML and archive readers do
         raise InputError(
             f"{path}: this is no readable workbook. Save it as .xlsx or CSV."
         ) from None
-    if size > MAX_BYTES:
-        raise InputError(f"{path}: unpacked, it is over {MAX_BYTES // 10**6} MB. Save it as CSV.")
     sheets = {}
     for name, rows in values.items():
         buffer = io.StringIO()

@@ -53,7 +53,7 @@ def check_names(model: "Model") -> None:
     if not model.derivatives and not model.constraints and model.origin is None:
         raise InputError('The model has no equations. Add [equations], with lines like x = "-x".')
     declared = _declarations(model)
-    states = [*model.derivatives, *model.constraints]
+    states = dict.fromkeys([*model.derivatives, *model.constraints])
     for name in states:
         if name not in model.initial:
             advice = f"Add a line such as {name} = 0."

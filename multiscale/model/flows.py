@@ -10,7 +10,7 @@ from sympy.core.symbol import Str
 
 from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
-from multiscale.model.reading import read_expression, read_name, read_names
+from multiscale.model.reading import check_entries, read_expression, read_name
 
 _KEYS = ("from", "to", "rate", "along", "name")
 
@@ -34,6 +34,7 @@ def read_flows(flows: Any) -> tuple[Flow, ...]:
         return ()
     if isinstance(flows, str) or not isinstance(flows, Sequence):
         raise InputError("flows must be a list. In a file, start each flow with [[flows]].")
+    check_entries(len(flows), "[[flows]]")
     return tuple(_read_flow(flow, f"[[flows]] number {i}") for i, flow in enumerate(flows, 1))
 
 
@@ -49,10 +50,10 @@ def _read_flow(flow: Any, place: str) -> Flow:
         raise InputError(f'{place}: the rate is missing. Add a line such as rate = "k*S".')
 
     def ends(key: str) -> tuple[str, ...]:
-        given = flow.get(key) or None
-        if isinstance(given, list | tuple):  # a state may stand twice, as in 2 A -> B
-            return tuple(read_name(name, f"{place}, {key}") for name in given)
-        return read_names(given, f"{place}, {key}")
+        given = flow.get(key)
+        # A state may stand twice, as in 2 A -> B.
+        listed = given if isinstance(given, list | tuple) else [given] if given else []
+        return tuple(read_name(name, f"{place}, {key}") for name in listed)
 
     if not ends("from") + ends("to"):
         raise InputError(f"{place}: the flow joins nothing. Give 'from', 'to' or both.")

@@ -16,6 +16,7 @@ from multiscale.model.parser import canonical
 from multiscale.model.printer import to_latex, to_text
 from multiscale.model.reading import (
     Frozen,
+    check_states,
     derived,
     read_expression,
     read_names,
@@ -81,6 +82,7 @@ class Model:
     ) -> None:
         if strata is not None and not isinstance(strata, Strata):
             raise InputError("strata: expected multiscale.Strata(table, axes, states).")
+        check_states(initial)
         vars(self).update(
             name=str(name),
             description=str(description),
@@ -235,6 +237,13 @@ class Model:
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a Model, not {type(model).__name__}. Read a file with multiscale.load(path)."
+        )
 
 
 def _read_horizon(value: Any) -> float:

@@ -10,12 +10,11 @@ from typing import NamedTuple, NoReturn
 import sympy as sp
 from sympy.core.symbol import Str
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
+from multiscale.model.sizes import TooLarge, built
 
-MAX_NESTING = 60
-MAX_EXPONENT = 1000
-MAX_LENGTH = 1_000_000
 RESERVED = ("t", "pi")
 
 SMOOTH = (
@@ -35,8 +34,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, float]] = {
     "floor": (nodes.Floor, 1, 1),
     "ceil": (lambda x: -nodes.Floor(-x), 1, 1),
     "mod": (lambda a, b: a - b * nodes.Floor(a / b), 2, 2),
-    "min": (lambda *args: reduce(nodes.Minimum, args), 2, MAX_NESTING),
-    "max": (lambda *args: reduce(nodes.Maximum, args), 2, MAX_NESTING),
+    "min": (lambda *args: reduce(nodes.Minimum, args), 2, limits.NESTING),
+    "max": (lambda *args: reduce(nodes.Maximum, args), 2, limits.NESTING),
     "where": (nodes.Where, 3, 3),
     "after_layer": (nodes.AfterLayer, 1, 1),
     "sum": (nodes.Total, 1, 1),
@@ -81,11 +80,10 @@ def canonical(name: str) -> str:
 
 def parse(text: str, place: str = "expression") -> sp.Expr:
     """Read one expression. `place` says where it stands, for error messages."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"{place}: the expression has over {MAX_LENGTH:,} characters. "
-            "Split it into [definitions]."
-        )
+    advice = "Split the expression into [definitions]."
+    limits.check(len(text), limits.EXPRESSION_LENGTH, "characters", advice, place)
+    if len(text) > limits.TERMS:
+        limits.check(len(_TOKEN.findall(text)), limits.TERMS, "terms and signs", advice, place)
     return _Parser(canonical(text).translate(_TYPESET), place).whole()
 
 
@@ -115,7 +113,10 @@ class _Parser:
 
     def whole(self) -> sp.Expr:
         first = self.token
-        expr = self.comparison()
+        try:
+            expr = self.comparison()
+        except TooLarge as error:
+            self.fail(f"{error}. Name parts of it in [parameters] or [definitions], or rescale.")
         self.close("")
         return self.real(expr, first)
 
@@ -152,15 +153,15 @@ class _Parser:
         while self.token.text in _COMPARISONS:
             compare = _COMPARISONS[self.take().text]
             right = self.sum()
-            tests.append(compare(left, right))
+            tests.append(built(compare, left, right))
             left = right
-        return sp.Mul(*tests) if tests else left
+        return built(sp.Mul, *tests) if tests else left
 
     def sum(self) -> sp.Expr:
         terms = [self.product()]
         while self.token.text in ("+", "-"):
             terms.append(self.product() if self.take().text == "+" else -self.product())
-        return sp.Add(*terms)
+        return built(sp.Add, *terms) if terms[1:] else terms[0]
 
     def product(self) -> sp.Expr:
         factors = [self.signed()]
@@ -168,12 +169,12 @@ class _Parser:
             sign = self.take()
             factor = self.signed()
             factors.append(factor if sign.text == "*" else self.real(1 / factor, sign))
-        return sp.Mul(*factors)
+        return built(sp.Mul, *factors) if factors[1:] else factors[0]
 
     def signed(self) -> sp.Expr:
         self.depth += 1
-        if self.depth > MAX_NESTING:
-            self.fail(f"nested more than {MAX_NESTING} deep. Name inner parts in [definitions].")
+        if self.depth > limits.NESTING:
+            self.fail(f"nested more than {limits.NESTING} deep. Name inner parts in [definitions].")
         if self.token.text in ("+", "-"):
             expr = self.signed() if self.take().text == "+" else -self.signed()
         else:
@@ -186,27 +187,15 @@ class _Parser:
         if self.token.text not in ("^", "**"):
             return base
         sign = self.take()
-        exponent = self.signed()
-        self.check_power(base, exponent, sign)
-        return self.real(base**exponent, sign)
-
-    def check_power(self, base: sp.Expr, exponent: sp.Expr, token: _Token) -> None:
-        """Refuse a power that sympy would spend for ever working out exactly."""
-        size = abs(exponent.as_coeff_Add()[0])
-        inner = max((abs(p.exp) for p in base.atoms(sp.Pow) if p.exp.is_Rational), default=1)
-        bits = max((max(abs(r.p), r.q).bit_length() for r in base.atoms(sp.Rational)), default=1)
-        if size * max(inner, 1) > MAX_EXPONENT or size * bits > 10_000:
-            self.fail(
-                f"the power is too large (exponents go up to {MAX_EXPONENT}). "
-                "Make the exponent a parameter, or rescale.",
-                token,
-            )
+        return self.real(built(sp.Pow, base, self.signed()), sign)
 
     def atom(self) -> sp.Expr:
         token = self.take()
         if token.kind == "number":
             return self.number(token)
         if token.kind == "name":
+            if len(token.text) > limits.NAME_LENGTH:
+                self.fail(f"a name has over {limits.NAME_LENGTH:,} letters. Shorten it.", token)
             if self.token.text == "(":
                 return self.call(token)
             return sp.pi if token.text == "pi" else nodes.symbol(token.text)
@@ -236,19 +225,12 @@ class _Parser:
             args.append(self.label() if name.text in _TAKE_LABELS else self.comparison())
         self.close(")")
         if not fewest <= len(args) <= most:
-            count = str(fewest) if fewest == most else f"at least {fewest}"
+            bound = f"at least {fewest}" if len(args) < fewest else f"at most {most}"
+            count = str(fewest) if fewest == most else bound
             self.fail(f"{name.text}() takes {count} argument(s), not {len(args)}.", name)
-        if name.text == "exp" and any(
-            abs(c) > MAX_EXPONENT for c, rest in _split_terms(args[0]) if rest.has(sp.log)
-        ):
-            self.fail(f"the power is too large (exponents go up to {MAX_EXPONENT}).", name)
-        return self.real(build(*args), name)
+        return self.real(built(build, *args), name)
 
     def label(self) -> Str:
         if self.token.kind != "name":
             self.fail("expected the name of an axis or a matrix, as in sum_by(I, age).")
         return Str(self.take().text)
-
-
-def _split_terms(expr: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Expr]]:
-    return (term.as_coeff_Mul() for term in sp.Add.make_args(expr))

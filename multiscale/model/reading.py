@@ -6,14 +6,18 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from multiscale import limits
 from multiscale.errors import InputError
 from multiscale.model.parser import NAME, RESERVED, canonical, parse
 from multiscale.model.printer import to_text
 
 V = TypeVar("V")
+
+_USE_STRATA = "Write what repeats once, with [strata]."
 
 
 class Frozen(dict[str, V]):
@@ -34,6 +38,7 @@ class Derived(sp.UnevaluatedExpr):
 
 def read_name(value: Any, place: str) -> str:
     name = canonical(value.name if isinstance(value, sp.Symbol) else str(value)).strip()
+    limits.check(len(name), limits.NAME_LENGTH, "letters in a name", "Shorten it.", place)
     if not isinstance(value, str | sp.Symbol) or not NAME.fullmatch(name):
         raise InputError(
             f"{place}: {value!r} is not a name. Use letters, digits and '_', with a letter first."
@@ -45,10 +50,11 @@ def read_name(value: Any, place: str) -> str:
 
 
 def read_names(value: Any, place: str) -> tuple[str, ...]:
-    """One name, several, or None."""
+    """One name, a list, names with commas between them, or None."""
     if value is None:
         return ()
-    many = isinstance(value, Sequence) and not isinstance(value, str)
+    value = value.split(",") if isinstance(value, str) else value
+    many = isinstance(value, Sequence)
     names = tuple(read_name(item, place) for item in (value if many else [value]))
     if len(set(names)) < len(names):
         raise InputError(f"{place}: a name is listed twice in {list(names)}. List each once.")
@@ -57,10 +63,12 @@ def read_names(value: Any, place: str) -> tuple[str, ...]:
 
 def read_number(value: Any, place: str) -> float:
     """A finite number, or an expression that has no names, such as "1/8"."""
+    if type(value) is float and math.isfinite(value):
+        return value
     expr = read_expression(value, place)
     if expr.free_symbols:
         raise InputError(
-            f"{place}: expected a number, and found {value!r}. "
+            f"{place}: expected a number, and found {value!r:.60}. "
             "A value that depends on other names belongs in [definitions]."
         )
     if isinstance(value, numbers.Real):
@@ -70,7 +78,7 @@ def read_number(value: Any, place: str) -> float:
     except (TypeError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(f"{place}: {value!r} is not a finite real number. Give a plain number.")
+        raise InputError(f"{place}: {value!r:.60} is not a finite number. Give a plain one.")
     return number
 
 
@@ -92,12 +100,24 @@ def read_expression(value: Any, place: str) -> sp.Expr:
     )
 
 
+def check_states(initial: Any) -> None:
+    """A derived model may have more: a layer has a copy of the states for each order."""
+    if isinstance(initial, Mapping):
+        count = sum(not isinstance(start, Derived) for start in initial.values())
+        limits.check(count, limits.STATES, "states", _USE_STRATA, "[initial]")
+
+
+def check_entries(count: int, place: str) -> None:
+    limits.check(count, limits.SECTION_ENTRIES, "entries", _USE_STRATA, place)
+
+
 def read_section(section: Any, title: str, read: Callable[[Any, str], V]) -> Frozen[V]:
     """A table of names and values, such as [parameters]."""
     if section is None:
         return Frozen()
     if not isinstance(section, Mapping):
         raise InputError(f"[{title}] must be a table with one 'name = value' on each line.")
+    check_entries(len(section), f"[{title}]")
     result: dict[str, V] = {}
     for key, value in section.items():
         name = read_name(key, f"[{title}]")
@@ -105,6 +125,13 @@ def read_section(section: Any, title: str, read: Callable[[Any, str], V]) -> Fro
             raise InputError(f"[{title}] {name}: given twice. Remove one.")
         result[name] = read(value, f"[{title}] {name}")
     return Frozen(result)
+
+
+def text_array(texts: Sequence[str], place: object) -> np.ndarray:
+    """NumPy pads every text to the length of the longest."""
+    size = len(texts) * max(map(len, texts), default=0)
+    limits.check(size, limits.FILE_BYTES, "characters", "Shorten the longest text in it.", place)
+    return np.array(texts, str)
 
 
 def derived(expressions: Mapping[Any, sp.Expr]) -> dict[str, Derived]:

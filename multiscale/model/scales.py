@@ -1,18 +1,17 @@
 """A model in fast time: its split by powers of eps, and its layer problem to any order."""
 
 from collections.abc import Collection, Iterable, Mapping
-from functools import lru_cache
 
 import sympy as sp
 
 from multiscale.errors import InputError, ReductionError
 from multiscale.model import checks, nodes
 from multiscale.model.calculus import NoExpansion, leading_power, taylor
+from multiscale.model.deadline import within
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.reading import derived
-
-MAX_TREE = 200_000
+from multiscale.model.sizes import TooLarge, written_out
 
 Field = dict[sp.Symbol, sp.Expr]
 
@@ -28,9 +27,14 @@ def names_of(model: Model) -> set[str]:
     return {*model.parameters, *model.initial, *model.definitions, *table}
 
 
-@lru_cache(maxsize=50_000)
-def tree_size(expr: sp.Basic) -> int:
-    return 1 + sum(tree_size(a) for a in expr.args)
+def _inlined(expr: sp.Expr, written: Field, place: str) -> sp.Expr:
+    try:
+        return written_out(expr, written)
+    except TooLarge as error:
+        raise InputError(
+            f"{place}: written out in full, {error}, which is too much for algebra. Simplify it, "
+            "or only simulate the model."
+        ) from None
 
 
 def inlined_definitions(model: Model) -> Field:
@@ -41,12 +45,7 @@ def inlined_definitions(model: Model) -> Field:
     moving = {TIME, *map(symbol, (*model.states, *model.small))}
     written: Field = {}
     for name, expr in model.definitions.items():
-        expr = expr.xreplace(written)
-        if tree_size(expr) > MAX_TREE:
-            raise InputError(
-                f"[definitions] {name}: written out, it has over {MAX_TREE:,} terms, which is too "
-                "many for algebra. The model can still be simulated."
-            )
+        expr = _inlined(expr, written, f"[definitions] {name}")
         if expr.free_symbols & moving:
             written[symbol(name)] = expr
     return written
@@ -54,7 +53,8 @@ def inlined_definitions(model: Model) -> Field:
 
 def inlined_field(model: Model) -> Field:
     written = inlined_definitions(model)
-    return {symbol(name): expr.xreplace(written) for name, expr in model.derivatives.items()}
+    rates = model.derivatives.items()
+    return {symbol(name): _inlined(expr, written, f"[equations] {name}") for name, expr in rates}
 
 
 def inlined_start(model: Model) -> Field:
@@ -64,8 +64,8 @@ def inlined_start(model: Model) -> Field:
     for name in checks.start_order(model):
         if name in model.initial or symbol(name) in moving:
             expr = model.initial[name] if name in model.initial else model.definitions[name]
-            kept = {end: end for end in expr.atoms(nodes.AfterLayer)}
-            written[symbol(name)] = expr.xreplace(written | kept)
+            written |= {end: end for end in expr.atoms(nodes.AfterLayer)}
+            written[symbol(name)] = _inlined(expr, written, f"the start of {name}")
     return {symbol(name): written[symbol(name)] for name in model.states}
 
 
@@ -85,8 +85,8 @@ def _times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr
     """eps^shift * expr, in a form in which eps can be set to zero."""
     try:
         power, rest = leading_power(expr, eps)
-        if power + shift < 0:
-            power, rest = leading_power(sp.cancel(expr), eps)
+        if power + shift < 0 and (short := within(3.0, lambda: sp.cancel(expr))) is not None:
+            power, rest = leading_power(short, eps)
         taylor(rest, eps, 0)
     except NoExpansion as error:
         raise ReductionError(

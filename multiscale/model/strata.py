@@ -1,6 +1,6 @@
 """Strata: a table with one row for each cell, and the linear maps between cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
 from multiscale.model.parser import NAME, RESERVED, canonical
-from multiscale.model.reading import Frozen, read_names, read_section
+from multiscale.model.reading import Frozen, read_names, read_section, text_array
 
 Indices = NDArray[np.intp]
 
@@ -173,17 +174,21 @@ def _labels(column: NDArray[Any]) -> list[str]:
 def _read_table(table: Any, axes: tuple[str, ...]) -> Frozen[NDArray[Any]]:
     if not hasattr(table, "items"):
         raise InputError("[strata] table: expected named columns, or in a file the path of a CSV.")
+    limits.check(len(table.keys()), limits.TABLE_COLUMNS, "columns", "Remove some.", "[strata]")
     columns = {}
     for key, given in table.items():
         name, place = canonical(str(key)), f"[strata] table, column '{key}'"
+        if isinstance(given, Sized) and np.iterable(given):
+            limits.check(len(given), limits.CELLS, "cells", "Use fewer classes.", "[strata] table")
+        has_text = isinstance(given, list | tuple) and any(isinstance(v, str) for v in given)
         try:
-            column = np.array(given)
+            column = np.array(given, object if has_text else None)
         except ValueError:
             column = np.empty(())
         if column.ndim != 1 or not len(column):
             raise InputError(f"{place}: expected a list with one value for each cell.")
         if name in axes or column.dtype.kind not in "biuf":
-            column = np.array(_labels(column))
+            column = text_array(_labels(column), place)
         else:
             column = column.astype(float)
             if not np.isfinite(column).all():

@@ -10,7 +10,8 @@ from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
 from multiscale.model import nodes
 from multiscale.model.calculus import along
-from multiscale.model.scales import Field, tree_size
+from multiscale.model.scales import Field
+from multiscale.model.sizes import tree_size
 from multiscale.reduction.simplify import split_totals
 
 _MAX_ENTRY = 1500

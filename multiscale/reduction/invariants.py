@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from multiscale.model import nodes
+from multiscale.model.deadline import within
 from multiscale.model.scales import Field
-from multiscale.reduction.deadline import within
 from multiscale.reduction.elimination import over_field
 from multiscale.reduction.simplify import Terms, linear_terms, split_totals
 

@@ -8,7 +8,8 @@ import sympy as sp
 from multiscale.model import nodes
 from multiscale.model.calculus import along
 from multiscale.model.evaluate import can_evaluate
-from multiscale.model.scales import Field, tree_size
+from multiscale.model.scales import Field
+from multiscale.model.sizes import tree_size
 from multiscale.reduction.elimination import eliminate
 from multiscale.reduction.simplify import cost
 from multiscale.reduction.workspace import Workspace

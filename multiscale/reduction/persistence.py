@@ -1,6 +1,7 @@
 """Whether the layer's equilibria really form a manifold: along the path, and as parameters move."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -86,15 +87,18 @@ def check_on_manifold(model: Model, layer: Layer, path: Path, count: int) -> Non
 
 def _size_of_terms(expr: sp.Expr, evaluate: Evaluator, scales: Mapping[str, float]) -> Any:
     """What an expression would be if nothing in it cancelled, and no state were near zero."""
-    if isinstance(expr, Coupling):
-        cells = len(evaluate.model.strata or ())
-        return cells * np.max(_size_of_terms(expr.operand, evaluate, scales))
-    if expr.is_Pow and expr.exp.is_Rational and expr.exp > 0:
-        return _size_of_terms(expr.base, evaluate, scales) ** float(expr.exp)
-    size = np.abs(evaluate(expr))
-    if expr.is_Symbol:
-        return size + 1e-3 * scales.get(expr.name, 0.0)
-    parts = [_size_of_terms(part, evaluate, scales) for part in expr.args]
-    if expr.is_Add or expr.is_Mul:
-        return np.prod(np.broadcast_arrays(*parts), axis=0) if expr.is_Mul else sum(parts, 0 * size)
-    return size + sum(parts, 0 * size) * isinstance(expr, sp.Function)
+
+    @cache
+    def size_of(e: sp.Expr) -> Any:
+        if isinstance(e, Coupling):
+            return len(evaluate.model.strata or ()) * np.max(size_of(e.operand))
+        if e.is_Pow and e.exp.is_Rational and e.exp > 0:
+            return size_of(e.base) ** float(e.exp)
+        size, parts = np.abs(evaluate(e)), list(map(size_of, e.args))
+        if e.is_Symbol:
+            return size + 1e-3 * scales.get(e.name, 0.0)
+        if e.is_Add or e.is_Mul:
+            return np.prod(np.broadcast_arrays(*parts), 0) if e.is_Mul else sum(parts, 0 * size)
+        return size + sum(parts, 0 * size) * isinstance(e, sp.Function)
+
+    return size_of(expr)

@@ -14,7 +14,7 @@ from multiscale.errors import InputError, ReductionError, ReductionWarning
 from multiscale.model import scales
 from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
 from multiscale.model.evaluate import Evaluator, beside_times, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.reduction.branches import Branch, branches
@@ -28,7 +28,6 @@ from multiscale.reduction.stage import (
     reduced_model,
 )
 from multiscale.reduction.validity import Validity, follow, turns_vertical
-from multiscale.solvers.simulate import check_model
 from multiscale.solvers.start import start_of
 from multiscale.solvers.switches import switch_times, time_switches
 

@@ -7,7 +7,7 @@ from itertools import product
 import sympy as sp
 
 from multiscale.model import nodes
-from multiscale.model.scales import tree_size
+from multiscale.model.sizes import tree_size
 
 _MAX_TERMS = 500
 

@@ -12,11 +12,11 @@ import numpy as np
 import sympy as sp
 
 from multiscale.model.calculus import differential
+from multiscale.model.deadline import within
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol, varies_by_cell
 from multiscale.model.scales import Field, fresh, names_of
-from multiscale.reduction.deadline import within
 from multiscale.reduction.elimination import eliminate
 from multiscale.reduction.simplify import cost, split_totals, tidy
 

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from multiscale.errors import InputError, suggest
-from multiscale.model.model import EXPRESSION_SECTIONS, Model
+from multiscale.model.model import EXPRESSION_SECTIONS, Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived, read_names
 from multiscale.model.scales import fresh, inlined_field, inlined_start, names_of
 from multiscale.reduction.conservation import conserved_states
 from multiscale.scaling.modes import flow_names
-from multiscale.solvers.simulate import check_model
 
 
 def with_fast(model: Model, names: str | Sequence[str]) -> Model:
@@ -20,7 +19,7 @@ def with_fast(model: Model, names: str | Sequence[str]) -> Model:
     the quasi-steady-state assumption. Conservation laws are first used up, so that they still hold.
     """
     check_model(model)
-    names = read_names(names.split(",") if isinstance(names, str) else names, "fast")
+    names = read_names(names, "fast")
     columns = model.strata.columns if model.strata else ()
     known = [*flow_names(model), *model.parameters, *columns, *model.derivatives]
     for name in names or ("",):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +13,11 @@ from multiscale.errors import InputError
 from multiscale.formats.results import plain
 from multiscale.model.calculus import along
 from multiscale.model.flows import flow_terms
-from multiscale.model.model import Model
-from multiscale.model.nodes import symbol
+from multiscale.model.model import Model, check_model
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
 from multiscale.scaling.paths import path_of, with_horizon
 from multiscale.solvers.integrate import Path
-from multiscale.solvers.simulate import check_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,19 +93,17 @@ def _processes(model: Model) -> dict[str, dict[str, sp.Expr]]:
     return found
 
 
-def _jacobians(model: Model, path: Path) -> dict[str, np.ndarray]:
-    """Of each process, as (times, states, states)."""
-    written, index, found = (
-        inlined_definitions(model),
-        {n: i for i, n in enumerate(model.states)},
-        {},
-    )
+def _jacobians(model: Model, path: Path) -> dict[str, list[tuple[int, int, np.ndarray]]]:
+    """Of each process, the entries that are not zero: row, column and values along the path."""
+    written, index = inlined_definitions(model), {n: i for i, n in enumerate(model.states)}
+    found: dict[str, list[tuple[int, int, np.ndarray]]] = {}
     for name, terms in _processes(model).items():
-        found[name] = np.zeros((len(path.times), len(index), len(index)))
+        found[name] = []
         for state, term in ((state, term.xreplace(written)) for state, term in terms.items()):
-            slopes = {n: along(term, {symbol(n): 1}) for n in index if term.has(symbol(n))}
-            for by, values in path.evaluate(slopes).items():
-                found[name][:, index[state], index[by]] = np.nan_to_num(values, posinf=0, neginf=0)
+            used = (s for s in sp.ordered(term.free_symbols) if s.name in index)
+            for by, values in path.evaluate({s.name: along(term, {s: 1}) for s in used}).items():
+                finite = np.nan_to_num(values, posinf=0, neginf=0)
+                found[name].append((index[state], index[by], finite))
     return found
 
 
@@ -124,15 +121,19 @@ def timescales(model: Model) -> Timescales:
     model, laws = with_horizon(model), conservation_laws(model)
     path, count = path_of(model), model.size - len(laws)
     parts = _jacobians(model, path)
-    rates, right = np.linalg.eig(
-        sum(parts.values(), np.zeros((len(path.times), model.size, model.size)))
-    )
+    whole = np.zeros((len(path.times), model.size, model.size))
+    for i, j, values in chain(*parts.values()):
+        whole[:, i, j] += values
+    rates, right = np.linalg.eig(whole)
     order = np.argsort(-np.abs(rates))[:, :count]
     left = np.take_along_axis(np.linalg.pinv(right, rcond=1e-15), order[:, :, None], 1)
     rates, right = np.take_along_axis(rates, order, 1), np.take_along_axis(right, order[:, None], 2)
     # Both kinds of share are free of the states' units: the pointer, and the time-scale index.
     pointers = dict(zip(model.states, np.einsum("tki,tik->itk", left, right), strict=True))
-    indices = {n: np.einsum("tki,tik->tk", left, matrix @ right) for n, matrix in parts.items()}
+    indices = {
+        name: sum((left[:, :, i] * v[:, None] * right[:, j] for i, j, v in entries), 0 * rates)
+        for name, entries in parts.items()
+    }
     even = path.times >= model._horizon() / 200
     with np.errstate(all="ignore"):
         scales = 1 / np.abs(rates)

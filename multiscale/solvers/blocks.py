@@ -10,12 +10,11 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from multiscale.errors import InputError
+from multiscale import limits
 from multiscale.model.evaluate import class_totals
 from multiscale.model.strata import CellMap
 
 MAX_UNROLLED = 8
-MAX_ENTRIES = 200_000_000
 
 # A row maps column numbers to values of shape (cells,). What it lacks is zero.
 Row = dict[int, Any]
@@ -120,11 +119,9 @@ def _batched(rows: Sequence[Row], local: Mapping[int, CellMap], cells: int) -> B
     maps = {i: as_sparse(link) for i, link in local.items()}
     sets = members(sum(maps.values(), sparse.eye_array(cells)))
     (count, width), size = sets.shape, len(rows)
-    if count * (width * size) ** 2 > MAX_ENTRIES:
-        raise InputError(
-            f"previous(), following() and sum_over() join {width:,} cells into one block, which "
-            "is too large to solve with. Use them along fewer axes."
-        )
+    advice = "Use previous(), following() and sum_over() along fewer axes."
+    values = count * (width * size) ** 2
+    limits.check(values, limits.COUPLED_VALUES, f"values in blocks of {width:,} cells", advice)
     identity = np.broadcast_to(np.eye(width), (count, width, width))
 
     def gathered(values: Any) -> Array:

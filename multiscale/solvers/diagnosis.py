@@ -31,7 +31,7 @@ def diagnose(
     elapsed: float,
     out_of_steps: bool,
 ) -> str:
-    undefined = "Look for a division by zero, or a root or logarithm of a negative number."
+    undefined = "Look for a division by zero, an overflow, or a negative number in sqrt or log."
     if out_of_steps:
         return (
             "it reached the limit on steps. Look for a fast oscillation, or a where() on a state "

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
-from multiscale.model.model import Model
-from multiscale.solvers.integrate import MAX_STEPS, Values, integrate
+from multiscale.model.model import Model, check_model
+from multiscale.solvers.integrate import MAX_STEPS, Values, cell_outputs, integrate
 from multiscale.solvers.start import start_of
 
 DEFAULT_POINTS = 201
-MAX_SAVED = 200_000_000
 
 
 def simulate(
@@ -55,13 +55,6 @@ def simulate(
     return result
 
 
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a Model, not {type(model).__name__}. Read a file with multiscale.load(path)."
-        )
-
-
 def check_tolerances(rtol: Any, atol: Any, max_steps: Any) -> None:
     if not (isinstance(rtol, numbers.Real) and 1e-14 <= float(rtol) < 1):
         raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol!r}. Try 1e-6.")
@@ -72,11 +65,10 @@ def check_tolerances(rtol: Any, atol: Any, max_steps: Any) -> None:
 
 
 def check_points(model: Model, points: int) -> None:
-    if points * max(model.size, 1) > MAX_SAVED:
-        raise InputError(
-            f"{points:,} points of {model.size:,} states are over the limit of {MAX_SAVED:,} "
-            "saved values. Ask for fewer points."
-        )
+    cells = len(model.strata or ()) or 1
+    shown = len(model.outputs) + len(cell_outputs(model)) * (cells - 1)
+    saved = points * max(model.size, shown, 1)
+    limits.check(saved, limits.SAVED_VALUES, "saved values", "Ask for fewer points.")
 
 
 def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
@@ -90,6 +82,8 @@ def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
 def read_times(model: Model, times: ArrayLike | None, points: int) -> np.ndarray:
     if times is None:
         times = np.linspace(0, model._horizon(), points)
+    if isinstance(times, range):
+        check_points(model, len(times))
     try:
         wanted = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError):

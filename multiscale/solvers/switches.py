@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from multiscale import limits
 from multiscale.errors import InputError
 from multiscale.model import nodes
 from multiscale.model.evaluate import Evaluator, constants
@@ -13,7 +14,6 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import TIME
 from multiscale.model.scales import needed
 
-MAX_SWITCHES = 100_000
 _SAMPLES = 4097
 
 Times = NDArray[np.float64]
@@ -54,10 +54,13 @@ def switch_times(model: Model, switches: Iterable[sp.Expr], begin: float, end: f
             step = np.floor if isinstance(switch, nodes.Floor) else np.sign
             times = np.union1d(times, _flips(function, step, times))
             _check_count(len(times))
-    # Times that differ by rounding only are one switch.
     inner = times[1:-1]
-    apart = (np.diff(times[:-1]) > 3e-14 * inner) & (inner < end * (1 - 3e-14)) & (inner > 1e-90)
-    return np.concatenate([[begin], inner[apart], [end]])
+    return np.concatenate([[begin], inner[stands_apart(inner, times[:-2], end)], [end]])
+
+
+def stands_apart(times: Times, before: Times, end: float) -> NDArray[np.bool_]:
+    """Times that differ by rounding only are one switch, and one at either end is none."""
+    return (times - before > 3e-14 * times) & (times < end * (1 - 3e-14)) & (times > 1e-90)
 
 
 def _functions_of_time(model: Model, level: sp.Expr) -> list[Callable[[Times], Times]]:
@@ -129,8 +132,8 @@ def _turning_points(function: Callable[[Times], Times], grid: Times) -> Times:
 
 
 def _check_count(count: float) -> None:
-    if count > MAX_SWITCHES:
+    if count > limits.SWITCHES:
         raise InputError(
-            f"The model switches too often on this horizon (the limit is {MAX_SWITCHES:,} times). "
+            f"The model switches too often on this horizon (the limit is {limits.SWITCHES:,}). "
             "Shorten the horizon, or replace the switching by its average."
         )

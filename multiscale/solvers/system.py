@@ -11,10 +11,12 @@ import numpy as np
 import sympy as sp
 from jax import Array
 
+from multiscale import limits
 from multiscale.model.evaluate import Evaluator, cell_map
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, Coupling, symbol
 from multiscale.model.strata import CellMap
+from multiscale.solvers.blocks import is_local
 from multiscale.solvers.switches import time_switches
 
 
@@ -111,6 +113,10 @@ class System:
         self.couplings = self.inputs[len(model.states) :]
         self.links = {node: cell_map(model, node) for node in self.couplings}
         self.depends_on_time = any(TIME in self.uses(row) for row in self.rows.values())
+        totals = sum(1 if is_local(link) else link.classes for link in self.links.values())
+        values = (len(model.states) + totals) * model.size
+        advice = "Use fewer cells, or sums over fewer classes."
+        limits.check(values, limits.COUPLED_VALUES, "values in the Jacobian", advice)
 
     def jitted(self, key: Hashable, function: Callable[..., Any], batched: bool = False) -> Any:
         """The compiled form of the first `function` that was given with this key."""

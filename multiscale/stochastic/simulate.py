@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from multiscale import limits
 from multiscale.errors import InputError, SolveError
 from multiscale.model.evaluate import constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.solvers.integrate import MAX_STEPS, Values
-from multiscale.solvers.simulate import MAX_SAVED, check_model, read_times, simulate
+from multiscale.solvers.simulate import read_times, simulate
 from multiscale.stochastic import driver, setup
 from multiscale.sweeps.designs import check_runs
 from multiscale.sweeps.engine import cores, runs_that_fit
@@ -47,11 +48,9 @@ def simulate_stochastic(
         if not (isinstance(value, numbers.Integral) and 0 <= int(value) < 2**63):
             raise InputError(f"{name} must be a whole number from 0 up, not {value!r}.")
     wanted = read_times(model, times, 101)
-    if (size := runs * len(wanted) * (len(model.states) if totals else model.size)) > MAX_SAVED:
-        raise InputError(
-            f"The result would have {size:,} values, and the limit is {MAX_SAVED:,}. Ask for fewer "
-            "runs or times, or keep totals only."
-        )
+    saved = runs * len(wanted) * (len(model.states) if totals else model.size)
+    advice = "Ask for fewer runs or times, or keep totals only."
+    limits.check(saved, limits.SAVED_VALUES, "saved values", advice)
     ordered, position = np.unique(wanted, return_inverse=True)
     stops, solve = (
         setup.stops_for(model, ordered, method == "tau"),

@@ -12,6 +12,7 @@ from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions, needed
 from multiscale.solvers.integrate import Values, switches_of
 from multiscale.solvers.runs import Batch, settings_for
+from multiscale.solvers.switches import stands_apart
 from multiscale.solvers.system import State, system_of
 from multiscale.sweeps.designs import Design
 
@@ -51,9 +52,9 @@ def _linear_switches(model: Model, design: Design, end: float) -> np.ndarray | N
         if curved or nodes.varies_by_cell(level, model._per_cell):
             return None
         time = evaluate(-level / slope) + found[0]
-        found.append(np.where((time > 1e-90) & (time < end * (1 - 3e-14)), time, end))
+        found.append(np.where((time > 0) & (time < end), time, end))
     stops = np.sort(np.column_stack([*found, found[0] + end]))
-    stops[:, 1:][np.diff(stops) <= 3e-14 * stops[:, 1:]] = end
+    stops[:, 1:][~stands_apart(stops[:, 1:], stops[:, :-1], end)] = end
     return np.sort(stops)
 
 

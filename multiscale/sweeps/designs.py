@@ -11,24 +11,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.formats.tables import read_table
 from multiscale.model.model import Model
 from multiscale.model.parser import NAME, canonical
-
-MAX_RUNS = 20_000_000
+from multiscale.model.reading import text_array
 
 Design = dict[str, np.ndarray]
 
 
 def check_runs(runs: Any) -> None:
-    if not isinstance(runs, numbers.Integral) or not 0 < int(runs) <= MAX_RUNS:
-        raise InputError(
-            f"A sweep has from 1 to {MAX_RUNS:,} runs, not {runs!r}. Use fewer values, or sample."
-        )
+    if not isinstance(runs, numbers.Integral) or int(runs) < 1:
+        raise InputError(f"The number of runs must be a whole number from 1 up, not {runs!r}.")
+    limits.check(int(runs), limits.RUNS, "runs", "Use fewer values, or a sample.")
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, range) and values:
+        check_runs(len(values))
     try:
         column = np.array(values, float, ndmin=1)
     except (TypeError, ValueError):
@@ -61,12 +62,12 @@ def sample(ranges: Mapping[str, Sequence[Any]], runs: int, seed: int = 0) -> Des
     return {n: spread(n, ranges[n], share) for n, share in zip(ranges, shares, strict=True)}
 
 
-def spread(name: str, limits: Sequence[Any], shares: np.ndarray) -> np.ndarray:
+def spread(name: str, ends: Sequence[Any], shares: np.ndarray) -> np.ndarray:
     """The values at `shares` of the way through a range."""
-    if not isinstance(limits, Sequence) or len(limits) < 2 or [*limits[2:]] not in ([], ["log"]):
-        raise InputError(f'{name}: a range is (low, high) or (low, high, "log"), not {limits!r}.')
-    low, high = _numbers(name, limits[:2])
-    if len(limits) == 2:
+    if not isinstance(ends, Sequence) or len(ends) < 2 or [*ends[2:]] not in ([], ["log"]):
+        raise InputError(f'{name}: a range is (low, high) or (low, high, "log"), not {ends!r}.')
+    low, high = _numbers(name, ends[:2])
+    if len(ends) == 2:
         return low * (1 - shares) + high * shares
     if min(low, high) <= 0:
         raise InputError(f"{name}: a log range needs positive ends, not {low:g} and {high:g}.")
@@ -87,9 +88,9 @@ def read_design(model: Model, values: Any) -> tuple[Design, Design]:
         if (
             name not in known
             and NAME.fullmatch(name)
-            and all(isinstance(item, str) for item in np.ravel(given))
+            and all(isinstance(item, str) for item in np.ravel(np.array(given, object)))
         ):
-            labels[name] = np.array(given, str, ndmin=1)
+            labels[name] = text_array([given] if isinstance(given, str) else list(given), name)
             continue
         design[name] = _numbers(name, given)
         if name not in known or name in model.small:
@@ -115,9 +116,9 @@ def from_table(model: Model, path: Path) -> Design:
         if name in known:
             design[name] = table.numbers(name)
         elif name.casefold() in ("id", "run"):
-            design["id"] = np.array(cells)
+            design["id"] = text_array(cells, path)
         elif not any(re.fullmatch(r"[-+.,eE0-9 ]*[0-9]", cell) for cell in cells):
-            design["_".join(NAME.findall(name)) or "label"] = np.array(cells)
+            design["_".join(NAME.findall(name)) or "label"] = text_array(cells, path)
         else:
             raise InputError(
                 f"{path}: the column '{name}' is not a parameter, a state or a column of "

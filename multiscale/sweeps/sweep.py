@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import shutil
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from multiscale import limits
 from multiscale.errors import InputError
 from multiscale.formats.results import check_suffix, provenance
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.solvers.integrate import cell_outputs
-from multiscale.solvers.simulate import MAX_SAVED, check_model, check_tolerances, read_times
+from multiscale.solvers.simulate import check_tolerances, read_times
 from multiscale.sweeps import output
 from multiscale.sweeps.batches import count
 from multiscale.sweeps.cluster import on_cluster
@@ -63,8 +65,7 @@ def sweep(
     wanted, runs = read_times(model, times, DEFAULT_POINTS), count(design)
     if client is None:
         engine.devices()
-    if out is None:
-        _check_fits(model, runs * len(wanted), totals)
+    _check_room(model, runs * len(wanted), totals, None if out is None else Path(out))
     models, aliases = models_for(model, design, kind, order)
     for name in design.keys() & model.parameters.keys() - models[-1].parameters.keys():
         models[-1].with_values({name: design[name][0]})
@@ -94,12 +95,18 @@ def _check_options(kind: str, order: int, chunk: int | None) -> None:
         raise InputError(f"chunk must be a positive whole number of runs, not {chunk!r}.")
 
 
-def _check_fits(model: Model, points: int, totals: bool) -> None:
+def _check_room(model: Model, points: int, totals: bool, out: Path | None) -> None:
     cells = 0 if totals else len(cell_outputs(model)) * (len(model.strata or ()) - 1)
-    if (saved := points * (len(model.outputs) + cells)) > MAX_SAVED:
+    saved, advice = points * (len(model.outputs) + cells), "Ask for fewer runs or times"
+    if out is None:
+        advice += ', keep totals only, or write to disk with out="sweep.nc".'
+        limits.check(saved, limits.SAVED_VALUES, "values in memory", advice)
+        return
+    free = shutil.disk_usage(next(p for p in out.resolve().parents if p.exists())).free
+    if 8 * saved > free:
         raise InputError(
-            f"The result would have {saved:,} values, and {MAX_SAVED:,} are kept in memory. Ask "
-            'for fewer times, keep totals only, or write it to disk with out="sweep.nc".'
+            f"{out} would take {8e-9 * saved:,.1f} GB, and {1e-9 * free:,.1f} GB are free. "
+            f"{advice}, or keep totals only."
         )
 
 

@@ -5,9 +5,8 @@ import warnings
 from typing import Any
 from xml.parsers import expat
 
+from multiscale import limits
 from multiscale.errors import InputError
-
-MAX_DEPTH = 150
 
 
 def library() -> Any:
@@ -20,12 +19,14 @@ def library() -> Any:
 
 def _check_xml(text: str) -> None:
     """Before libsbml sees it, since a DOCTYPE could name other files and depth could crash it."""
+    tags = text.count("<") - text.count("</")
+    limits.check(tags, limits.FILE_ENTRIES, "XML elements", "Remove annotations, or split it.")
     parser, depth = expat.ParserCreate(), 0
 
     def enter(*_: Any) -> None:
         nonlocal depth
-        if (depth := depth + 1) > MAX_DEPTH:
-            raise InputError(f"the XML is nested over {MAX_DEPTH} deep. Flatten its formulas.")
+        if (depth := depth + 1) > limits.XML_DEPTH:
+            raise InputError(f"the XML is nested over {limits.XML_DEPTH} deep. Flatten it.")
 
     def leave(_: str) -> None:
         nonlocal depth
@@ -65,9 +66,11 @@ def open_document(text: str) -> Any:
         raise InputError(f"the SBML package '{package}' is not supported. Flatten the model first.")
     if re.search(r"/sbml/level3/version\d/comp/", text):
         raise InputError("the SBML package 'comp' is not supported. Flatten the model first.")
+    model = document.getModel()
+    count = model.getNumSpecies() if model is not None else 0
+    limits.check(count, limits.STATES, "species", "Split the model.")
     if problem := first_error(document):
         raise InputError(f"not valid SBML, {problem}")
-    model = document.getModel()
     if model is None or document.getLevel() < 2:
         raise InputError("the file holds no model of SBML level 2 or 3. Convert it to one.")
     if model.getNumEvents():

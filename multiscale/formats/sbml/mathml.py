@@ -11,8 +11,7 @@ import sympy as sp
 from multiscale.errors import InputError
 from multiscale.formats.sbml.document import library
 from multiscale.model import nodes
-from multiscale.model.parser import MAX_EXPONENT
-from multiscale.model.scales import MAX_TREE, tree_size
+from multiscale.model.sizes import built, written_out
 
 _TRIGONOMETRY = {
     "SIN": "CSC",
@@ -31,13 +30,6 @@ _TESTS: dict[str, Callable[..., sp.Expr]] = {
 def _truth(x: sp.Expr) -> sp.Expr:
     plain = all(isinstance(factor, nodes.Comparison) for factor in sp.Mul.make_args(x))
     return x if plain else nodes.Unequal(x, 0)
-
-
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    bits = max((max(abs(r.p), r.q).bit_length() for r in base.atoms(sp.Rational)), default=1)
-    if exponent.is_Number and (abs(exponent) > MAX_EXPONENT or abs(exponent) * bits > 100_000):
-        raise InputError(f"a power is too large (exponents go up to {MAX_EXPONENT}).")
-    return base**exponent
 
 
 def _factorial(x: sp.Expr) -> sp.Expr:
@@ -65,8 +57,8 @@ def _operators() -> dict[str, Callable[..., sp.Expr]]:
         "TIMES": sp.Mul,
         "MINUS": lambda a, b=None: -a if b is None else a - b,
         "DIVIDE": lambda a, b: a / b,
-        **dict.fromkeys(("POWER", "FUNCTION_POWER"), _power),
-        "FUNCTION_ROOT": lambda *a: _power(a[-1], 1 / sp.S(a[0] if len(a) > 1 else 2)),
+        **dict.fromkeys(("POWER", "FUNCTION_POWER"), sp.Pow),
+        "FUNCTION_ROOT": lambda *a: built(sp.Pow, a[-1], 1 / sp.S(a[0] if len(a) > 1 else 2)),
         "FUNCTION_LOG": lambda *a: sp.log(a[-1]) / sp.log(a[0] if len(a) > 1 else 10),
         "FUNCTION_LN": sp.log,
         "FUNCTION_EXP": sp.exp,
@@ -128,9 +120,7 @@ class Reader:
         args = [self(tree.getChild(i), names) for i in range(tree.getNumChildren())]
         if kind == self.libsbml.AST_FUNCTION:
             variables, body = self._function(tree.getName())
-            if tree_size(expr := body.xreplace(dict(zip(variables, args, strict=True)))) > MAX_TREE:
-                raise InputError(f"written out, '{tree.getName()}' has over {MAX_TREE:,} terms.")
-            return expr
+            return written_out(body, dict(zip(variables, args, strict=True)))
         if kind not in self.table:
             known = {
                 self.libsbml.AST_FUNCTION_DELAY: "delay",
@@ -139,7 +129,7 @@ class Reader:
             raise InputError(
                 f"the SBML function '{known.get(kind, tree.getName())}' is not supported."
             )
-        return self.table[kind](*args)
+        return built(self.table[kind], *args)
 
     def _function(self, name: str) -> tuple[list[sp.Expr], sp.Expr]:
         if name not in self._bodies:

@@ -16,6 +16,7 @@ from multiscale.model.nodes import TIME, symbol
 from multiscale.model.parser import RESERVED
 from multiscale.model.reading import derived
 from multiscale.model.scales import fresh
+from multiscale.model.sizes import TooLarge, written_out
 
 VIEWS = ("amount", "concentration")
 FAST_EPS = 1e-10
@@ -27,6 +28,8 @@ def _within(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"in '{place}', {error}") from None
+    except TooLarge as error:
+        raise InputError(f"in '{place}', written out in full, {error}. Simplify it.") from None
 
 
 def read_sbml(text: str, name: str, view: str) -> Model:
@@ -181,7 +184,7 @@ class _Builder:
         formulas = self.definitions | self.starts
         for s in expr.free_symbols & formulas.keys() - known.keys():
             known[s] = self._at_start(formulas[s], known)
-        return expr.xreplace(known)
+        return written_out(expr, known)
 
     def model(self, name: str) -> Model:
         flows, reacting, eps = list[Flow](), set[str](), self._new("eps")
@@ -193,7 +196,8 @@ class _Builder:
             with _within(key):
                 self._add_part(key, part, reacting)
         known = {TIME: sp.S.Zero}
-        starts = {s: self._at_start(expr, known) for s, expr in self.starts.items()}
+        with _within("the initial values"):
+            starts = {s: self._at_start(expr, known) for s, expr in self.starts.items()}
         initial = {s: expr for s, expr in starts.items() if s in self.equations}
         moved = {symbol(n) for flow in flows for n in flow.sources + flow.targets}
         equations = {s: e for s, e in self.equations.items() if e != 0 or s not in moved}
