@@ -17,16 +17,18 @@ if TYPE_CHECKING:
     from multiscale.analysis.verification import Verification
     from multiscale.analysis.verify import verify
     from multiscale.fitting.fit import fit
+    from multiscale.formats.results import load_result, save_result
     from multiscale.formats.tables import read_table
     from multiscale.model.model import Model
     from multiscale.model.strata import Strata
     from multiscale.reduction.reduce import ReducedModel, reduce
     from multiscale.report.page import Section
+    from multiscale.report.paths import plot_paths
     from multiscale.report.sweeps import plot_sweep
     from multiscale.scaling.auto import auto_reduce
     from multiscale.scaling.fast import with_fast
     from multiscale.scaling.modes import timescales
-    from multiscale.solvers.simulate import simulate
+    from multiscale.simulation import simulate
     from multiscale.stochastic.simulate import simulate_stochastic
     from multiscale.storage import load, save
     from multiscale.sweeps.designs import grid, sample
@@ -50,12 +52,15 @@ __all__ = [
     "fit",
     "grid",
     "load",
+    "load_result",
+    "plot_paths",
     "plot_sweep",
     "r0",
     "read_table",
     "reduce",
     "sample",
     "save",
+    "save_result",
     "simulate",
     "simulate_stochastic",
     "sweep",
@@ -76,7 +81,9 @@ _HOMES = {
     "equilibria": "analysis.equilibria",
     "verify": "analysis.verify",
     "save": "storage",
-    "simulate": "solvers.simulate",
+    "load_result": "formats.results",
+    "save_result": "formats.results",
+    "simulate": "simulation",
     "fit": "fitting.fit",
     "r0": "analysis.reproduction",
     "read_table": "formats.tables",
@@ -87,6 +94,7 @@ _HOMES = {
     "grid": "sweeps.designs",
     "sample": "sweeps.designs",
     "sweep": "sweeps.sweep",
+    "plot_paths": "report.paths",
     "plot_sweep": "report.sweeps",
 }
 

@@ -6,9 +6,10 @@ from pathlib import Path
 import sympy as sp
 
 from multiscale.errors import InputError, suggest
-from multiscale.formats import model_file
 from multiscale.formats.bundled import bundled
-from multiscale.formats.files import read_text, write_text
+from multiscale.formats.files import is_netcdf, read_text, write_files
+from multiscale.formats.model_file import from_toml
+from multiscale.formats.model_writer import to_toml
 from multiscale.formats.sbml.reading import read_sbml
 from multiscale.formats.sbml.writing import to_sbml
 from multiscale.model.calculus import along
@@ -22,7 +23,7 @@ SBML_SUFFIXES = (".xml", ".sbml")
 
 
 def load(source: str | os.PathLike[str], *, species: str | None = None) -> Model:
-    """Read a model from a TOML or SBML file, or take a bundled one by its name.
+    """Read a model from a TOML or SBML file or a netCDF result, or take a bundled one by name.
 
     For SBML, `species` is "amount" (the default) or "concentration".
     """
@@ -47,16 +48,25 @@ def read(source: str | os.PathLike[str], species: str | None) -> tuple[Model, bo
             advice = suggest(str(source), [*named, *(p.name for p in Path().glob("*.toml"))])
             raise InputError(f"'{source}' is not a file or a bundled model. {advice}")
         path = named[str(source)]
-    text = read_text(path)
+    text = _recorded_model(path) if is_netcdf(path) else read_text(path)
     try:
         if text.lstrip().startswith("<") or path.suffix.lower() in SBML_SUFFIXES:
             model = read_sbml(text, path.stem, species or "amount")
             return model, bool(model.small)
         if species:
             raise InputError("amounts and concentrations are for SBML. Leave out the species.")
-        return model_file.from_toml(text, path), False
+        return from_toml(text, path), False
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _recorded_model(path: Path) -> str:
+    from multiscale.formats.results import load_result
+
+    with load_result(path) as result:
+        if not isinstance(text := result.attrs.get("model_file"), str):
+            raise InputError(f"{path} records no model. Give a TOML or SBML file.")
+    return text
 
 
 def check_suffix(path: Path) -> None:
@@ -71,18 +81,18 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     check_model(model)
     check_suffix(path := Path(path))
     if path.suffix.lower() in SBML_SUFFIXES:
-        write_text(path, _as_sbml(model))
+        write_files({path: _as_sbml(model)})
         return
     try:
-        model_file.from_toml(text := model_file.to_toml(model), path)
+        from_toml(text := to_toml(model), path)
     except InputError as error:
         raise InputError(f"{path} is not saved, since it would not open again: {error}") from None
-    write_text(path, text)
+    write_files({path: text})
 
 
 def _as_sbml(model: Model) -> str:
     """Few programs take algebraic rules, so a constraint is written as its derivative."""
-    from multiscale.solvers.simulate import simulate
+    from multiscale.simulation import simulate
 
     if model.strata:
         raise InputError("SBML has no strata. Save this model as TOML.")

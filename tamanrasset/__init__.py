@@ -17,3 +17,7 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         return import_module(f"tamanrasset.{name}")
     raise AttributeError(f"module 'tamanrasset' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+import multiscale
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
@@ -45,4 +47,5 @@ class Exhibit:
             for title, table in self.tables.items()
         }
         document = {**(self.document or {"tables": tables}), "notes": list(self.notes)}
+        document |= {"format": 1, "multiscale": multiscale.__version__}
         return json.dumps(document, indent=2, allow_nan=False)

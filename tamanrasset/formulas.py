@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from multiscale import InputError
+from tamanrasset.checks import positive
 
 __all__ = [
     "early_infected",
@@ -24,8 +24,7 @@ __all__ = [
 
 def _positive(**values: float) -> None:
     for name, value in values.items():
-        if not 0 < value < np.inf:
-            raise InputError(f"{name} must be a positive number, not {value!r}.")
+        positive(name, value)
 
 
 def logistic_infected(

@@ -1,6 +1,7 @@
 """The study: verify the reduction of the stratified model, and report it."""
 
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ CAVEAT = (
     "of those used here are illustrative, and the people are the survey's sample, not the "
     "population."
 )
+FILES = ("study.json", "model.toml", "reduced.toml", "totals.csv")
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,16 @@ def run(
     return Study(result, defaults, *thesis.compare(result))
 
 
+def prepare(folder: Path) -> None:
+    """Before the work is done: the folder can be made, and no file of the user's is in the way."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in () if (folder / FILES[0]).exists() else FILES:
+        if (folder / name).exists():
+            raise multiscale.InputError(
+                f"--out would replace {folder / name}, which no study wrote. Choose another folder."
+            )
+
+
 def write(study: Study, folder: Path, own_survey: Path | None) -> None:
     """report.html with its figures, study.json, totals.csv, and both models as TOML."""
     result, sections, totals = study.result, [], {}
@@ -94,17 +106,25 @@ def write(study: Study, folder: Path, own_survey: Path | None) -> None:
     title = (
         f"HIV in {own_survey.name if own_survey else 'Tamanrasset'}: the stratified model reduced"
     )
-    result.write_report(folder, title=title, preface=CAVEAT, sections=sections)
-    (folder / "study.json").write_text(study.to_json() + "\n", encoding="utf-8")
-    multiscale.save(result.model, folder / "model.toml")
-    if result.reduced:
-        multiscale.save(result.reduced, folder / "reduced.toml")
-    if totals:
-        frames = {name: table.to_dataframe() for name, table in totals.items()}
-        table = pd.concat(frames, names=["attribute"]).reset_index()
-        # An apostrophe keeps a spreadsheet from taking the name of a commune for a formula.
-        table["category"] = table["category"].str.replace(r"^(?=[-+=@])", "'", regex=True)
-        table.to_csv(folder / "totals.csv", index=False)
+    made = (
+        study.to_json() + "\n",
+        result.model,
+        result.reduced,
+        _as_csv(totals) if totals else None,
+    )
+    files = {name: content for name, content in zip(FILES, made, strict=True) if content}
+    result.write_report(folder, title=title, preface=CAVEAT, sections=sections, attachments=files)
+    if earlier := [name for name in FILES if name not in files and (folder / name).exists()]:
+        message = f"In {folder}, an earlier run left {' and '.join(earlier)}. This one made none."
+        warnings.warn(message, stacklevel=2)
+
+
+def _as_csv(totals: Mapping[str, xr.Dataset]) -> str:
+    frames = {name: table.to_dataframe() for name, table in totals.items()}
+    table = pd.concat(frames, names=["attribute"]).reset_index()
+    # An apostrophe keeps a spreadsheet from taking the name of a commune for a formula.
+    table["category"] = table["category"].str.replace(r"^(?=[-+=@])", "'", regex=True)
+    return str(table.to_csv(index=False, lineterminator="\n"))
 
 
 def _by_attribute(totals: Mapping[str, xr.Dataset], eps: float, order: int) -> "multiscale.Section":

@@ -49,6 +49,7 @@ class Ladder:
         self.expected = comparison.reduced.order + 1
         self.kinds = [kind for kind in KINDS if kind != "slow" or comparison.sums]
         self.failures: dict[float, str] = {}
+        self.rtol: dict[float, float] = {}
         self.sizes: dict[str, float] = {}
         self._rungs: dict[float, _Rung | None] = {}
         full, span = comparison.full, comparison.layer_span()
@@ -85,6 +86,7 @@ class Ladder:
             for rtol, steps in ((tight, 30_000), (100 * tight, 300_000)):
                 try:
                     self._rungs[eps] = self._measure(eps, rtol, steps)
+                    self.rtol[eps] = rtol
                     self.failures.pop(eps, None)
                     break
                 except (SolveError, ReductionError) as error:

@@ -31,7 +31,7 @@ from multiscale.solvers.start import start_of
 from multiscale.solvers.system import system_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Reproduction:
     """`formula` is None if there is no closed form. A state in it has its `equilibrium` value."""
 
@@ -55,6 +55,8 @@ class Reproduction:
         return "\n".join(
             [f"R0 = {formula}{self.value:.7g}", f"at {point}", "New infections", *terms]
         )
+
+    __repr__ = __str__
 
 
 def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:

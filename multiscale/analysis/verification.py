@@ -13,11 +13,13 @@ from multiscale.analysis.hypotheses import Hypothesis
 from multiscale.analysis.ladder import Bound
 from multiscale.analysis.stability import Stability
 from multiscale.errors import ReductionError
+from multiscale.formats.model_writer import equations_text
+from multiscale.formats.provenance import attributes, record
 from multiscale.formats.results import plain
 from multiscale.model.model import Model
 from multiscale.model.reading import read_number
 from multiscale.reduction.reduce import ReducedModel
-from multiscale.solvers.simulate import labelled
+from multiscale.simulation import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,10 +54,12 @@ class Verification:
     tolerance: float | None = None
     largest_eps: float | None = None
     notes: tuple[str, ...] = ()
+    _rtol: tuple[float | None, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that make strict JSON."""
         document = {"verdict": self.verdict, "model": self.model.name, "states": self.model.size}
+        given = {"against_file": equations_text(self.against)} if self.against else {}
         document |= {"time": self.model.time, "against": self.against and self.against.name}
         simple = ["order", "reason", "all_time", "valid_until", "valid_until_kind", "eps", "t_b"]
         simple += ["error", "relative_errors", "tolerance", "largest_eps", "notes"]
@@ -67,6 +71,7 @@ class Verification:
                 "bounds": {kind: bound and asdict(bound) for kind, bound in self.bounds.items()},
                 "stability": asdict(self.stability),
             }
+            | record(self.model, rtol=self._rtol, **given)
         )
 
     def solutions(self, eps: float | None = None) -> xr.Dataset:
@@ -79,11 +84,13 @@ class Verification:
         eps = read_number(self.model.parameters[self.model.small[0]] if eps is None else eps, "eps")
         comparison = Comparison(self.reduced, self.against)
         times = np.unique(comparison.times(eps))
-        found = comparison.solutions(eps, times, 1e-9)
+        found = comparison.solutions(eps, times, rtol := 1e-9)
         kinds = ["full", "reduced", "composite"]
         parts = [labelled(self.model, times, getattr(found, kind)) for kind in kinds]
         joined = xr.concat(parts, "solution", coords="minimal", compat="override")
-        return joined.assign_coords(solution=kinds).assign_attrs(eps=eps)
+        return joined.assign_coords(solution=kinds).assign_attrs(
+            attributes(self.model), eps=eps, order=self.order, rtol=rtol
+        )
 
     # Presentation lives in `report`, which imports this module.
 
@@ -100,11 +107,16 @@ class Verification:
         title: str | None = None,
         preface: str = "",
         sections: Sequence["Section"] = (),
+        attachments: Mapping[str, str | Model] | None = None,
     ) -> None:
-        """Write report.html, its figures and verification.json. `sections` are added at its end."""
+        """Write report.html, its figures, verification.json and the model: all of them, or none.
+
+        `sections` are added at the end of the page. `attachments` maps the names of further files
+        to their text, or to models.
+        """
         from multiscale.report.verification import write_report
 
-        write_report(self, folder, title, preface, sections)
+        write_report(self, folder, title, preface, sections, attachments or {})
 
     def __str__(self) -> str:
         from multiscale.report.text import verification_text
@@ -112,3 +124,8 @@ class Verification:
         return verification_text(self)
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from multiscale.report.verification import verification_html
+
+        return verification_html(self)

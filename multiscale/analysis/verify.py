@@ -108,6 +108,7 @@ def verify(
         stability=run.stability,
         eps=tuple(ladder.eps),
         t_b=ladder.t_b,
+        _rtol=tuple(map(ladder.rtol.get, ladder.eps)),
         error=ladder.error(own),
         relative_errors=ladder.relative_errors(own),
         largest_eps=ladder.largest_eps(tolerance) if tolerance and verdict == HOLDS else None,

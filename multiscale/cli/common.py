@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -91,15 +90,10 @@ def scaled(
     return found.reduced.full, found
 
 
-def check_plot(path: Path | None) -> None:
-    if path and path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"--plot {path}: a figure is a .png, .svg or .pdf file.")
-
-
 def even_times(model: "Model", points: int) -> "np.ndarray":
     import numpy as np
 
-    from multiscale.solvers.simulate import check_points
+    from multiscale.solvers.options import check_points
 
     check_points(model, points)
     return np.linspace(0, model._horizon(), points)

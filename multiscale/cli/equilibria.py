@@ -10,6 +10,7 @@ def equilibria(
     """
     import multiscale
     from multiscale.analysis.rest import conservation_laws
+    from multiscale.formats.provenance import record
     from multiscale.formats.results import to_json
     from multiscale.report.text import equilibria_text
 
@@ -22,4 +23,4 @@ def equilibria(
         vars(point) | {"eigenvalues": [[value.real, value.imag] for value in point.eigenvalues]}
         for point in found
     ]
-    print(to_json({"model": chosen.name, "conserved": laws, "equilibria": listed}))
+    print(to_json({"model": chosen.name, "conserved": laws, "equilibria": listed} | record(chosen)))

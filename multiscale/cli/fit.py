@@ -32,9 +32,9 @@ def fit(
     Example: multiscale fit sir cases.csv --free beta,gamma --set S=762 --out fitted
     """
     import multiscale
-    from multiscale.formats.files import make_folder, write_text
-    from multiscale.formats.results import to_json, write_result
-    from multiscale.report.figures import save_figure
+    from multiscale.formats.files import make_folder, write_files
+    from multiscale.formats.model_writer import to_toml
+    from multiscale.formats.results import image, to_csv, to_json
 
     chosen, limits = common.load_model(model, settings, time), {}
     for spec in bounds or ():
@@ -62,8 +62,11 @@ def fit(
     for warning in result.warnings if as_json else ():
         print(f"warning: {warning}", file=sys.stderr)
     if out:
-        write_text(out / "fit.json", to_json(result.to_dict()) + "\n")
-        write_result(result.fitted, out / "fit-paths.csv")
-        multiscale.save(result.model, out / "fit-model.toml")
-        save_figure(result.plot(), out / "fit.png")
+        files: dict[str, str | bytes] = {
+            "fit.json": to_json(result.to_dict()) + "\n",
+            "fit-paths.csv": to_csv(result.fitted),
+            "fit-model.toml": to_toml(result.model),
+            "fit.png": image(result.plot()),
+        }
+        write_files({out / name: content for name, content in files.items()})
         print(f"Wrote {out / 'fit.png'}", file=sys.stderr)

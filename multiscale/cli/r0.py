@@ -15,7 +15,8 @@ def r0(
     Example: multiscale r0 seir --infected E,I
     """
     import multiscale
+    from multiscale.formats.provenance import record
     from multiscale.formats.results import to_json
 
-    found = multiscale.r0(common.load_model(model, settings, time), infected)
-    print(to_json(found.to_dict()) if as_json else found)
+    found = multiscale.r0(chosen := common.load_model(model, settings, time), infected)
+    print(to_json(found.to_dict() | record(chosen, infected=infected)) if as_json else found)

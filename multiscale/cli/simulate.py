@@ -34,7 +34,7 @@ def simulate(
         bool, typer.Option("--draw-start", help="Round a fractional start at random.")
     ] = False,
     as_json: common.AsJson = False,
-    plot: Annotated[Path | None, common.option("FILE", "Draw the runs: .png, .svg, .pdf.")] = None,
+    plot: Annotated[Path | None, common.option("FILE", "Draw the paths: .png, .svg, .pdf.")] = None,
     settings: common.Settings = None,
     time: common.Time = None,
 ) -> None:
@@ -49,13 +49,10 @@ def simulate(
         raise InputError("--order applies to the reduced model. Add --reduced.")
     if stochastic and reduced:
         raise InputError("A reduced model has no events. Leave out --reduced or --stochastic.")
-    if not stochastic and (
-        as_json or plot or draw_start or (runs, seed, method) != (1000, 0, "exact")
-    ):
-        raise InputError(
-            "--runs, --seed, --method, --draw-start, --json and --plot need --stochastic."
-        )
-    common.check_plot(plot)
+    if not stochastic and (as_json or draw_start or (runs, seed, method) != (1000, 0, "exact")):
+        raise InputError("--runs, --seed, --method, --draw-start and --json need --stochastic.")
+    if plot:
+        results.check_figure_suffix(plot)
     if out:
         results.check_suffix(out)
     chosen = common.load_model(model, settings, time, species, full=reduced)
@@ -75,7 +72,13 @@ def simulate(
         chosen, times, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
     )
     if out:
-        results.write_result(result.assign_attrs(results.provenance(chosen)), out)
+        results.save_result(result, out)
         print(f"Wrote {out}", file=sys.stderr)
-    else:
+    elif not plot:
         results.to_frame(result).to_csv(sys.stdout, index=False, lineterminator="\n")
+    if plot:
+        from multiscale.report.drawing import figure
+
+        multiscale.plot_paths(result, ax=(drawn := figure()).add_subplot())
+        results.save_result(drawn, plot)
+        print(f"Wrote {plot}", file=sys.stderr)

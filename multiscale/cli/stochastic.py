@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from multiscale.formats import results
+from multiscale.formats.provenance import record
 from multiscale.model.model import Model
-from multiscale.report.figures import save_figure
 from multiscale.report.stochastic import plot_summary, summary_text
 from multiscale.stochastic.simulate import simulate_stochastic, summary
 
@@ -23,14 +23,15 @@ def run(
 ) -> None:
     result = simulate_stochastic(model, times, totals=True, **options)
     if out:
-        results.write_result(result.assign_attrs(results.provenance(model)), out)
+        results.save_result(result, out)
         print(f"Wrote {out}", file=sys.stderr)
-    found, head = summary(model, result), {**result.attrs, "runs": result.sizes["run"]}
+    found = summary(model, result)
+    head = {"model": model.name} | {name: options[name] for name in ("method", "seed", "runs")}
     if as_json:
-        print(results.to_json({**head, "t": times, "states": found}))
+        print(results.to_json({**head, "t": times, "states": found} | record(model, **options)))
     else:
         print("{model}: {runs:,} runs by the {method} method, seed {seed}".format(**head))
         print(summary_text(times, found))
     if plot:
-        save_figure(plot_summary(times, found), plot)
+        results.save_result(plot_summary(times, found), plot)
         print(f"Wrote {plot}", file=sys.stderr)

@@ -50,11 +50,13 @@ def sweep(
     """
     import multiscale
     from multiscale.cli.designs import design_from
+    from multiscale.formats.results import check_figure_suffix
 
     chosen = common.load_model(model, settings, time, full=reduced or error)
     if table and out.resolve() == table.resolve():
         raise InputError(f"--out {out} would replace the table. Choose another name.")
-    common.check_plot(plot)
+    if plot:
+        check_figure_suffix(plot)
     if plot and out.suffix.lower() != ".nc":
         raise InputError("--plot draws from a netCDF file. Give an --out that ends in .nc.")
     if show and show not in (*chosen.outputs, "steps", *["error"] * error):
@@ -89,12 +91,13 @@ def _conclude(result: Any, out: Path, plot: Path | None, show: str | None) -> No
     print(f"Runs: {listed}. Driver: {result.attrs['driver']} on {result.attrs['device']}.")
     print(f"Wrote {out}", file=sys.stderr)
     if plot:
-        from multiscale.report.figures import figure, save_figure
+        from multiscale.formats.results import save_result
+        from multiscale.report.drawing import figure
         from multiscale.report.sweeps import plot_sweep
 
         drawn = figure(4.4)
         plot_sweep(result, show, drawn.add_subplot())
-        save_figure(drawn, plot)
+        save_result(drawn, plot)
         print(f"Wrote {plot}", file=sys.stderr)
     if "ok" not in counts:
         raise typer.Exit(1)

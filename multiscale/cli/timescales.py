@@ -17,14 +17,14 @@ def timescales(
     Example: multiscale timescales robertson --out scales
     """
     import multiscale
-    from multiscale.formats.files import write_text
-    from multiscale.formats.results import to_json
-    from multiscale.report.figures import figure, save_figure
+    from multiscale.formats.files import write_files
+    from multiscale.formats.results import image, to_json
+    from multiscale.report.drawing import figure
 
     found = multiscale.timescales(common.load_model(model, settings, time, full=True))
     print(to_json(found.to_dict()) if as_json else found, flush=True)
     if out:
-        write_text(out / "timescales.json", to_json(found.to_dict()) + "\n")
         found.plot((drawn := figure(4.4)).add_subplot())
-        save_figure(drawn, out / "timescales.png")
+        numbers = to_json(found.to_dict()) + "\n"
+        write_files({out / "timescales.json": numbers, out / "timescales.png": image(drawn)})
         print(f"Wrote {out / 'timescales.png'}", file=sys.stderr)

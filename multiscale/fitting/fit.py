@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.optimize import OptimizeResult, least_squares
 from scipy.stats import qmc
 
-from multiscale.errors import InputError, SolveError, suggest
+from multiscale.errors import InputError, ReductionError, SolveError, suggest
 from multiscale.fitting import losses
 from multiscale.fitting.data import Data, read_data
 from multiscale.fitting.prediction import RTOL, Prediction
@@ -61,8 +61,9 @@ def fit(
     values = dict(zip(unknowns.names, unknowns.values(best.x).tolist(), strict=True))
     means, slopes = prediction.with_slopes(best.x, given.times)
     estimates, warnings = _intervals(unknowns, best, others, loss, given, means, slopes)
-    if reduced and (again := derive(observed.with_values(values), 0)).valid_until is not None:
-        warnings.insert(0, f"At the estimates the reduction fails. {again._validity.sentence()}")
+    if reduced and (fault := _fault_of_reduction(observed.with_values(values))):
+        warnings.insert(0, f"At the estimates the reduction fails. {fault}")
+    guess = dict(zip(unknowns.names, unknowns.values(unknowns.guess), strict=True))
     fine = np.union1d(np.linspace(0, end, 400), given.times)
 
     def labelled(times: np.ndarray, table: np.ndarray) -> xr.Dataset:
@@ -78,7 +79,22 @@ def fit(
         curves=labelled(fine, prediction.paths(best.x[None], fine, RTOL)[0]),
         warnings=tuple(warnings),
         notes=given.notes,
+        _settings={
+            "rtol": RTOL,
+            "atol": prediction.atol,
+            "starts": starts,
+            "bounds": dict(bounds or {}),
+        }
+        | {"reduced": bool(reduced), "order": order, "guess": guess},
     )
+
+
+def _fault_of_reduction(model: Model) -> str | None:
+    try:
+        reduced = derive(model, 0)
+    except ReductionError as error:
+        return str(error)
+    return None if reduced.valid_until is None else reduced._validity.sentence()
 
 
 def _check_data(data: Data, loss: str, unknowns: int) -> None:

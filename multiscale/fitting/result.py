@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from multiscale.formats.provenance import record
 from multiscale.formats.results import plain
 from multiscale.model.model import Model
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -38,6 +40,7 @@ class Fit:
     curves: xr.Dataset
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    _settings: Mapping[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that make strict JSON."""
@@ -47,13 +50,17 @@ class Fit:
                 "parameters": {name: asdict(value) for name, value in self.parameters.items()},
                 **{name: getattr(self, name) for name in ("loss", "cost", "warnings", "notes")},
             }
+            | record(self.model, **self._settings)
         )
 
-    def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """The data and the fitted paths, with the residuals below them."""
+    def plot(self, figure: "Figure | Axes | None" = None, *, ax: "Axes | None" = None) -> Any:
+        """The data and the fitted paths. It returns what it drew on.
+
+        A figure gets a panel for each column, with its residuals below. Axes get all the columns.
+        """
         from multiscale.report.fit import plot_fit
 
-        return plot_fit(self, figure)
+        return plot_fit(self, ax or figure)
 
     def __str__(self) -> str:
         from multiscale.report.fit import fit_text
@@ -61,3 +68,8 @@ class Fit:
         return fit_text(self)
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from multiscale.report.fit import fit_html
+
+        return fit_html(self)

@@ -2,9 +2,11 @@
 
 import codecs
 import os
+import shutil
+import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from multiscale import limits
@@ -75,6 +77,14 @@ def _encodings(data: bytes) -> tuple[str, ...]:
     return "utf-8", "cp1252"
 
 
+def is_netcdf(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(4) == b"\x89HDF"
+    return False
+
+
 def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -86,13 +96,25 @@ def make_folder(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` once it is written in full."""
-    temporary = path.parent / f".{path.stem}.{os.getpid()}{path.suffix}"
+    """A temporary path that takes the place of `path` once it is written in full.
+
+    A link stays a link, and the file that it leads to keeps its permissions.
+    """
     make_folder(path.parent)
     try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+        target = Path(os.path.realpath(path))
+        mark = f"{os.getpid()}{threading.get_native_id()}"
+        temporary = target.parent / f".{target.stem[:50]}.{mark}{path.suffix}"
         try:
             yield temporary
-            temporary.replace(path)
+            # Else a power cut could leave the new name on an empty file.
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
@@ -101,6 +123,9 @@ def replacing(path: Path) -> Iterator[Path]:
         ) from None
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+def write_files(contents: Mapping[Path, str | bytes]) -> None:
+    """No file is replaced until all are written, so a folder never mixes two runs by a failure."""
+    with ExitStack() as stack:
+        for path, content in contents.items():
+            data = content.encode() if isinstance(content, str) else content
+            stack.enter_context(replacing(path)).write_bytes(data)

@@ -1,4 +1,4 @@
-"""Model files in TOML. docs/model-file.md describes the format."""
+"""Reading model files in TOML. docs/model-file.md describes the format."""
 
 import re
 import tomllib
@@ -6,20 +6,14 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import sympy as sp
-import tomli_w
-
 from multiscale import limits
 from multiscale.errors import InputError, suggest
+from multiscale.formats import versions
 from multiscale.formats.tables import read_table
-from multiscale.model.flows import Flow
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
 from multiscale.model.parser import NAME, canonical
-from multiscale.model.printer import to_text
 from multiscale.model.reading import read_names, read_number, read_section
 from multiscale.model.strata import Strata
-
-FORMAT = 1
 
 _TOP = ("format", "name", "description", "time", "small", "outputs")
 _SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "origin")
@@ -89,12 +83,7 @@ def _check_keys(section: Any, known: Collection[str], place: str) -> None:
 
 
 def _model(document: dict[str, Any], path: Path) -> Model:
-    version = document.pop("format", FORMAT)
-    if version != FORMAT:
-        raise InputError(
-            f"the file has format {version!r}, and this release reads format {FORMAT}. "
-            "Upgrade multiscale."
-        )
+    versions.check_format(document.pop("format", None), versions.MODEL)
     _check_keys(document, _TOP + _SECTIONS, "top of the file")
     for section in ("parameters", *EXPRESSION_SECTIONS):
         content = document.get(section)
@@ -161,53 +150,3 @@ def _strata(document: dict[str, Any], path: Path) -> Strata:
                 raise
             columns[name] = table.columns[name]
     return Strata(**(section | {"table": columns}))
-
-
-def to_toml(model: Model) -> str:
-    document: dict[str, Any] = {"format": FORMAT, "name": model.name}
-    document |= {"description": model.description, "time": model.time}
-    if "document" not in model._memo:
-        model._memo["document"] = _equations(model)
-    document |= {"parameters": dict(model.parameters)} | model._memo["document"]
-    if strata := model.strata:
-        document["strata"] = {
-            "axes": strata.axes,
-            "states": strata.states,
-            "matrices": {name: vars(matrix) for name, matrix in strata.matrices.items()},
-            "table": {name: column.tolist() for name, column in strata.table.items()},
-        }
-    return tomli_w.dumps({key: value for key, value in document.items() if value})
-
-
-def _equations(model: Model) -> dict[str, Any]:
-    document: dict[str, Any] = {
-        "small": model.small[0] if len(model.small) == 1 else model.small,
-        "outputs": () if model.outputs == model.states else model.outputs,
-    }
-    for section in EXPRESSION_SECTIONS:
-        document[section] = {n: _value(expr) for n, expr in getattr(model, section).items()}
-    document["flows"] = [_flow(flow) for flow in model.flows]
-    if model.origin:
-        source = model.origin.model
-        document["origin"] = {"order": model.origin.order, "name": source.name}
-        if fixed := {n: v for n, v in source.parameters.items() if n not in model.parameters}:
-            document["origin"]["parameters"] = fixed
-        if source.strata:
-            document["origin"]["cell_states"] = source.strata.states
-        document["origin"] |= _equations(source)
-    return {key: value for key, value in document.items() if value}
-
-
-def _value(expr: sp.Expr) -> int | float | str:
-    if expr.is_Integer and abs(expr) < 2**53:
-        return int(expr)
-    if expr.is_Rational and abs(expr) < 1e308 and sp.Rational(repr(float(expr))) == expr:
-        return float(expr)
-    return to_text(expr)
-
-
-def _flow(flow: Flow) -> dict[str, Any]:
-    ends = {"from": flow.sources, "to": flow.targets}
-    given = {key: names[0] if len(names) == 1 else names for key, names in ends.items()}
-    given = {"name": flow.name or "", **given, "along": flow.along or ""}
-    return {key: value for key, value in given.items() if value} | {"rate": _value(flow.rate)}

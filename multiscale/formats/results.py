@@ -1,22 +1,30 @@
-"""Result files: CSV for spreadsheets, netCDF for xarray, and strict JSON."""
+"""Result files: CSV for spreadsheets, netCDF for xarray, strict JSON, and figures."""
 
+import io
 import json
 import math
+import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from multiscale import __version__
 from multiscale.errors import InputError
-from multiscale.formats.files import replacing
-from multiscale.formats.model_file import to_toml
-from multiscale.model.model import Model
+from multiscale.formats import versions
+from multiscale.formats.files import is_netcdf, read_text, replacing, write_files
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def check_figure_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(
+            f"{path}: a figure is PNG, SVG or PDF. End the name in .png, .svg or .pdf."
+        )
 
 
 def check_suffix(path: Path) -> None:
@@ -32,34 +40,78 @@ def _as_text(label: str) -> str:
 
 def to_frame(result: xr.Dataset) -> pd.DataFrame:
     """One row for each run, time and cell, with their labels first and then the values."""
-    order = [dim for dim in ("run", "t", "cell") if dim in result.dims]
+    last = {"t": 1, "cell": 2}
+    order = sorted(result.dims, key=lambda dim: last.get(str(dim), 0))
     labels = {str(n): c for dim in order for n, c in result.coords.items() if c.dims == (dim,)}
     safe = {
-        name: (column.dims, [_as_text(label) for label in column.values.tolist()])
+        name: (column.dims, [_as_text(str(label)) for label in column.values.tolist()])
         for name, column in labels.items()
-        if column.dtype.kind == "U"
+        if column.dtype.kind in "UO"
     }
     frame = result.assign_coords(safe).to_dataframe(order).reset_index()
     return frame[[*labels, *result.data_vars]]
 
 
-def provenance(model: Model) -> dict[str, Any]:
-    """The attributes that say what made a result."""
-    return {
-        "format": FORMAT,
-        "multiscale": __version__,
-        "model": model.name,
-        "model_file": to_toml(model),
-    }
+def to_csv(result: xr.Dataset) -> str:
+    return str(to_frame(result).to_csv(index=False, lineterminator="\n"))
 
 
-def write_result(result: xr.Dataset, path: Path) -> None:
+def save_result(result: "xr.Dataset | Figure", path: str | os.PathLike[str]) -> None:
+    """Write paths as netCDF (.nc) or CSV, or a figure as PNG, SVG or PDF.
+
+    An earlier file stays whole until the new one is complete.
+    """
+    path = Path(path)
+    if hasattr(type(result), "savefig"):
+        check_figure_suffix(path)
+        write_files({path: image(result, path.suffix[1:].lower())})
+        return
+    if not isinstance(result, xr.Dataset):
+        raise InputError(
+            f"Expected an xarray Dataset or a Figure, not {type(result).__name__}. A model has "
+            "multiscale.save, and other results have to_dict()."
+        )
     check_suffix(path)
     with replacing(path) as temporary:
         if path.suffix.lower() == ".nc":
             result.to_netcdf(temporary, engine="h5netcdf")
         else:
             to_frame(result).to_csv(temporary, index=False, encoding="utf-8")
+
+
+def load_result(path: str | os.PathLike[str]) -> Any:
+    """Read a netCDF result as an xarray Dataset, or a JSON one as a dictionary.
+
+    A Dataset's values are read when they are first used. A newer format is refused.
+    """
+    path = Path(path)
+    if is_netcdf(path):
+        try:
+            result = xr.open_dataset(path, engine="h5netcdf")
+        except (OSError, ValueError, KeyError, RuntimeError):
+            raise InputError(f"{path} is damaged or cut short. Copy it again.") from None
+        try:
+            versions.check_format(result.attrs.get("format"), versions.RESULT, path)
+        except InputError:
+            result.close()
+            raise
+        return result
+    try:
+        document = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError):
+        document = None
+    if not isinstance(document, dict):
+        raise InputError(
+            f"{path} is no whole result in netCDF or JSON. Read a CSV with pandas.read_csv."
+        )
+    versions.check_format(document.get("format"), versions.RESULT, path)
+    return document
+
+
+def image(figure: Any, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=130)
+    return buffer.getvalue()
 
 
 def plain(value: Any) -> Any:

@@ -11,9 +11,10 @@ import sympy as sp
 from multiscale.errors import InputError, suggest
 from multiscale.model import checks
 from multiscale.model.flows import Flow, flow_terms, read_flows
+from multiscale.model.latex import Latex
 from multiscale.model.nodes import symbol, varies_by_cell
 from multiscale.model.parser import canonical
-from multiscale.model.printer import to_latex, to_text
+from multiscale.model.printer import to_text
 from multiscale.model.reading import (
     Frozen,
     check_states,
@@ -225,6 +226,8 @@ class Model:
         return "\n".join(lines)
 
     def _latex_lines(self) -> list[tuple[str, str]]:
+        columns = self.strata.columns if self.strata else ()
+        to_latex = Latex([*self.states, *self.parameters, *self.definitions, *columns]).doprint
         lines = [(f"{{{to_latex(symbol(n))}}}'", e) for n, e in self.derivatives.items()]
         lines += [("0", expr) for expr in self.constraints.values()]
         lines += [(to_latex(symbol(n)), expr) for n, expr in self.definitions.items()]

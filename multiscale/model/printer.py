@@ -1,17 +1,15 @@
-"""Expressions as text that the reader reads back, and as LaTeX."""
+"""Expressions as text that the reader reads back."""
 
 from decimal import Decimal
 
 import sympy as sp
-from sympy.core.alphabets import greeks
-from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 _SMALL = ("eps", "epsilon", "ε")
 
 
-def _decimal(number: sp.Rational) -> str | None:
+def decimal(number: sp.Rational) -> str | None:
     """The number as a short exact decimal, if that reads better than its fraction."""
     if number.q <= 4 and abs(number.p) < 10**9:
         return None
@@ -20,7 +18,7 @@ def _decimal(number: sp.Rational) -> str | None:
     return text.removesuffix(".0") if exact else None
 
 
-def _reading_order(terms: list[sp.Expr]) -> list[sp.Expr]:
+def reading_order(terms: list[sp.Expr]) -> list[sp.Expr]:
     """A series in rising powers of eps, and within a power the positive terms first."""
 
     def key(term: sp.Expr) -> tuple[int, bool]:
@@ -35,18 +33,18 @@ def _reading_order(terms: list[sp.Expr]) -> list[sp.Expr]:
 
 class _Text(StrPrinter):
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        return _reading_order(super()._as_ordered_terms(expr, order))
+        return reading_order(super()._as_ordered_terms(expr, order))
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         coefficient, rest = expr.as_coeff_Mul()
-        text = _decimal(coefficient) if coefficient.is_Rational else None
+        text = decimal(coefficient) if coefficient.is_Rational else None
         if text is None:
             return str(super()._print_Mul(expr))
         tail = self.parenthesize(rest, PRECEDENCE["Mul"], strict=True)
         return text + tail[1:] if tail.startswith("1/") else f"{text}*{tail}"
 
     def _print_Rational(self, expr: sp.Rational) -> str:
-        return _decimal(expr) or str(expr)
+        return decimal(expr) or str(expr)
 
     _print_Integer = _print_Rational
 
@@ -92,42 +90,5 @@ class _Text(StrPrinter):
         return f"({' + '.join(self._print(a) for a in expr.args)} > 0)"
 
 
-class _Latex(LatexPrinter):
-    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        return _reading_order(super()._as_ordered_terms(expr, order))
-
-    def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
-        head, _, tail = expr.name.partition("_")
-        stem = head.rstrip("0123456789")
-        parts = ",".join(self._word(p) for p in (head[len(stem) :], *tail.split("_")) if p)
-        return f"{self._word(stem)}_{{{parts}}}" if parts else self._word(stem)
-
-    @staticmethod
-    def _word(word: str) -> str:
-        if word == "eps":
-            return r"\varepsilon"
-        if word in greeks and word != "omicron":
-            return "\\" + word
-        return word if len(word) == 1 or word.isdigit() else rf"\mathrm{{{word}}}"
-
-    def _print_Mul(self, expr: sp.Expr) -> str:
-        coefficient, rest = expr.as_coeff_Mul()
-        if not coefficient.is_Rational or _decimal(coefficient) is None:
-            return str(super()._print_Mul(expr))
-        tail = self.parenthesize(rest, PRECEDENCE["Mul"], strict=True)
-        return rf"{self._print(coefficient)}\, {tail}"
-
-    def _print_Rational(self, expr: sp.Rational) -> str:
-        text = _decimal(expr)
-        if text is None:
-            return str(super()._print_Rational(expr))
-        digits, _, power = text.partition("e")
-        return rf"{digits} \cdot 10^{{{int(power)}}}" if power else digits
-
-
 def to_text(expr: sp.Basic) -> str:
     return str(_Text().doprint(expr)).replace("**", "^")
-
-
-def to_latex(expr: sp.Basic) -> str:
-    return str(_Latex().doprint(expr))

@@ -1,7 +1,6 @@
-"""The figures of a verification. Only `plot_errors` without axes touches pyplot."""
+"""The figures of a verification."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from matplotlib.figure import Figure
 
 from multiscale.analysis.verification import Verification
 from multiscale.errors import ReductionError
-from multiscale.formats.files import replacing
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.reduce import ReducedModel
+from multiscale.report.drawing import axes, figure, label, total_label
 
 MAX_PANELS = 12
 STYLES: dict[str, dict[str, Any]] = {
@@ -25,22 +24,10 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def figure(height: float = 3.8, width: float = 6.4) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def save_figure(drawn: Figure, path: Path) -> None:
-    with replacing(path) as temporary:
-        drawn.savefig(temporary, dpi=130)
-
-
 def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
     if not result.eps:
         raise ReductionError(f"No errors were measured. {result.reason}")
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes(ax)
     eps, anchor = np.array(result.eps), 0.0
     looks = {"slow": ("#009e73", "^"), "composite": ("#0072b2", "o"), "outer": ("#d55e00", "s")}
     floors = []
@@ -81,7 +68,7 @@ def paths(solutions: xr.Dataset, kinds: Sequence[str], until: float = np.inf) ->
         for kind in kinds:
             line = values.sel(solution=kind)
             ax.plot(shown.t, line.sum("cell") if per_cell else line, label=kind, **STYLES[kind])
-        ax.set(xlabel="t", title=f"sum({name})" if per_cell else name)
+        ax.set(xlabel="t", title=total_label(values))
         ax.locator_params(nbins=4)
     result.legend(
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
@@ -122,6 +109,6 @@ def phase_portrait(reduced: ReducedModel, solutions: xr.Dataset) -> Figure | Non
         level = Evaluator(full, constants(full) | {x: xs, z: zs})(rate) + 0 * xs
         ax.contour(xs, zs, level, [0], colors="#8ecae6", linewidths=5, zorder=0)
         ax.plot([], [], color="#8ecae6", linewidth=5, label="critical manifold")
-    ax.set(xlabel=x, ylabel=z)
+    ax.set(xlabel=label(x), ylabel=label(z))
     result.legend(loc="outside upper center", ncols=4, frameon=False)
     return result

@@ -1,10 +1,11 @@
-"""A standalone HTML page: no script, and no request for anything."""
+"""HTML with no script and no request for anything: a whole page, or a part for a notebook."""
 
 import base64
 import io
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ from matplotlib import mathtext
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from multiscale.formats.files import replacing, write_text
+from multiscale.formats import results
+from multiscale.formats.files import write_files
 from multiscale.model.model import Model
 
 _LONGEST_TYPESET = 320
@@ -58,35 +60,53 @@ def _typeset(model: Model) -> list[dict[str, str | None]]:
     return lines
 
 
-def _saved(figure: Figure, folder: Path, label: str, taken: set[str]) -> str:
+def _file_name(label: str, taken: Collection[str]) -> str:
     name = "-".join(re.findall("[a-z0-9]+", label.lower()))[:60] or "figure"
-    while name in taken:
+    while f"{name}.png" in taken:
         name += "-"
-    taken.add(name)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    with replacing(folder / f"{name}.png") as temporary:
-        temporary.write_bytes(buffer.getvalue())
-    return _embedded(buffer.getvalue(), "png")
+    return f"{name}.png"
 
 
-def write_page(folder: Path, sections: Sequence[Section], **head: Any) -> None:
-    """Write report.html, and each figure beside it."""
-    taken: set[str] = set()
-    parts = []
-    for section in sections:
-        figures = {
-            caption: _saved(figure, folder, f"{section.title} {caption * section.tabs}", taken)
-            for caption, figure in section.figures.items()
-        }
-        text = [section.text] if isinstance(section.text, str) else section.text
-        equations = _typeset(section.equations) if section.equations else []
-        parts.append(vars(section) | {"figures": figures, "equations": equations, "text": text})
+def _rendered(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("multiscale.report", "."),
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template("page.html").render(sections=parts, **head)
-    write_text(folder / "report.html", page)
+    return environment.get_template(template).render(**values)
+
+
+def fragment(sections: Sequence[Section]) -> str:
+    """Titles, tables and text, for a notebook."""
+    return _rendered("fragment.html", sections=sections)
+
+
+def write_page(
+    folder: Path, sections: Sequence[Section], beside: Mapping[str, str], **head: Any
+) -> None:
+    """Write report.html, with each figure and the files in `beside`."""
+    files, parts = dict[str, str | bytes](beside), []
+    for section in sections:
+        figures = {}
+        for caption, figure in section.figures.items():
+            name = _file_name(f"{section.title} {caption * section.tabs}", files)
+            files[name] = data = results.image(figure)
+            figures[caption] = {"file": name, "data": _embedded(data, "png")}
+        text = [section.text] if isinstance(section.text, str) else section.text
+        equations = _typeset(section.equations) if section.equations else []
+        parts.append(vars(section) | {"figures": figures, "equations": equations, "text": text})
+    files["report.html"] = _rendered("page.html", sections=parts, **head)
+    outdated = [path for path in _figures_of_report(folder) if path.name not in files]
+    write_files({folder / name: content for name, content in files.items()})
+    for path in outdated:
+        path.unlink(missing_ok=True)
+
+
+def _figures_of_report(folder: Path) -> Iterator[Path]:
+    """The figures that were written with the page now in `folder`, and have not changed since."""
+    with suppress(OSError):
+        page = (folder / "report.html").read_text("utf-8", "replace")
+        for data, name in re.findall(r'<img src="([^"]*)" data-file="([a-z0-9-]+\.png)"', page):
+            if (path := folder / name).is_file() and _embedded(path.read_bytes(), "png") == data:
+                yield path

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from multiscale.formats.provenance import record
 from multiscale.model.printer import to_text
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.report.text import wrapped
@@ -33,6 +34,7 @@ def reduction_text(reduced: ReducedModel) -> str:
 
 
 def reduction_document(reduced: ReducedModel) -> dict[str, Any]:
+    full = reduced.full
     sections = {
         "equations": reduced.derivatives,
         "manifold": reduced.manifold,
@@ -40,9 +42,9 @@ def reduction_document(reduced: ReducedModel) -> dict[str, Any]:
         "definitions": reduced.definitions,
     }
     return {
-        "model": reduced.full.name,
+        "model": full.name,
         "order": reduced.order,
-        "small": reduced.full.small,
+        "small": full.small,
         "fast": reduced.fast,
         "slow": [to_text(total) for total in reduced.slow],
         **{
@@ -54,4 +56,4 @@ def reduction_document(reduced: ReducedModel) -> dict[str, Any]:
         "branches": [vars(branch) for branch in reduced.branches],
         "valid_until": reduced.valid_until,
         "latex": reduced.latex(),
-    }
+    } | record(full)

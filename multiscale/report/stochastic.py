@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from multiscale.report import figures
+from multiscale.report import drawing
 from multiscale.report.text import columns
 
 Summary = Mapping[str, Mapping[str, np.ndarray]]
@@ -26,7 +26,7 @@ def summary_text(times: np.ndarray, summary: Summary) -> str:
 
 def plot_summary(times: np.ndarray, summary: Summary) -> Figure:
     names = list(summary)[:6]
-    figure = figures.figure(4.8, max(6.4, 3.0 * len(names)))
+    figure = drawing.figure(4.8, max(6.4, 3.0 * len(names)))
     axes = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[2.5, 1])
     for name, paths, gone in zip(names, *axes, strict=True):
         s = summary[name]
@@ -45,7 +45,7 @@ def plot_summary(times: np.ndarray, summary: Summary) -> Figure:
             )
         paths.plot(times, s["mean"], color="#0072b2", label="mean")
         paths.plot(times, s["deterministic"], "k--", label="deterministic")
-        paths.set_title(name)
+        paths.set_title(drawing.label(name))
         gone.plot(times, s["extinct"], color="#d55e00")
         gone.set(xlabel="t", ylim=(-0.05, 1.05))
     axes[1, 0].set_ylabel("chance of 0")

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 
 from multiscale.errors import InputError, suggest
+from multiscale.report import drawing
 
 MAX_LINES = 200
 
@@ -31,18 +32,17 @@ def plot_sweep(result: xr.Dataset, name: str | None = None, ax: Axes | None = No
     Over one swept value it is a line for each run. Over more, it is a heat map of the last time
     on the first two. Cells are added up, and a run that failed leaves a gap.
     """
+    if not isinstance(result, xr.Dataset) or "status" not in result:
+        raise InputError("Expected the result of a sweep. For others, use plot_paths.")
     known = [str(n) for n in result.data_vars if n not in ("status", "steps")]
     name = name or ("error" if "error" in known else next(iter(known), "steps"))
     if name not in (*known, "steps"):
         raise InputError(f"The sweep has no variable '{name}'. {suggest(name, known)}")
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
+    ax = drawing.axes(ax)
     swept = [c for c in result.coords.values() if c.dims == ("run",) and c.dtype.kind == "f"]
     swept = [values for values in swept if np.ptp(values.to_numpy())] or swept[:1]
     values = result[name]
-    label = f"sum({name})" if "cell" in values.dims else name
+    label = drawing.total_label(values)
     if result.attrs.get("kind") == "error" and "t" in values.dims:
         label += ", full less reduced"
     if len(swept) > 1:
@@ -57,7 +57,9 @@ def plot_sweep(result: xr.Dataset, name: str | None = None, ax: Axes | None = No
     else:
         x, y = swept[0].to_numpy(), values.to_numpy()
         ax.plot(np.sort(x), y[np.argsort(x)], ".-")
-        ax.set(xlabel=swept[0].name, ylabel=label, xscale=_scale(x), yscale=_scale(y))
+        ax.set(
+            xlabel=drawing.label(swept[0].name), ylabel=label, xscale=_scale(x), yscale=_scale(y)
+        )
     return ax
 
 
@@ -74,7 +76,7 @@ def _lines(ax: Axes, by: xr.DataArray, times: np.ndarray, paths: np.ndarray) -> 
     lines = LineCollection(segments, array=by.to_numpy(), norm=_norm(by.to_numpy()), linewidth=1.2)
     ax.add_collection(lines)
     ax.autoscale()
-    ax.figure.colorbar(lines, ax=ax, label=str(by.name))
+    ax.figure.colorbar(lines, ax=ax, label=drawing.label(by.name))
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -86,7 +88,8 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 def _heat_map(ax: Axes, x: xr.DataArray, y: xr.DataArray, values: np.ndarray, label: str) -> None:
     (xs, i), (ys, j) = (np.unique(axis, return_inverse=True) for axis in (x, y))
-    ax.set(xlabel=x.name, ylabel=y.name, xscale=_scale(xs), yscale=_scale(ys))
+    ax.set(xlabel=drawing.label(x.name), ylabel=drawing.label(y.name))
+    ax.set(xscale=_scale(xs), yscale=_scale(ys))
     image: Any
     if len(xs) * len(ys) == len(values) == len(np.unique(i * len(ys) + j)):
         table = np.empty((len(ys), len(xs)))

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+from multiscale.report.drawing import axes
+from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
 from multiscale.scaling.modes import Timescales
 
@@ -15,24 +17,27 @@ def _largest(shares: Mapping[str, float]) -> str:
     )
 
 
-def timescales_text(found: Timescales) -> str:
+def _summary(found: Timescales) -> Section:
     rows = [["mode", "time scale", "gap after", "states", "flows or terms"]]
     for k, mode in enumerate(found.modes, 1):
         gap = "" if mode.gap is None else f"{mode.gap:.3g}" if mode.gap > 0 else "grows"
         rows.append([str(k), f"{mode.time:.3g}", gap, _largest(mode.states), _largest(mode.flows)])
-    lines = [
-        f"{found.model.name}: medians along the path up to t = {found.model.time:g}",
-        columns(rows),
-    ]
-    lines += [wrapped(f"Conserved: {'; '.join(found.conserved)}")] * bool(found.conserved)
-    return "\n".join([*lines, wrapped(found.advice)])
+    title = f"{found.model.name}: medians along the path up to t = {found.model.time:g}"
+    conserved = [f"Conserved: {'; '.join(found.conserved)}"] * bool(found.conserved)
+    return Section(title, [*conserved, found.advice], table=rows)
+
+
+def timescales_text(found: Timescales) -> str:
+    summary = _summary(found)
+    return "\n".join([summary.title, columns(summary.table), *map(wrapped, summary.text)])
+
+
+def timescales_html(found: Timescales) -> str:
+    return fragment([_summary(found)])
 
 
 def plot_timescales(found: Timescales, ax: Axes | None = None) -> Axes:
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes(ax)
     scales = np.where(found.scales < 1e4 * found.times[-1], found.scales, np.nan)
     for k, line in enumerate(scales.T):
         fast, first = k < len(found.fast), k in (0, len(found.fast))

@@ -1,7 +1,7 @@
 """The report of a verification: the verdict first, then what it rests on."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,15 +11,16 @@ import xarray as xr
 from multiscale import __version__
 from multiscale.analysis.verification import Verification
 from multiscale.errors import MultiscaleError
-from multiscale.formats.files import write_text
+from multiscale.formats.model_writer import to_toml
 from multiscale.formats.results import to_json
+from multiscale.model.model import Model
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.validity import hints_of
-from multiscale.report import figures, text
-from multiscale.report.page import Section, write_page
+from multiscale.report import drawing, figures, text
+from multiscale.report.page import Section, fragment, write_page
 from multiscale.report.reduction import slow_and_fast, starts
+from multiscale.simulation import labelled
 from multiscale.solvers.follower import Follower
-from multiscale.solvers.simulate import labelled
 
 
 def write_report(
@@ -28,9 +29,12 @@ def write_report(
     title: str | None,
     preface: str,
     sections: Sequence[Section],
+    attachments: Mapping[str, str | Model],
 ) -> None:
     folder, model = Path(folder), result.model
-    write_text(folder / "verification.json", to_json(result.to_dict()) + "\n")
+    files = {"verification.json": to_json(result.to_dict()) + "\n", **attachments}
+    if not any(content is model for content in files.values()):
+        files["verification-model.toml"] = model
     parts = [_hypotheses(result), Section("Full model", equations=model)]
     if result.reduced:
         parts.append(_equations(result, result.reduced))
@@ -38,6 +42,7 @@ def write_report(
     write_page(
         folder,
         [*parts, *sections],
+        {name: to_toml(c) if isinstance(c, Model) else c for name, c in files.items()},
         title=title or f"Reduction of {model.name}",
         verdict=result.verdict,
         headline=text.headline(result),
@@ -45,6 +50,14 @@ def write_report(
         preface=preface or model.description,
         footer=f"{model.size:,} states, order {result.order}. Made by multiscale {__version__}.",
     )
+
+
+def verification_html(result: Verification) -> str:
+    title = f"{result.model.name}: {text.headline(result)}"
+    parts = [Section(title, [result.reason, *text.conclusions(result)]), _hypotheses(result)]
+    if result.eps:
+        parts.append(Section("Largest errors", table=text.error_rows(result)))
+    return fragment(parts)
 
 
 def _hypotheses(result: Verification) -> Section:
@@ -112,7 +125,7 @@ def _evidence(result: Verification, reduced: ReducedModel) -> Iterator[Section]:
     caption = "The layer's slowest decay along the reduced path. The theorem needs it above zero."
     yield Section("Decay rate", figures={caption: figures.decay_rate(reduced)})
     if result.eps:
-        errors = figures.figure()
+        errors = drawing.figure()
         figures.plot_errors(result, errors.add_subplot())
         meaning = (
             "Slow: the sums of states that the layer leaves unchanged. Composite: all states, "

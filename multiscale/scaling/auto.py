@@ -16,7 +16,7 @@ from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.scaling.fast import with_fast
 from multiscale.scaling.modes import Mode, Timescales, flow_names, ranked, timescales
 from multiscale.scaling.paths import path_of
-from multiscale.solvers.simulate import simulate
+from multiscale.simulation import simulate
 from multiscale.sweeps.sweep import sweep
 
 SECONDS = 75.0
@@ -24,7 +24,7 @@ SECONDS = 75.0
 _LAYER = 7.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Proposal:
     """`error` is the largest on `interval`, with each output relative to its largest value."""
 
@@ -38,6 +38,8 @@ class Proposal:
             f"With {', '.join(self.fast)} fast, the relative error at the model's own values is at "
             f"most {self.error:.3g} for t from {self.interval[0]:.3g} to {self.interval[1]:g}."
         )
+
+    __repr__ = __str__
 
 
 class _Candidate(NamedTuple):

@@ -10,13 +10,14 @@ import sympy as sp
 
 from multiscale.analysis.rest import conservation_laws
 from multiscale.errors import InputError
+from multiscale.formats.provenance import record
 from multiscale.formats.results import plain
 from multiscale.model.calculus import along
 from multiscale.model.flows import flow_terms
 from multiscale.model.model import Model, check_model
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
-from multiscale.scaling.paths import path_of, with_horizon
+from multiscale.scaling.paths import RTOL, path_of, with_horizon
 from multiscale.solvers.integrate import Path
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class Timescales:
         """Plain values that make strict JSON."""
         simple = {n: getattr(self, n) for n in ("fast", "conserved", "advice", "times", "scales")}
         head = {"model": self.model.name, "time": self.model.time}
-        return plain(head | {"modes": list(map(asdict, self.modes))} | simple)
+        modes = {"modes": list(map(asdict, self.modes))}
+        return plain(head | modes | simple | record(self.model, rtol=RTOL))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each time scale along the path."""
@@ -69,6 +71,11 @@ class Timescales:
         return timescales_text(self)
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from multiscale.report.timescales import timescales_html
+
+        return timescales_html(self)
 
 
 def ranked(modes: tuple[Mode, ...], count: int, kind: str) -> dict[str, float]:

@@ -10,6 +10,8 @@ from multiscale.solvers.jacobian import fastest_rate
 from multiscale.solvers.layer import POINTS
 from multiscale.solvers.start import start_of
 
+RTOL = 1e-8
+
 
 def _follower(model: Model, end: float) -> Follower:
     sizes = {name: float(np.abs(value).max()) for name, value in start_of(model).items()}
@@ -22,7 +24,7 @@ def path_of(model: Model) -> Path:
     first = min(1e-6 * end, 1e-2 / (fastest_rate(model, start_of(model)) or 1 / end))
     early = np.geomspace(first, end / 200, POINTS, endpoint=False)
     times = np.append(early, np.linspace(end / 200, end, POINTS))
-    return _follower(model, end).solve(times, 1e-8).checked()
+    return _follower(model, end).solve(times, RTOL).checked()
 
 
 def _moving(model: Model, end: float) -> np.ndarray:

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from multiscale import limits
 from multiscale.errors import InputError, SolveError
+from multiscale.formats.provenance import attributes
 from multiscale.model.evaluate import constants
 from multiscale.model.model import Model, check_model
+from multiscale.simulation import simulate
 from multiscale.solvers.integrate import MAX_STEPS, Values
-from multiscale.solvers.simulate import read_times, simulate
+from multiscale.solvers.options import read_times
 from multiscale.stochastic import driver, setup
 from multiscale.sweeps.designs import check_runs
 from multiscale.sweeps.engine import cores, runs_that_fit
@@ -78,7 +80,7 @@ def simulate_stochastic(
     return xr.Dataset(
         {name: (("run", "t", "cell")[: values.ndim], values) for name, values in paths.items()},
         {"run": np.arange(runs), "t": wanted, **labels},
-        {"model": model.name, "method": method, "seed": seed},
+        attributes(model) | {"method": method, "seed": seed, "draw_start": int(draw_start)},
     )
 
 

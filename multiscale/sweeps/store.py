@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from multiscale.errors import InputError
-from multiscale.formats.files import read_text, replacing, write_text
-from multiscale.formats.model_file import from_toml, to_toml
+from multiscale.formats import versions
+from multiscale.formats.files import read_text, replacing, write_files
+from multiscale.formats.model_file import from_toml
+from multiscale.formats.model_writer import to_toml
 from multiscale.model.model import Model
 from multiscale.sweeps.designs import Design
 
-FORMAT = 1
 # All that a kill can leave before sweep.json is written. The folder is deleted in the end.
 _BEGUN = re.compile(r"model\.toml|\.(model\.\d+\.toml|sweep\.\d+\.json)")
 
@@ -55,11 +56,12 @@ class Store:
         advice = "Run the first command again, choose another output, or delete that folder."
         try:
             found = json.loads(read_text(self.folder / "sweep.json"))
-            version, self.chunk = found["format"], int(found["chunk"])
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{self.folder}: sweep.json is damaged. Delete that folder.") from None
-        if version != FORMAT:
-            raise InputError(f"{self.folder} is from a later release. Upgrade multiscale.")
+            version, self.chunk = found.get("format"), found.get("chunk")
+        except (ValueError, AttributeError):
+            version, self.chunk = None, 0
+        versions.check_format(version, versions.SWEEP_FOLDER, self.folder)
+        if type(self.chunk) is not int or self.chunk < 1:
+            raise InputError(f"{self.folder}: sweep.json is damaged. Delete that folder.")
         changed = [name for name, value in self._identity.items() if found.get(name) != value]
         stored = self.folder / "model.toml"
         text = read_text(stored)
@@ -83,9 +85,9 @@ class Store:
 
     def put(self, index: int, answers: dict[str, Any]) -> None:
         if not (self.folder / "sweep.json").exists():
-            write_text(self.folder / "model.toml", self._text)
-            manifest = {"format": FORMAT, "chunk": self.chunk} | self._identity
-            write_text(self.folder / "sweep.json", json.dumps(manifest, indent=2))
+            write_files({self.folder / "model.toml": self._text})
+            manifest = {"format": versions.SWEEP_FOLDER, "chunk": self.chunk} | self._identity
+            write_files({self.folder / "sweep.json": json.dumps(manifest, indent=2)})
         flat = {f"{part}.{n}": v for part in ("values", "runs") for n, v in answers[part].items()}
         with replacing(self._path(index)) as temporary:
             np.savez(temporary, driver=answers["driver"], device=answers["device"], **flat)

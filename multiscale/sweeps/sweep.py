@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from multiscale import limits
 from multiscale.errors import InputError
-from multiscale.formats.results import check_suffix, provenance
+from multiscale.formats.provenance import attributes
+from multiscale.formats.results import check_suffix, load_result
 from multiscale.model.model import Model, check_model
 from multiscale.solvers.integrate import cell_outputs
-from multiscale.solvers.simulate import check_tolerances, read_times
+from multiscale.solvers.options import check_tolerances, read_times
 from multiscale.sweeps import output
 from multiscale.sweeps.batches import count
 from multiscale.sweeps.cluster import on_cluster
@@ -122,7 +123,7 @@ def _labels(
         if name in taken:
             raise InputError(f"'{name}' would name two things in the result. Rename it.")
         taken.append(name)
-    return output.Labels(dict(columns), job.times, cells, provenance(model) | settings)
+    return output.Labels(dict(columns), job.times, cells, attributes(model) | settings)
 
 
 def _chunks(
@@ -160,5 +161,5 @@ def _finished(out: Path, store: Store, labels: output.Labels, runs: int) -> xr.D
     output.write(out, labels, parts(), runs)
     store.remove()
     if out.suffix.lower() == ".nc":
-        return xr.open_dataset(out, engine="h5netcdf")
+        return load_result(out)
     return labels.dataset(output.gathered(summaries, store.chunk, runs))

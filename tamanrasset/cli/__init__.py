@@ -1,5 +1,6 @@
 """The `tamanrasset` command."""
 
+import io
 import sys
 import warnings
 
@@ -33,6 +34,9 @@ for command in (
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *where, **source: f"warning: {message}\n"
     try:
         app()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from multiscale import InputError
+import multiscale
 
 if TYPE_CHECKING:
     from tamanrasset.exhibit import Exhibit
@@ -25,10 +25,7 @@ def say(text: str) -> None:
 
 
 def show(exhibit: "Exhibit", as_json: bool, plot: Path | None) -> None:
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"--plot {plot}: end the name in .png, .svg or .pdf.")
-    print(exhibit.to_json() if as_json else exhibit)
     if plot:
-        plot.parent.mkdir(parents=True, exist_ok=True)
-        exhibit.figure.savefig(plot, dpi=130)
+        multiscale.save_result(exhibit.figure, plot)
         say(f"Wrote {plot}")
+    print(exhibit.to_json() if as_json else exhibit)

@@ -27,8 +27,8 @@ def final_size(
 
     Example: tamanrasset final-size --susceptibles 1000 --r0 1.8 --period gamma --shape 3
     """
-    from tamanrasset import stochastic
-    from tamanrasset.stochastic import checks, exhibits
+    from tamanrasset import checks, stochastic
+    from tamanrasset.stochastic import exhibits
 
     lengths: Any = period
     rate = checks.positive("--r0", r0) / max(susceptibles, 1)

@@ -57,7 +57,7 @@ def study(
     if negative := [name for name, value in model.parameters.items() if value < 0]:
         raise multiscale.InputError(f"--set {negative[0]}: a rate cannot be negative.")
     if out:
-        out.mkdir(parents=True, exist_ok=True)
+        steps.prepare(out)
     done = steps.run(model, hiv.default_rates(scales, ageing), order, say)
     if as_json:
         print(done.to_json())

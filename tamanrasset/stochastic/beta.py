@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from tamanrasset.stochastic.checks import positive
+from tamanrasset.checks import positive
 
 
 @dataclass(frozen=True, kw_only=True)

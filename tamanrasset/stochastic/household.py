@@ -13,8 +13,8 @@ import sympy as sp
 from scipy import special
 
 from multiscale import InputError
+from tamanrasset.checks import count
 from tamanrasset.stochastic.beta import Beta
-from tamanrasset.stochastic.checks import count
 
 LIMITS = {"greenwood": 1000, "reed-frost": 300}
 MAX_MIXED, MAX_SYMBOLIC = 40, 8

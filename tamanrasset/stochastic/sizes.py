@@ -10,7 +10,7 @@ import numpy as np
 from scipy import integrate, stats
 
 from multiscale import InputError
-from tamanrasset.stochastic.checks import count, positive
+from tamanrasset.checks import count, positive
 
 MAX_PEOPLE = 3000
 PERIODS = ("exponential", "constant", "gamma")

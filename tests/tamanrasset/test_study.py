@@ -45,3 +45,10 @@ def test_bad_input_exits_with_2(command, options):
     status, out, err = command("tamanrasset", "study", "--strata", "none", *options.split())
     assert (status, out) == (2, "")
     assert err.startswith("error: ")
+
+
+def test_a_users_file_is_not_replaced(command, tmp_path):
+    (tmp_path / "model.toml").write_text("mine")
+    status, _, err = command("tamanrasset", "study", "--strata", "none", "--out", tmp_path)
+    assert (status, (tmp_path / "model.toml").read_text()) == (2, "mine")
+    assert "no study wrote" in err

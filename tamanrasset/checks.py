@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from contextlib import suppress
 from typing import Any
 
 from multiscale import InputError
@@ -19,6 +20,7 @@ def count(name: str, value: Any, most: int, purpose: str = "") -> int:
 
 
 def positive(name: str, value: Any) -> float:
-    if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    with suppress(TypeError, ValueError):
+        if 0 < value < math.inf:
+            return float(value)
+    raise InputError(f"{name} must be a positive number, not {value!r}.")

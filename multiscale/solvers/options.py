@@ -1,58 +1,16 @@
-"""`simulate`: a Model's solution as labelled data."""
+"""Reading what a user asks of a solve: its times, tolerances and solver."""
 
 import numbers
 from typing import Any
 
 import diffrax
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from multiscale import limits
 from multiscale.errors import InputError, suggest
-from multiscale.model.model import Model, check_model
-from multiscale.solvers.integrate import MAX_STEPS, Values, cell_outputs, integrate
-from multiscale.solvers.start import start_of
-
-DEFAULT_POINTS = 201
-
-
-def simulate(
-    model: Model,
-    times: ArrayLike | None = None,
-    *,
-    rtol: float = 1e-6,
-    atol: float = 1e-9,
-    solver: str | diffrax.AbstractSolver | None = None,
-    max_steps: int = MAX_STEPS,
-) -> xr.Dataset:
-    """Solve a model from t = 0, and return a variable for each output, on `t` (and `cell`).
-
-    `times` defaults to 201 points from 0 to the horizon. `solver` is an adaptive diffrax solver
-    or its name; the default is a Rosenbrock method for stiff problems. Raises SolveError, which
-    says when and why, if the integration stops early.
-    """
-    check_model(model)
-    wanted = read_times(model, times, DEFAULT_POINTS)
-    check_tolerances(rtol, atol, max_steps)
-    ordered, position = np.unique(wanted, return_inverse=True)
-    if ordered[-1] == 0:
-        ordered = np.array([0.0, 1e-150])
-    path = integrate(
-        model,
-        start_of(model),
-        ordered,
-        rtol=rtol,
-        atol=atol,
-        solver=_read_solver(solver),
-        max_steps=max_steps,
-    ).checked()
-    values = path.outputs()
-    if not np.array_equal(ordered, wanted):
-        values = {name: value[..., position] for name, value in values.items()}
-    result = labelled(model, wanted, values)
-    result.attrs |= {"rtol": rtol, "atol": atol, "steps": path.steps}
-    return result
+from multiscale.model.model import Model
+from multiscale.solvers.integrate import cell_outputs
 
 
 def check_tolerances(rtol: Any, atol: Any, max_steps: Any) -> None:
@@ -69,14 +27,6 @@ def check_points(model: Model, points: int) -> None:
     shown = len(model.outputs) + len(cell_outputs(model)) * (cells - 1)
     saved = points * max(model.size, shown, 1)
     limits.check(saved, limits.SAVED_VALUES, "saved values", "Ask for fewer points.")
-
-
-def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
-    variables = {n: (("t", "cell")[: v.ndim], np.array(v.T)) for n, v in values.items()}
-    coordinates: dict[str, Any] = {"t": times}
-    if model.strata:
-        coordinates |= {axis: ("cell", model.strata.table[axis]) for axis in model.strata.axes}
-    return xr.Dataset(variables, coordinates, {"model": model.name})
 
 
 def read_times(model: Model, times: ArrayLike | None, points: int) -> np.ndarray:
@@ -96,7 +46,7 @@ def read_times(model: Model, times: ArrayLike | None, points: int) -> np.ndarray
     return wanted
 
 
-def _read_solver(solver: Any) -> diffrax.AbstractSolver | None:
+def read_solver(solver: Any) -> diffrax.AbstractSolver | None:
     names = ("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Kvaerno3", "Kvaerno4", "Kvaerno5")
     if solver is None or (isinstance(solver, str) and solver.casefold() == "rodas5p"):
         return None

@@ -1,0 +1,79 @@
+"""A Model as the text of a model file."""
+
+from typing import Any
+
+import sympy as sp
+import tomli_w
+
+from multiscale.formats import versions
+from multiscale.model.flows import Flow
+from multiscale.model.model import EXPRESSION_SECTIONS, Model
+from multiscale.model.printer import to_text
+
+
+def to_toml(model: Model) -> str:
+    return equations_text(model) + cells_text(model)
+
+
+def cells_text(model: Model) -> str:
+    """The section [strata.table]. Every result records it, so a column is written only once."""
+    if not model.strata:
+        return ""
+    written, table = model._memo.setdefault("columns", {}), model.strata.table
+    lines = ["\n[strata.table]\n"]
+    for name, column in table.items():
+        entry = written.get(name)
+        if entry is None or entry[0] is not column:
+            entry = written[name] = column, tomli_w.dumps({name: column.tolist()})
+        lines.append(entry[1])
+    return "".join(lines)
+
+
+def equations_text(model: Model) -> str:
+    """The whole file but its table of cells."""
+    document: dict[str, Any] = {"format": versions.MODEL, "name": model.name}
+    document |= {"description": model.description, "time": model.time}
+    if "document" not in model._memo:
+        model._memo["document"] = _equations(model)
+    document |= {"parameters": dict(model.parameters)} | model._memo["document"]
+    if strata := model.strata:
+        document["strata"] = {
+            "axes": strata.axes,
+            "states": strata.states,
+            "matrices": {name: vars(matrix) for name, matrix in strata.matrices.items()},
+        }
+    return tomli_w.dumps({key: value for key, value in document.items() if value})
+
+
+def _equations(model: Model) -> dict[str, Any]:
+    document: dict[str, Any] = {
+        "small": model.small[0] if len(model.small) == 1 else model.small,
+        "outputs": () if model.outputs == model.states else model.outputs,
+    }
+    for section in EXPRESSION_SECTIONS:
+        document[section] = {n: _value(expr) for n, expr in getattr(model, section).items()}
+    document["flows"] = [_flow(flow) for flow in model.flows]
+    if model.origin:
+        source = model.origin.model
+        document["origin"] = {"order": model.origin.order, "name": source.name}
+        if fixed := {n: v for n, v in source.parameters.items() if n not in model.parameters}:
+            document["origin"]["parameters"] = fixed
+        if source.strata:
+            document["origin"]["cell_states"] = source.strata.states
+        document["origin"] |= _equations(source)
+    return {key: value for key, value in document.items() if value}
+
+
+def _value(expr: sp.Expr) -> int | float | str:
+    if expr.is_Integer and abs(expr) < 2**53:
+        return int(expr)
+    if expr.is_Rational and abs(expr) < 1e308 and sp.Rational(repr(float(expr))) == expr:
+        return float(expr)
+    return to_text(expr)
+
+
+def _flow(flow: Flow) -> dict[str, Any]:
+    ends = {"from": flow.sources, "to": flow.targets}
+    given = {key: names[0] if len(names) == 1 else names for key, names in ends.items()}
+    given = {"name": flow.name or "", **given, "along": flow.along or ""}
+    return {key: value for key, value in given.items() if value} | {"rate": _value(flow.rate)}

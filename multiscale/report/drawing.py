@@ -1,0 +1,30 @@
+"""What all figures share. pyplot is touched only for a caller who gives no axes."""
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+
+def figure(height: float = 3.8, width: float = 6.4) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or new ones that pyplot shows."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def label(name: object, longest: int = 24) -> str:
+    """A user's name as text that fits: never a formula, and never dropped from a legend."""
+    text = " ".join(str(name).split())
+    if len(text) > longest:
+        text = f"{text[: longest - 9]}…{text[-8:]}"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def total_label(values: xr.DataArray) -> str:
+    return f"sum({label(values.name)})" if "cell" in values.dims else label(values.name)
