@@ -14,15 +14,13 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# A peer that does not build is no error here: the experiments that need it say so.
 experiments: .venv/installed
-	$(BIN)/python experiments/reductions.py
-	$(BIN)/python experiments/fit_coverage.py
-	for topic in compartments boarding-school aids massachusetts bernoulli scenarios; do \
-		$(BIN)/tamanrasset classic $$topic --plot results/$$topic.png || exit 1; done
+	-$(BIN)/pip install -q -e ".[benchmarks]"
+	$(BIN)/python -m experiments $(ONLY)
 
-benchmarks: .venv/installed
-	$(BIN)/pip install -q -e ".[benchmarks]"
-	for script in experiments/benchmarks/*.py; do $(BIN)/python $$script || exit 1; done
+benchmarks:
+	$(MAKE) experiments ONLY=benchmarks
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

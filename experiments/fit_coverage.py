@@ -7,6 +7,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import multiscale
+from experiments import manual
 
 TRIALS = 500
 TRUE = {"beta": 0.0022, "gamma": 0.44}
@@ -33,14 +34,11 @@ def main() -> None:
         ),
         "I as Poisson counts": ("poisson", lambda: {"I": draw.poisson(I)}),
     }
-    print(f"Share of {TRIALS} intervals that cover (standard error {np.sqrt(0.0475 / TRIALS):.3f})")
+    rows = []
     for name, (loss, observe) in designs.items():
         covered = np.zeros(len(TRUE))
         for _ in range(TRIALS):
             found = multiscale.fit(model, {"t": TIMES} | observe(), list(TRUE), loss=loss, starts=1)
             covered += [v.lower <= TRUE[n] <= v.upper for n, v in found.parameters.items()]
-        print(f"{name:24}", *(f"{n} {c / TRIALS:.3f}" for n, c in zip(TRUE, covered, strict=True)))
-
-
-if __name__ == "__main__":
-    main()
+        rows.append([name, *(f"{count / TRIALS:.3f}" for count in covered)])
+    manual.table("coverage", ["Observed", "Intervals that cover beta", "And gamma"], rows)

@@ -1,16 +1,18 @@
-"""Check SBML files: python experiments/sbml_suite.py FOLDER
+"""Check the SBML files under the folder that the variable SBML names.
 
-A folder of SBML Test Suite cases is checked against their results, at their own tolerances. Other
-.xml files in the folder are checked against libroadrunner, to 1e-5 of each species' largest value.
+Cases of the SBML Test Suite are checked against their results, at their own tolerances. Other .xml
+files are checked against libroadrunner, to 1e-5 of each species' largest value.
 """
 
-import sys
+import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import multiscale
+from experiments import manual
 from multiscale.scaling.paths import with_horizon
 
 
@@ -62,22 +64,30 @@ def against_roadrunner(file: Path) -> float:
     )
 
 
-def main(folder: Path) -> int:
-    cases = [(suite_case, file) for file in sorted(folder.rglob("*-settings.txt"))]
-    cases = cases or [(against_roadrunner, file) for file in sorted(folder.glob("*.xml"))]
-    passed = 0
-    for check, file in cases:
-        try:
-            error = check(file)
-        except multiscale.MultiscaleError as refusal:
-            print(f"{file.name}: {refusal}", flush=True)
-            continue
-        passed += bool(error <= 1)
-        if not error <= 1:
-            print(f"{file.name}: the error is {error:.3g} times the tolerance", flush=True)
-    print(f"{passed} of {len(cases)} pass")
-    return int(passed < len(cases) or not cases)
+def passes(check: Callable[[Path], float], file: Path) -> bool:
+    try:
+        error = check(file)
+    except multiscale.MultiscaleError as refusal:
+        print(f"{file.name}: {refusal}", flush=True)
+        return False
+    if not error <= 1:
+        print(f"{file.name}: the error is {error:.3g} times the tolerance", flush=True)
+    return bool(error <= 1)
 
 
-if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])) if len(sys.argv) == 2 else __doc__)
+def main() -> None:
+    folder = Path(os.environ["SBML"])
+    cases = sorted(folder.rglob("*-settings.txt"))
+    others = sorted(f for f in folder.rglob("*.xml") if not any(f.parent.glob("*-settings.txt")))
+    if not cases + others:
+        raise SystemExit(f"{folder} holds no SBML file.")
+    rows = [
+        [name, str(len(files)), str(sum(passes(check, file) for file in files))]
+        for name, check, files in (
+            ("The suite's results", suite_case, cases),
+            ("libroadrunner", against_roadrunner, others),
+        )
+    ]
+    manual.table("sbml", ["Against", "Files", "Pass"], rows)
+    if any(row[1] != row[2] for row in rows):
+        raise SystemExit(1)

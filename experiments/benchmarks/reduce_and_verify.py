@@ -5,16 +5,15 @@ whole commands.
 """
 
 import os
+import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from multiprocessing import get_context
-
-from shared.timing import command
-from stratified_solve import with_copies
 
 import multiscale
 import tamanrasset
+from experiments import manual
+from experiments.benchmarks.shared.problems import with_copies
+from experiments.benchmarks.shared.timing import command, in_new_process
 from multiscale.formats.bundled import EXAMPLES
 from multiscale.reduction.stage import first_stage, reduced_model
 
@@ -36,24 +35,35 @@ def algebra_seconds(copies: int) -> float:
 
 
 def main() -> None:
-    print(
-        "tamanrasset study: {:.1f} s, {:.2f} GB".format(*command("tamanrasset", "study", "--json"))
-    )
-    seconds = command("tamanrasset", "classic", "boarding-school")[0]
-    print(f"the boarding-school fit: {seconds:.1f} s")
     os.environ["PYTHONWARNINGS"] = "ignore"
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
-        print("model               order 0  order 2   verify")
-        for name in sorted(path.stem for path in EXAMPLES.glob("*.toml")):
-            if small := multiscale.load(name).small:
-                orders = (0, 2) if len(small) == 1 else (0,)
-                cells = [f"{fresh.submit(reduce_seconds, name, k).result():6.1f} s" for k in orders]
-                seconds = command("multiscale", "verify", name)[0]
-                print(f"{name:18} {' '.join(cells):17} {seconds:6.1f} s", flush=True)
-        for copies in (1, 10, 100, 1000):
-            seconds = fresh.submit(algebra_seconds, copies).result()
-            print(f"algebra with {69 * copies:,} cells: {seconds:.2f} s")
-
-
-if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as folder:
+        whole = command("tamanrasset", "study", "--out", folder)
+    study, fit = (
+        command("tamanrasset", "study"),
+        command("tamanrasset", "classic", "boarding-school"),
+    )
+    small = {
+        path.stem: len(multiscale.load(path).small) for path in sorted(EXAMPLES.glob("*.toml"))
+    }
+    spans = {
+        "`reduce` on a bundled test case, order 0": [
+            in_new_process(reduce_seconds, name, 0) for name in small if small[name]
+        ],
+        "The same at order 2": [
+            in_new_process(reduce_seconds, name, 2) for name in small if small[name] == 1
+        ],
+        "`multiscale verify` on a bundled test case": [
+            command("multiscale", "verify", name)[0] for name in small if small[name]
+        ],
+        "The algebra of order 1 and its checks on numbers, from 69 to 69,000 cells": [
+            in_new_process(algebra_seconds, copies) for copies in (1, 10, 100, 1000)
+        ],
+        "`tamanrasset classic boarding-school`, a fit": [fit[0]],
+    }
+    rows = [
+        [name, "{} s, in {} GB".format(*map(manual.rounded, cost))]
+        for name, cost in (("`tamanrasset study`", study), ("The same with its report", whole))
+    ]
+    rows += [[name, f"{manual.span(seconds)} s"] for name, seconds in spans.items()]
+    manual.table("cold", ["Job", "Time"], rows)
+    manual.fill("study-seconds", manual.rounded(whole[0]))

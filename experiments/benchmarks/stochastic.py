@@ -4,9 +4,10 @@ import random
 from functools import partial
 
 import numpy as np
-from shared.timing import fastest, seconds
 
 import multiscale
+from experiments import manual
+from experiments.benchmarks.shared.timing import fastest
 from tamanrasset.stochastic import final_size
 
 RUNS = 10_000
@@ -35,14 +36,15 @@ def main() -> None:
     model, times = multiscale.load("sir"), np.linspace(0, 80, 21)
     ours = partial(multiscale.simulate_stochastic, model, times, runs=RUNS)
     peer = partial(plain_loop, model, times.tolist())
-    print(f"First call, with compiling: {seconds(ours):.1f} s")
-    print(f"Mean of S at the end: {ours()['S'][:, -1].mean():.0f}, {np.mean(peer(), 0)[-1]:.0f}")
+    ends = ours()["S"][:, -1].to_numpy(), np.array(peer())[:, -1]
+    if abs(ends[0].mean() - ends[1].mean()) > 5 * ends[0].std() * np.sqrt(2 / RUNS):
+        raise RuntimeError("The two do not sample the same process.")
     fast, slow = fastest([ours, peer], 3)
-    print(f"multiscale {fast:.3f} s, Python {slow:.2f} s, ratio {slow / fast:.1f}")
+    rows = [
+        ["10,000 Gillespie runs of SIR among 1,000 people, 21 times", f"{manual.rounded(fast)} s"],
+        ["The same in a plain Python loop", f"{manual.rounded(slow / fast)} times as long"],
+    ]
     for period in ("exponential", "constant"):
         (taken,) = fastest([partial(final_size, 1000, 1, 0.002, period)], 3)
-        print(f"Final size of 1,000 people, {period} period: {taken:.2f} s")
-
-
-if __name__ == "__main__":
-    main()
+        rows.append([f"The final size of 1,000, {period} period", f"{manual.rounded(taken)} s"])
+    manual.table("stochastic", ["Job, warm", "Time"], rows)

@@ -4,16 +4,17 @@ The error is the largest at 41 times over all cells, relative to the largest val
 It is measured against CVODE at rtol 1e-13.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from shared.timing import fastest
 from sksundae.cvode import CVODE
 
 import multiscale
 import tamanrasset
+from experiments import manual
+from experiments.benchmarks.shared.problems import with_copies
+from experiments.benchmarks.shared.timing import fastest, seconds
 
 EPS = 1e-4
 ERRORS = (1e-5, 1e-6, 1e-7, 1e-8)
@@ -61,15 +62,6 @@ def error(found: list[np.ndarray], exact: list[np.ndarray]) -> float:
     return max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found, exact, strict=True))
 
 
-def with_copies(model: multiscale.Model, copies: int) -> multiscale.Model:
-    """Each cell split into equal parts, which leaves the totals as they were."""
-    strata = model.strata
-    table = {name: np.tile(column, copies) for name, column in strata.table.items()}
-    table |= {name: table[name] / copies for name in ("share", "S0", "I0")}
-    table["part"] = np.repeat(np.arange(copies), len(strata))
-    return model.replace(strata=multiscale.Strata(table, [*strata.axes, "part"], strata.states))
-
-
 def with_own_rates(model: multiscale.Model) -> multiscale.Model:
     """Each cell with a death rate and a susceptibility of its own."""
     strata = model.strata
@@ -82,42 +74,35 @@ def with_own_rates(model: multiscale.Model) -> multiscale.Model:
     )
 
 
-def against_cvode(model: multiscale.Model, times: np.ndarray) -> None:
+def against_cvode(model: multiscale.Model, times: np.ndarray) -> np.ndarray:
+    """(errors, 2): our seconds and the peer's."""
     solvers = ours(model, times), peer(model, times)
-    begun = time.perf_counter()
-    solvers[0](1e-6)
-    print(
-        f"{model.size:,} states. First solve, with compiling: {time.perf_counter() - begun:.1f} s"
-    )
     exact = solvers[1](1e-13)
     errors = [np.array([error(solve(rtol), exact) for rtol in TOLERANCES]) for solve in solvers]
-    print("error at most   multiscale            CVODE                 ratio")
+    rows = []
     for limit in ERRORS:
-        loosest = [int(np.argmax(found <= limit)) for found in errors]
-        jobs = [partial(solve, TOLERANCES[i]) for solve, i in zip(solvers, loosest, strict=True)]
-        seconds = fastest(jobs)
-        cells = (
-            f"{1e3 * s:6.1f} ms ({found[i]:.1e})"
-            for s, found, i in zip(seconds, errors, loosest, strict=True)
-        )
-        print(f"{limit:<13.0e}", *cells, f"{seconds[1] / seconds[0]:.1f}", sep="   ")
+        loosest = [TOLERANCES[found <= limit][0] for found in errors]
+        rows.append(fastest([partial(s, rtol) for s, rtol in zip(solvers, loosest, strict=True)]))
+    return np.array(rows)
 
 
 def main() -> None:
     model = tamanrasset.model().with_values({"eps": EPS})
     times = np.linspace(0, model.time, 41)
-    against_cvode(model, times)
-    print("With rates for each cell:")
-    against_cvode(with_own_rates(model), times)
-    larger = with_copies(model, 10)
+    first = seconds(partial(ours(model, times), 1e-6))
+    plain, varied = (against_cvode(m, times) for m in (model, with_own_rates(model)))
+    rows = [
+        [f"{limit:.0e}", *map(manual.rounded, (*1e3 * a, a[1] / a[0], b[1] / b[0]))]
+        for limit, a, b in zip(ERRORS, plain, varied, strict=True)
+    ]
+    header = ["Error at most", "multiscale, ms", "CVODE, ms", "Ratio", "With rates for each cell"]
+    manual.table("stratified", header, rows)
+    manual.fill("stratified-ratio", manual.span(plain[:, 1] / plain[:, 0]))
+    manual.fill("stratified-first", manual.rounded(first))
     # The same accuracy for each cell, whose values are ten times smaller.
     jobs = [
         partial(multiscale.simulate, m, times, rtol=1e-6, atol=atol)
-        for m, atol in ((model, 1e-9), (larger, 1e-10))
+        for m, atol in ((model, 1e-9), (with_copies(model, 10), 1e-10))
     ]
     small, large = fastest(jobs)
-    print(f"{larger.size:,} states: {1e3 * large:.0f} ms, {large / small:.1f} times as long")
-
-
-if __name__ == "__main__":
-    main()
+    manual.fill("stratified-growth", manual.rounded(large / small))

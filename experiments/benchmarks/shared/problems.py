@@ -33,6 +33,15 @@ def _cascade(levels: int) -> Model:
     return Model(None, initial, {"eps": 1e-3, "k": 2, "signal": 1}, flows=flows)
 
 
+def with_copies(model: multiscale.Model, copies: int) -> multiscale.Model:
+    """Each cell split into equal parts, which leaves the totals as they were."""
+    strata = model.strata
+    table = {name: np.tile(column, copies) for name, column in strata.table.items()}
+    table |= {name: table[name] / copies for name in ("share", "S0", "I0")}
+    table["part"] = np.repeat(np.arange(copies), len(strata))
+    return model.replace(strata=multiscale.Strata(table, [*strata.axes, "part"], strata.states))
+
+
 PROBLEMS = {
     "hiv7": Problem(
         multiscale.load("hiv7"),

@@ -1,10 +1,16 @@
 """Timing jobs against each other."""
 
 import os
+import platform
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +26,11 @@ def fastest(jobs: list[Callable[[], object]], repeats: int = 7) -> np.ndarray:
     return np.min([[seconds(job) for job in jobs] for _ in range(repeats)], axis=0)
 
 
+def in_new_process(job: Callable[..., float], *arguments: object) -> float:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(job, *arguments).result()
+
+
 def command(*words: str) -> tuple[float, float]:
     """For `python -m ...`: seconds, and the peak of memory in GB."""
     begun, quiet = time.perf_counter(), subprocess.DEVNULL
@@ -28,3 +39,13 @@ def command(*words: str) -> tuple[float, float]:
     if os.waitstatus_to_exitcode(status) not in (0, 3):
         raise RuntimeError(f"{' '.join(words)} failed")
     return time.perf_counter() - begun, usage.ru_maxrss / 1e6
+
+
+def machine() -> str:
+    about = Path("/proc/cpuinfo")
+    text = about.read_text() if about.exists() else ""
+    name = re.search(r"model name\s*: (.*)", text)
+    return (
+        f"{os.cpu_count()} cores of {name[1] if name else platform.machine()}"
+        f"{' with AVX-512' * ('avx512f' in text)}, and jax {version('jax')}"
+    )

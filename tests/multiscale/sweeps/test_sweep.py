@@ -204,7 +204,7 @@ def test_a_table_of_runs_to_csv(command, in_folder):
         ("--grid k=0:1:5:log", "positive ends"),
         ("--grid k=0:1:1e12", "fewer values"),
         ("--grid k=0:1:1e6 --grid x=0:1:1e6", "fewer values"),
-        ("--sample k=0:1 --runs 0", "from 1 to"),
+        ("--sample k=0:1 --runs 0", "from 1 up"),
         ("--table runs.csv", "the column 'kk' is not"),
     ],
 )
