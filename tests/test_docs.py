@@ -38,7 +38,8 @@ def test_examples(page, command, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        assert (target := page.parent / file if file else page).exists()
+        target = page.parent / file if file else page
+        assert target.exists()
         if anchor:
             titles = re.findall("^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in ["-".join(re.findall(r"\w+", title.lower())) for title in titles]

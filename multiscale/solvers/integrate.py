@@ -1,4 +1,4 @@
-"""One solve of a Model from given values: through diffrax, or the kernel for many cells."""
+"""One solve of a Model from given values: through diffrax, or a kernel."""
 
 import inspect
 from collections.abc import Mapping
@@ -20,7 +20,6 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.controller import Controller
 from multiscale.solvers.diagnosis import diagnose
-from multiscale.solvers.kernel.cells import Cells
 from multiscale.solvers.kernel.choice import kernel_of, obstacle
 from multiscale.solvers.rosenbrock import Rosenbrock, consistent
 from multiscale.solvers.runs import ARRIVED, Batch, Outcome, Settings, settings_for
@@ -28,6 +27,8 @@ from multiscale.solvers.switches import switch_times
 from multiscale.solvers.system import Constants, State, System, system_of
 
 MAX_STEPS = 1_000_000
+# Up to here the kernel for small models compiles several times as fast as diffrax does.
+FEW_STATES = 12
 
 # By name: a number for a shared state, and shape (cells,) for a per-cell one.
 Values = dict[str, Any]
@@ -138,10 +139,9 @@ def _in_kernel(
     stops = np.array([begin, times[-1]]) if given.switches is None else given.switches
     one = jax.tree.map(lambda v: v[None], (given.parameters, given.columns, y0, stops))
     batch = Batch(one[0], one[1], one[2], one[3], times, settings)
-    outcome, kernel = Outcome.empty(batch), kernel_of(system)
-    assert isinstance(kernel, Cells)
-    (last,) = kernel(batch, outcome)
-    saved, status, steps, reached = jax.tree.map(lambda v: v[0], outcome)
+    outcome = Outcome.empty(batch)
+    ends = kernel_of(system)(batch, outcome)
+    last, (saved, status, steps, reached) = jax.tree.map(lambda v: v[0], (ends, outcome))
     return saved, last, (reached, steps, status == ARRIVED)
 
 
@@ -160,16 +160,24 @@ def integrate(
     begin: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
     max_steps: int = MAX_STEPS,
+    quick: bool = False,
 ) -> Path:
-    """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised."""
+    """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised.
+
+    `quick` tries the kernel on a small model too. That one does not pivot, so only diffrax may
+    report that such a model fails.
+    """
     system, times = system_of(model), np.asarray(times, float)
     tolerances = system.tolerances(atol)
     given = system.constants(model, switches_of(model, begin, float(times[-1])))
     y0 = system.pack(start)
-    if solver is None and system.size and jax.default_backend() == "cpu" and not obstacle(system):
+    suits = system.size or (quick and model.size <= FEW_STATES and times[-1] > begin)
+    settled = False
+    if solver is None and suits and jax.default_backend() == "cpu" and not obstacle(system):
         settings = settings_for(system, times[-1] - begin, rtol, tolerances, max_steps)
         saved, last, report = _in_kernel(system, y0, given, begin, times, settings)
-    else:
+        settled = bool(system.size or report[-1])
+    if not settled:
         arguments = y0, given, times, np.array([begin, rtol, max_steps], float), tolerances
         with jax.enable_x64(True):
             saved, last, report = jax.device_get(_compiled(system, solver)(*arguments))

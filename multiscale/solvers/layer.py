@@ -69,7 +69,7 @@ def in_batches(model: Model, start: Values, times: np.ndarray, **settings: Any) 
     for first in range(0, len(times), POINTS):
         batch = times[first : first + POINTS]
         padded = np.pad(batch, (0, POINTS - len(batch)), mode="edge")
-        paths.append(integrate(model, start, padded, **settings))
+        paths.append(integrate(model, start, padded, quick=True, **settings))
         if paths[-1].failure:
             break
     reached = np.concatenate([path.times for path in paths])[: len(times)]
@@ -136,7 +136,7 @@ def _settle(
         times = np.linspace(begin, end, POINTS)
         atol = {name: 1e-2 * rtol * EASE ** degrees[name] * scales[name] for name in degrees}
         path = integrate(
-            problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget
+            problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget, quick=True
         )
         budget -= path.steps
         growth = {n: _size(path.last[n]) / sizes[n] for n, k in degrees.items() if k == 0}

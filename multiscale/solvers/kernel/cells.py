@@ -26,12 +26,13 @@ class Cells:
         types = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
         self._attempt, self._observe = (self._library.function(name, *types) for name in loops)
 
-    def __call__(self, batch: Batch, into: Outcome) -> list[State]:
+    def __call__(self, batch: Batch, into: Outcome) -> State:
         """Also returns where each run stopped."""
         # An odd length keeps the rows from meeting in the same lines of the cache.
         vectors = -(-self.cells // WIDTH) | 1
         memory = aligned(self.size, WIDTH), aligned(self.count, vectors * WIDTH)
-        return [self._run(batch.take(slice(i, i + 1)), into, i, *memory) for i in range(len(batch))]
+        ends = [self._run(batch.take(slice(i, i + 1)), into, i, *memory) for i in range(len(batch))]
+        return jax.tree.map(lambda *values: np.stack(values), *ends)
 
     def _run(
         self, one: Batch, into: Outcome, i: int, shared: np.ndarray, rows: np.ndarray

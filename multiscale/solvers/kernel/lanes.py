@@ -11,7 +11,7 @@ import numpy as np
 from multiscale.solvers.kernel.llvm import WIDTH, Library, Writer, has_wide_registers
 from multiscale.solvers.kernel.program import Program, aligned
 from multiscale.solvers.runs import ARRIVED, Batch, Outcome
-from multiscale.solvers.system import System
+from multiscale.solvers.system import State, System
 
 
 def in_place(name: str, results: dict[int, Any], width: int = WIDTH) -> str:
@@ -48,7 +48,8 @@ class Lanes:
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         self._solve = self._library.function("solve", pointer, *[pointer, count] * 3, pointer)
 
-    def __call__(self, batch: Batch, into: Outcome) -> None:
+    def __call__(self, batch: Batch, into: Outcome) -> State:
+        """Also returns where each run stopped."""
         slots, out = self.slots, into.saved.shared
         lanes, records = aligned(self.size + 3, self.width), np.zeros((len(batch), self.loaded))
         records[:, slots.due] = batch.times[0]
@@ -74,3 +75,4 @@ class Lanes:
         into.reached[:] = records[:, slots.run.t]
         for run in np.flatnonzero(into.status != ARRIVED):
             out[run, batch.times >= records[run, slots.due]] = np.nan
+        return State(records[:, slots.run.y.shared], [])
