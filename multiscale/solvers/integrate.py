@@ -128,7 +128,7 @@ def _compiled(system: System, solver: diffrax.AbstractSolver | None) -> Any:
         )
     last, solve = system.compiled.get("other solver", (None, None))
     if not eqx.tree_equal(last, solver):
-        solve = jax.jit(partial(_solve, system, solver))
+        solve = system.jit(partial(_solve, system, solver))
         system.compiled["other solver"] = solver, solve
     return solve
 

@@ -19,6 +19,9 @@ from multiscale.model.strata import CellMap
 from multiscale.solvers.blocks import is_local
 from multiscale.solvers.switches import time_switches
 
+# Distinct subexpressions, past which a model is compiled with less optimisation.
+MANY_PARTS = 600
+
 
 class State(NamedTuple):
     """The states that the whole model shares, (shared,), and one (cells,) array for each other."""
@@ -72,12 +75,15 @@ def system_of(model: Model) -> "System":
     return model._memo["system"]
 
 
-def _compiler_options(wide: bool) -> dict[str, Any]:
+def _compiler_options(wide: bool, parts: int) -> dict[str, Any]:
     """Options for one compilation on a CPU. They are local to it, unlike XLA_FLAGS."""
     if jax.default_backend() != "cpu":
         return {}
     # YNNPACK's threads cost more than these short sums and products.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    if parts > MANY_PARTS:
+        # Above this level LLVM's scheduler takes time and memory in the square of a block's length.
+        options["xla_backend_optimization_level"] = 1
     if wide:
         return options | {"xla_cpu_prefer_vector_width": 512}
     # A small model's time goes into compiling, which the older emitters halve.
@@ -109,7 +115,7 @@ class System:
             self._uses[symbol(name)] = self.uses(expr)
         for name in self.shared + self.cells:
             self._add_couplings(formulas[name])
-        self.inputs = tuple(self.rows)
+        self.inputs, self.parts = tuple(self.rows), len(self._uses)
         self.couplings = self.inputs[len(model.states) :]
         self.links = {node: cell_map(model, node) for node in self.couplings}
         self.depends_on_time = any(TIME in self.uses(row) for row in self.rows.values())
@@ -121,9 +127,12 @@ class System:
     def jitted(self, key: Hashable, function: Callable[..., Any], batched: bool = False) -> Any:
         """The compiled form of the first `function` that was given with this key."""
         if key not in self.compiled:
-            options = _compiler_options(batched or self.size > 100)
-            self.compiled[key] = jax.jit(function, compiler_options=options)
+            self.compiled[key] = self.jit(function, batched)
         return self.compiled[key]
+
+    def jit(self, function: Callable[..., Any], batched: bool = False) -> Any:
+        options = _compiler_options(batched or self.size > 100, self.parts)
+        return jax.jit(function, compiler_options=options)
 
     def uses(self, expr: sp.Basic) -> frozenset[sp.Expr]:
         """The symbols and couplings in an expression, through definitions but not couplings."""

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+from scipy.integrate import solve_ivp
 
 import multiscale
 from multiscale import InputError, Model, Strata, limits
@@ -100,6 +101,17 @@ def test_too_much_is_refused_under_a_cap_on_memory_and_time(tmp_path):
     parts = done.stderr.split("\0")
     for (*_, expected), message, status in zip(TOO_MUCH, parts[:-1:2], parts[1::2], strict=True):
         assert (status, expected in message, len(message) < 500) == ("2", True, True), message
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
+def test_a_long_equation_compiles_under_the_cap(tmp_path):
+    scales = np.arange(500, 1000)
+    (tmp_path / "long.toml").write_text(model_file("".join(f" - x/({k} + x)" for k in scales)))
+    run = {"cwd": tmp_path, "env": os.environ | {"OPENBLAS_NUM_THREADS": "1"}, "check": True}
+    subprocess.run([sys.executable, "-c", CAPPED], input=b"simulate long.toml --out x.csv", **run)
+    expected = solve_ivp(lambda t, x: -np.sum(x / (scales + x)), (0, 1), [1], rtol=1e-9).y[0, -1]
+    found = multiscale.read_table(tmp_path / "x.csv").numbers("x")[-1]
+    assert found == pytest.approx(expected, rel=1e-5)
 
 
 def test_definitions_that_double_can_still_be_simulated(tmp_path):

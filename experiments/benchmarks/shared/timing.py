@@ -47,5 +47,5 @@ def machine() -> str:
     name = re.search(r"model name\s*: (.*)", text)
     return (
         f"{os.cpu_count()} cores of {name[1] if name else platform.machine()}"
-        f"{' with AVX-512' * ('avx512f' in text)}, and jax {version('jax')}"
+        f" {'with' if 'avx512f' in text else 'without'} AVX-512, and jax {version('jax')}"
     )
