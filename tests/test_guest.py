@@ -67,6 +67,19 @@ def test_help_has_an_example_whose_options_exist(words, command):
     assert GROUPS[program].commands[name].make_context(name, arguments).args == []
 
 
+@pytest.mark.parametrize(
+    ("words", "file"),
+    [
+        ("multiscale verify repelling --out .", "report.html"),
+        ("multiscale timescales michaelis_menten --out .", "timescales.png"),
+        ("tamanrasset study --strata none --set alpha_S=1e-3 --out .", "report.html"),
+    ],
+)
+def test_a_closed_pipe_costs_no_file(words, file, tmp_path):
+    subprocess.run(f"{shlex.quote(sys.executable)} -m {words} | true", shell=True, cwd=tmp_path)
+    assert (tmp_path / file).exists()
+
+
 def test_a_closed_pipe_is_no_error():
     line = f"{shlex.quote(sys.executable)} -m multiscale simulate sir --points 50000 | head -1"
     done = subprocess.run(line, shell=True, capture_output=True, text=True)

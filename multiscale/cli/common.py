@@ -134,6 +134,14 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield status.update
 
 
+def show(text: object) -> None:
+    """Print. A reader who has stopped, as `head` does, must not cost the files still to come."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def run(app: Callable[[], object]) -> None:
     """Run a command line. Errors become a message and an exit status, never a traceback."""
     for stream in (sys.stdout, sys.stderr):

@@ -58,7 +58,7 @@ def fit(
             origin=origin,
             unit=unit,
         )
-    print(to_json(result.to_dict()) if as_json else result, flush=True)
+    common.show(to_json(result.to_dict()) if as_json else result)
     for warning in result.warnings if as_json else ():
         print(f"warning: {warning}", file=sys.stderr)
     if out:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from multiscale.cli.common import show
 from multiscale.formats import results
 from multiscale.formats.provenance import record
 from multiscale.model.model import Model
@@ -28,10 +29,10 @@ def run(
     found = summary(model, result)
     head = {"model": model.name} | {name: options[name] for name in ("method", "seed", "runs")}
     if as_json:
-        print(results.to_json({**head, "t": times, "states": found} | record(model, **options)))
+        show(results.to_json({**head, "t": times, "states": found} | record(model, **options)))
     else:
-        print("{model}: {runs:,} runs by the {method} method, seed {seed}".format(**head))
-        print(summary_text(times, found))
+        show("{model}: {runs:,} runs by the {method} method, seed {seed}".format(**head))
+        show(summary_text(times, found))
     if plot:
         results.save_result(plot_summary(times, found), plot)
         print(f"Wrote {plot}", file=sys.stderr)

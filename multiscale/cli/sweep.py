@@ -88,7 +88,7 @@ def sweep(
 def _conclude(result: Any, out: Path, plot: Path | None, show: str | None) -> None:
     counts = result["status"].to_series().value_counts()
     listed = ", ".join(f"{number:,} {status}" for status, number in counts.items())
-    print(f"Runs: {listed}. Driver: {result.attrs['driver']} on {result.attrs['device']}.")
+    common.show(f"Runs: {listed}. Driver: {result.attrs['driver']} on {result.attrs['device']}.")
     print(f"Wrote {out}", file=sys.stderr)
     if plot:
         from multiscale.formats.results import save_result

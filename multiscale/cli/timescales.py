@@ -22,7 +22,7 @@ def timescales(
     from multiscale.report.drawing import figure
 
     found = multiscale.timescales(common.load_model(model, settings, time, full=True))
-    print(to_json(found.to_dict()) if as_json else found, flush=True)
+    common.show(to_json(found.to_dict()) if as_json else found)
     if out:
         found.plot((drawn := figure(4.4)).add_subplot())
         numbers = to_json(found.to_dict()) + "\n"

@@ -59,7 +59,7 @@ def verify(
         result = multiscale.verify(
             full, order, eps=ladder, tolerance=tolerance, against=candidate, progress=say
         )
-    print(to_json(result.to_dict()) if as_json else result, flush=True)
+    common.show(to_json(result.to_dict()) if as_json else result)
     if out:
         result.write_report(out)
         print(f"Wrote {out / 'report.html'}", file=sys.stderr)

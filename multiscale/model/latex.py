@@ -55,8 +55,10 @@ class Latex(LatexPrinter):
     """Those of `names` that would look alike, such as k1 and k_1, are set as they are spelt."""
 
     def __init__(self, names: Iterable[str]) -> None:
-        super().__init__()
         looks = {name: _typeset(name) for name in names}
+        # Words that are multiplied would read as one word without a space.
+        words = any(look.startswith((r"\mathrm", r"\text")) for look in looks.values())
+        super().__init__({"mul_symbol": r"\, " if words else None})
         count = Counter(looks.values())
         self._looks = {n: look if count[look] == 1 else _upright(n) for n, look in looks.items()}
 

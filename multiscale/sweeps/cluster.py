@@ -28,7 +28,9 @@ def _connected(client: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('A cluster needs Dask. Install it: pip install ".[cluster]"') from None
+        raise InputError(
+            'A cluster needs the extra cluster. Run: pip install "dask[distributed]"'
+        ) from None
     if isinstance(client, Client):
         yield client
         return

@@ -57,8 +57,8 @@ class Engine:
             except RuntimeError:
                 if self.device == "gpu":
                     raise InputError(
-                        "JAX finds no GPU on this machine. Use the device cpu, or install the "
-                        'extra for NVIDIA cards with: pip install ".[cuda]"'
+                        "JAX finds no GPU on this machine. Use the device cpu, or for NVIDIA cards "
+                        'install the extra cuda: pip install ".[cuda]" in a clone.'
                     ) from None
         return jax.local_devices(backend="cpu")
 

@@ -59,19 +59,19 @@ def study(
     if out:
         steps.prepare(out)
     done = steps.run(model, hiv.default_rates(scales, ageing), order, say)
-    if as_json:
-        print(done.to_json())
-    else:
-        print(done.result, end="\n\n")
-        if done.result.reduced:
-            print("Reduced model", textwrap.indent(str(done.result.reduced), "  "), "", sep="\n")
-        for regime, derived, linear in done.orders():
-            print(
-                f"With {regime}: order {derived} derived, {linear} for the thesis's linear system"
-            )
-        print(textwrap.fill(steps.CAVEAT, 96))
-    if out:
-        say("Writing the report")
-        steps.write(done, out, survey)
+    lines = [str(done.result), ""]
+    if done.result.reduced:
+        lines += ["Reduced model", textwrap.indent(str(done.result.reduced), "  "), ""]
+    lines += [
+        f"With {regime}: order {derived} derived, {linear} for the thesis's linear system"
+        for regime, derived, linear in done.orders()
+    ]
+    text = done.to_json() if as_json else "\n".join([*lines, textwrap.fill(steps.CAVEAT, 96)])
+    try:
+        print(text, flush=True)
+    finally:  # A closed pipe must not cost the report.
+        if out:
+            say("Writing the report")
+            steps.write(done, out, survey)
     say(f"Wrote {out / 'report.html'}" if out else "For the report and figures, add --out DIR.")
     raise typer.Exit(0 if done.result.verdict == "holds" else 3)

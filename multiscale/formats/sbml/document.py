@@ -13,7 +13,7 @@ def library() -> Any:
     try:
         import libsbml
     except ImportError:
-        raise InputError('SBML needs an extra. Install it: pip install ".[sbml]"') from None
+        raise InputError("SBML needs the extra sbml. Run: pip install python-libsbml") from None
     return libsbml
 
 

@@ -154,7 +154,7 @@ def test_what_is_invalid_or_unsupported_exits_with_2(file, command, text, messag
 def test_a_missing_extra_is_named(file, monkeypatch):
     path = file(document())
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(InputError, match=r"\[sbml\]"):
+    with pytest.raises(InputError, match="extra sbml"):
         load(path)
 
 

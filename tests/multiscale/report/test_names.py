@@ -62,3 +62,8 @@ def test_results_draw_on_given_axes_and_show_in_a_notebook():
     for result in (fit, scales):
         assert "&lt;b&gt;$x$&lt;/b&gt;" in result._repr_html_()
         assert MARKUP in repr(result)
+
+
+def test_words_in_a_product_stay_apart():
+    model = Model({"x": "rate*share"}, {"x": 1}, {"rate": 1, "share": 1})
+    assert r"\mathrm{rate}\, \mathrm{share}" in model.latex()
