@@ -51,7 +51,8 @@ def simulate(
     if not np.array_equal(ordered, wanted):
         values = {name: value[..., position] for name, value in values.items()}
     result = labelled(model, wanted, values)
-    result.attrs = attributes(model) | {"rtol": rtol, "atol": atol, "steps": path.steps}
+    result.attrs = attributes(model) | {"rtol": rtol, "atol": atol, "max_steps": float(max_steps)}
+    result.attrs["steps"] = path.steps
     result.attrs["solver"] = "Rodas5P" if chosen is None else type(chosen).__name__
     return result
 

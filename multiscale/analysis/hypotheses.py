@@ -59,7 +59,7 @@ def after_refusal(error: ReductionError) -> list[Hypothesis]:
 
 def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
     """The four hypotheses that the bounds on [0, T] need."""
-    validity, first = reduced._validity, reduced._stages[0]
+    validity = reduced._validity
     sampled = f"Sampled at {len(validity.times)} times"
     if validity.until is not None:
         attracting = _hypothesis("attracting", False, validity.sentence(), 0.0)
@@ -80,7 +80,8 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
             f"The layer's Jacobian is singular across the manifold at t = {validity.until:.7g}."
         )
         isolated = _hypothesis("isolated", False, detail)
-    end = describe(first.layer.end(), first.layer)
+    ends = (describe(stage.layer.end(), stage.layer) for stage in reduced._stages)
+    end = "; the next, slower one at ".join(ends)
     basin = _hypothesis("basin", True, f"Integrated from the start, the layer ends at {end}.")
     return [_hypothesis("smooth", *_smoothness(reduced)), isolated, attracting, basin]
 

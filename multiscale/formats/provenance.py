@@ -15,7 +15,10 @@ def _head(model: Model) -> dict[str, Any]:
 
 
 def attributes(model: Model) -> dict[str, Any]:
-    """For labelled data, whose attributes hold numbers and text alone."""
+    """For labelled data, whose attributes hold numbers and text alone.
+
+    Callers add five or more: under ten, xarray unfolds them all in a notebook, model file included.
+    """
     parameters = json.dumps(dict(model.parameters), ensure_ascii=False)
     return _head(model) | {"parameters": parameters, "model_file": to_toml(model)}
 

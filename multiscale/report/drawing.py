@@ -3,6 +3,7 @@
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator
 
 
 def figure(height: float = 3.8, width: float = 6.4) -> Figure:
@@ -16,6 +17,14 @@ def axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def set_scales(ax: Axes, x: str, y: str) -> None:
+    """Over a decade or so, matplotlib's own labels on a log x axis would collide."""
+    ax.set(xscale=x, yscale=y)
+    if x == "log":
+        ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+        ax.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 2)))
 
 
 def label(name: object, longest: int = 24) -> str:

@@ -14,7 +14,7 @@ from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.reduce import ReducedModel
-from multiscale.report.drawing import axes, figure, label, total_label
+from multiscale.report.drawing import axes, figure, label, set_scales, total_label
 
 MAX_PANELS = 12
 STYLES: dict[str, dict[str, Any]] = {
@@ -49,7 +49,8 @@ def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
         slope = result.order + 1
         ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope}")
     ax.plot(eps, np.max(floors, axis=0), ":", color="0.5", label="solver's noise floor")
-    ax.set(xscale="log", yscale="log", xlabel="ε", ylabel="largest error")
+    set_scales(ax, "log", "log")
+    ax.set(xlabel="ε", ylabel="largest error")
     ax.grid(alpha=0.25)
     ax.legend(frameon=False, fontsize="small")
     return ax

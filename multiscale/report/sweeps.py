@@ -57,9 +57,8 @@ def plot_sweep(result: xr.Dataset, name: str | None = None, ax: Axes | None = No
     else:
         x, y = swept[0].to_numpy(), values.to_numpy()
         ax.plot(np.sort(x), y[np.argsort(x)], ".-")
-        ax.set(
-            xlabel=drawing.label(swept[0].name), ylabel=label, xscale=_scale(x), yscale=_scale(y)
-        )
+        drawing.set_scales(ax, _scale(x), _scale(y))
+        ax.set(xlabel=drawing.label(swept[0].name), ylabel=label)
     return ax
 
 
@@ -89,7 +88,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 def _heat_map(ax: Axes, x: xr.DataArray, y: xr.DataArray, values: np.ndarray, label: str) -> None:
     (xs, i), (ys, j) = (np.unique(axis, return_inverse=True) for axis in (x, y))
     ax.set(xlabel=drawing.label(x.name), ylabel=drawing.label(y.name))
-    ax.set(xscale=_scale(xs), yscale=_scale(ys))
+    drawing.set_scales(ax, _scale(xs), _scale(ys))
     image: Any
     if len(xs) * len(ys) == len(values) == len(np.unique(i * len(ys) + j)):
         table = np.empty((len(ys), len(xs)))

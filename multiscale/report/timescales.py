@@ -44,6 +44,7 @@ def plot_timescales(found: Timescales, ax: Axes | None = None) -> Axes:
         label = ("fast modes" if fast else "other modes") if first else None
         ax.plot(found.times, line, color="#d55e00" if fast else "#0072b2", label=label)
     ax.plot(found.times, found.times, ":", color="0.4", label="time elapsed")
-    ax.set(xscale="log", yscale="log", xlabel="t", ylabel="time scale, 1/|eigenvalue|")
+    set_scales(ax, "log", "log")
+    ax.set(xlabel="t", ylabel="time scale, 1/|eigenvalue|")
     ax.legend(frameon=False)
     return ax

@@ -80,7 +80,9 @@ def simulate_stochastic(
     return xr.Dataset(
         {name: (("run", "t", "cell")[: values.ndim], values) for name, values in paths.items()},
         {"run": np.arange(runs), "t": wanted, **labels},
-        attributes(model) | {"method": method, "seed": seed, "draw_start": int(draw_start)},
+        attributes(model)
+        | {"method": method, "seed": seed, "max_steps": float(max_steps)}
+        | {"totals": int(totals), "draw_start": int(draw_start)},
     )
 
 
