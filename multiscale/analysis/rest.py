@@ -8,9 +8,8 @@ from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
-from multiscale.model.reading import derived
-from multiscale.model.scales import inlined_field, inlined_start
-from multiscale.reduction.conservation import conserved_states
+from multiscale.model.scales import inlined_field
+from multiscale.reduction.conservation import conserved_states, without_states
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.solvers.integrate import Values
 from multiscale.solvers.jacobian import jacobian, positions
@@ -30,16 +29,7 @@ def without_conservation_laws(model: Model) -> Model:
     gone = {} if model.constraints else conserved_states(model, inlined_field(model))
     if not gone or len(gone) == len(model.states):
         return model
-    names = {state.name for state in gone}
-    strata = model.strata
-    return model.replace(
-        equations=derived({n: e for n, e in model.derivatives.items() if n not in names}),
-        initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
-        definitions=derived({**model.definitions, **gone}),
-        flows=None,
-        outputs=model.states,
-        strata=strata and strata._with(states=tuple(n for n in strata.states if n not in names)),
-    )
+    return without_states(model, gone, model.states)
 
 
 def newton(model: Model, guess: Values, scales: Mapping[str, float]) -> Values | None:

@@ -6,6 +6,7 @@ import sympy as sp
 
 from multiscale.model.model import Model
 from multiscale.model.nodes import AfterLayer, symbol
+from multiscale.model.reading import derived
 from multiscale.model.scales import Field, inlined_start
 from multiscale.reduction.invariants import linear_invariants
 
@@ -33,3 +34,16 @@ def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = (
         if state.is_Symbol and state not in kept and regular:
             eliminated[state] = total.xreplace(start) - (total - state)
     return {state: expr.xreplace(eliminated) for state, expr in eliminated.items()}
+
+
+def without_states(model: Model, gone: Field, outputs: tuple[str, ...]) -> Model:
+    """The model with these states as definitions, and its flows written as equations."""
+    names, strata = {state.name for state in gone}, model.strata
+    return model.replace(
+        equations=derived({n: e for n, e in model.derivatives.items() if n not in names}),
+        initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
+        definitions=derived({**model.definitions, **gone}),
+        flows=None,
+        outputs=outputs,
+        strata=strata and strata._with(states=tuple(n for n in strata.states if n not in names)),
+    )

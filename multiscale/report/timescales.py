@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from multiscale.report.drawing import axes
+from multiscale.report.drawing import axes, set_scales
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
 from multiscale.scaling.modes import Timescales

@@ -7,8 +7,8 @@ from multiscale.errors import InputError, suggest
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived, read_names
-from multiscale.model.scales import fresh, inlined_field, inlined_start, names_of
-from multiscale.reduction.conservation import conserved_states
+from multiscale.model.scales import fresh, inlined_field, names_of
+from multiscale.reduction.conservation import conserved_states, without_states
 from multiscale.scaling.modes import flow_names
 
 
@@ -44,13 +44,6 @@ def with_fast(model: Model, names: str | Sequence[str]) -> Model:
     if not (states := [symbol(name) for name in names if name in model.derivatives]):
         return model
     gone = {} if model.strata else conserved_states(model, inlined_field(model), states)
-    rates = {symbol(name): rate for name, rate in model.derivatives.items()}
-    return model.replace(
-        equations=derived(
-            {s: e / (eps if s in states else 1) for s, e in rates.items() if s not in gone}
-        ),
-        initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
-        definitions=derived({**model.definitions, **gone}),
-        flows=None,
-        outputs=model.outputs,
-    )
+    model = without_states(model, gone, model.outputs)
+    rates = {n: rate / (eps if symbol(n) in states else 1) for n, rate in model.derivatives.items()}
+    return model.replace(equations=derived(rates))
