@@ -1,6 +1,10 @@
+import gc
 import sys
 
 import pytest
+
+# sympy and JAX keep many objects alive, which the collector would otherwise walk again and again.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture

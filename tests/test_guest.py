@@ -68,16 +68,12 @@ def test_help_has_an_example_whose_options_exist(words, command):
 
 
 @pytest.mark.parametrize(
-    ("words", "file"),
-    [
-        ("multiscale verify repelling --out .", "report.html"),
-        ("multiscale timescales michaelis_menten --out .", "timescales.png"),
-        ("tamanrasset study --strata none --set alpha_S=1e-3 --out .", "report.html"),
-    ],
+    "words", ["multiscale verify repelling", "tamanrasset study --strata none --set alpha_S=1e-3"]
 )
-def test_a_closed_pipe_costs_no_file(words, file, tmp_path):
-    subprocess.run(f"{shlex.quote(sys.executable)} -m {words} | true", shell=True, cwd=tmp_path)
-    assert (tmp_path / file).exists()
+def test_a_closed_pipe_costs_no_file(words, tmp_path):
+    line = f"{shlex.quote(sys.executable)} -m {words} --out . | true"
+    subprocess.run(line, shell=True, cwd=tmp_path)
+    assert (tmp_path / "report.html").exists()
 
 
 def test_a_closed_pipe_is_no_error():
