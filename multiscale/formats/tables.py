@@ -41,8 +41,13 @@ class Table:
     def _refuse(self, name: str, row: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}, column '{name}': {problem}")
 
+    def _column(self, name: str) -> list[str]:
+        if name not in self.columns:
+            raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self.columns)}")
+        return self.columns[name]
+
     def labels(self, name: str) -> list[str]:
-        labels = self.columns[name]
+        labels = self._column(name)
         spelling: dict[str, str] = {}
         for row, label in enumerate(labels):
             if not label:
@@ -55,7 +60,7 @@ class Table:
 
     def numbers(self, name: str, gaps: bool = False) -> NDArray[np.float64]:
         """With `gaps`, an empty cell or a mark such as NA is NaN."""
-        missing = [gaps and text.casefold() in _GAPS for text in self.columns[name]]
+        missing = [gaps and text.casefold() in _GAPS for text in self._column(name)]
         return np.array([np.nan if gap else self._number(name, i) for i, gap in enumerate(missing)])
 
     @cached_property

@@ -3,7 +3,7 @@ import codecs
 import numpy as np
 import pytest
 
-from multiscale import InputError, Model, Strata, load, save
+from multiscale import InputError, Model, Strata, load, read_table, save
 from multiscale.formats.bundled import bundled
 
 MODEL = """
@@ -103,3 +103,10 @@ def test_a_broken_model_file_gets_advice(text, message, tmp_path):
     (tmp_path / "model.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=message):
         load(tmp_path / "model.toml")
+
+
+@pytest.mark.parametrize("kind", ["labels", "numbers"])
+def test_a_missing_column_is_named(kind, tmp_path):
+    (tmp_path / "data.csv").write_text("days,I\n1,2\n")
+    with pytest.raises(InputError, match=r"no column 'day'.*days"):
+        getattr(read_table(tmp_path / "data.csv"), kind)("day")
