@@ -101,10 +101,11 @@ def _clean(cell: str) -> str:
     return " ".join(canonical(cell).replace("\u200b", "").replace("\ufeff", "").split())
 
 
-def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, tuple[str, ...]]]:
+    """Each with its line. They are tuples, which the garbage collector need not walk again."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = ((reader.line_num, [_clean(cell) for cell in row]) for row in reader if any(row))
+        rows = ((reader.line_num, tuple(map(_clean, row))) for row in reader if any(row))
         return [(line, row) for line, row in rows if any(row)]
     except csv.Error as error:
         raise InputError(
