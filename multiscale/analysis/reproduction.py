@@ -9,20 +9,16 @@ import sympy as sp
 from scipy.sparse.linalg import LinearOperator, eigs
 
 from multiscale.analysis.generations import new_infections
+from multiscale.analysis.r0_formula import r0_formula
 from multiscale.analysis.rest import totals
 from multiscale.errors import InputError, ReductionError, suggest
-from multiscale.model import nodes
-from multiscale.model.calculus import along
-from multiscale.model.deadline import within
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.reading import derived, read_names
 from multiscale.model.scales import Field, inlined_field
-from multiscale.reduction.elimination import eliminate
 from multiscale.reduction.invariants import linear_invariants
-from multiscale.reduction.simplify import split_totals, tidy
 from multiscale.solvers.integrate import Values
 from multiscale.solvers.jacobian import fastest_rate, jacobian, positions
 from multiscale.solvers.layer import come_to_rest
@@ -84,7 +80,7 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
     moves = {x: field[x] - new[x] for x in new}
     value = _radius(model, new, moves, point)
     evaluate = Evaluator(model, constants(model) | point)
-    formula = within(5.0, lambda: _formula(model, field, new, moves, evaluate, value))
+    formula = r0_formula(model, field, new, moves, evaluate, value)
     listed = {x.name: rate for x, rate in new.items() if rate != 0}
     return Reproduction(value, formula, totals(model, point, model.states), listed)
 
@@ -150,47 +146,3 @@ def _radius(model: Model, new: Field, moves: Field, point: Values) -> float:
     if not (np.isfinite([f, v]).all() and np.linalg.eigvals(v).real.max() < 0):
         raise lasting
     return float(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max())
-
-
-def _formula(
-    model: Model, field: Field, new: Field, moves: Field, evaluate: Evaluator, value: float
-) -> sp.Expr | None:
-    """Infection acts through one or two sums, and their small matrix has the same radius."""
-    zero, unknown = dict.fromkeys(new, sp.S.Zero), {x: sp.Dummy(x.name, real=True) for x in new}
-    per_cell = {*model._per_cell, *(d for x, d in unknown.items() if x in model._per_cell)}
-    f, v = (
-        {
-            unknown[x]: split_totals(along(e, unknown).xreplace(zero), per_cell)
-            for x, e in rates.items()
-        }
-        for rates in (new, moves)
-    )
-    inputs = {c for e in f.values() for c in e.atoms(nodes.Coupling) if c.has(*f)}
-    inputs |= {x for e in f.values() for x in f if e.xreplace(dict.fromkeys(inputs, 0)).has(x)}
-    inputs_in_order, columns = list(sp.ordered(inputs)), []
-    for source in inputs_in_order:
-        unit = {part: sp.Integer(part == source) for part in inputs}
-        born = eliminate({x: v[x] + f[x].xreplace(unit) for x in f}, per_cell, evaluate)
-        columns.append([split_totals(part.xreplace(born), per_cell) for part in inputs_in_order])
-    matrix = sp.Matrix(columns)
-    trace, pairs = matrix.trace(), (matrix * matrix).trace()
-    root = sp.sqrt(sp.factor(2 * pairs - trace**2))
-    for candidate in (trace, (trace + root) / 2):
-        if np.ndim(found := evaluate(candidate)) == 0 and np.isclose(
-            found, value, rtol=1e-8, atol=0
-        ):
-            at_rest = candidate.xreplace(_solved_rest(field, zero, evaluate))
-            return tidy(at_rest, lambda e: np.mean(evaluate(e)))
-    return None
-
-
-def _solved_rest(field: Field, zero: Field, evaluate: Evaluator) -> Field:
-    """The uninfected states that the parameters alone fix."""
-    rates = {x: e.xreplace(zero) for x, e in field.items() if x not in zero}
-    rates = {x: e for x, e in rates.items() if e != 0 and not e.has(nodes.Node)}
-    for solution in sp.solve(list(rates.values()), list(rates), dict=True) if rates else ():
-        if all(
-            np.allclose(evaluate(e), evaluate(x), rtol=1e-7, atol=0) for x, e in solution.items()
-        ):
-            return dict(solution)
-    return {}
