@@ -1,17 +1,20 @@
 """`simulate`: a Model's solution as labelled data."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from multiscale.formats.provenance import attributes
 from multiscale.model.model import Model, check_model
-from multiscale.solvers.integrate import MAX_STEPS, Values, integrate
-from multiscale.solvers.options import check_tolerances, read_solver, read_times
+from multiscale.solvers.integrate import MAX_STEPS, integrate
+from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.options import check_tolerances, read_driver, read_solver, read_times
 from multiscale.solvers.start import start_of
+
+if TYPE_CHECKING:
+    import diffrax
 
 DEFAULT_POINTS = 201
 
@@ -22,42 +25,80 @@ def simulate(
     *,
     rtol: float = 1e-6,
     atol: float = 1e-9,
-    solver: str | diffrax.AbstractSolver | None = None,
+    solver: "str | diffrax.AbstractSolver | None" = None,
     max_steps: int = MAX_STEPS,
+    driver: str = "auto",
 ) -> xr.Dataset:
-    """Solve a model from t = 0, and return a variable for each output, on `t` (and `cell`).
+    """Solve a model from t = 0.
 
-    `times` defaults to 201 points from 0 to the horizon. `solver` is an adaptive diffrax solver
-    or its name; the default is a Rosenbrock method for stiff problems. Raises SolveError, which
-    says when and why, if the integration stops early.
+    Parameters
+    ----------
+    model : Model
+    times : array_like, optional
+        The times to save, in any order. By default, 201 from 0 to the model's horizon.
+    rtol, atol : float
+        Each step keeps the error of each state within ``atol + rtol*abs(state)``.
+    solver : str or diffrax.AbstractAdaptiveSolver, optional
+        One of diffrax's solvers, or its name, such as "Tsit5". The default is Rodas5P, a
+        Rosenbrock method for stiff problems.
+    max_steps : int
+        The limit on the steps that are tried.
+    driver : {"auto", "direct", "kernel", "xla", "diffrax"}
+        What runs the steps. "auto" goes by the size of the model: "direct" starts at once, and
+        the others compile the model first. They agree within the tolerances.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each output, on `t` and, with strata, on `cell`. Its attributes record the
+        model and the settings.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the start is not finite.
+    SolveError
+        If the integration stops early. The message says when and why.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> decay = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 2})
+    >>> multiscale.simulate(decay, [0, 1])["x"].values.round(4)
+    array([1.    , 0.1353])
     """
     check_model(model)
     wanted = read_times(model, times, DEFAULT_POINTS)
     check_tolerances(rtol, atol, max_steps)
+    form = NumericalForm(model)
     chosen = read_solver(solver)
+    driver = read_driver(form, driver, chosen)
+
     ordered, position = np.unique(wanted, return_inverse=True)
-    if ordered[-1] == 0:
-        ordered = np.array([0.0, 1e-150])
     path = integrate(
-        model,
+        form,
         start_of(model),
         ordered,
         rtol=rtol,
         atol=atol,
-        solver=chosen,
         max_steps=max_steps,
+        driver=driver,
+        solver=chosen,
     ).checked()
     values = path.outputs()
     if not np.array_equal(ordered, wanted):
         values = {name: value[..., position] for name, value in values.items()}
+
     result = labelled(model, wanted, values)
     result.attrs = attributes(model) | {"rtol": rtol, "atol": atol, "max_steps": float(max_steps)}
     result.attrs["steps"] = path.steps
     result.attrs["solver"] = "Rodas5P" if chosen is None else type(chosen).__name__
+    result.attrs["driver"] = driver
     return result
 
 
 def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
+    """Values that have the times as their last axis, as a Dataset."""
     variables = {n: (("t", "cell")[: v.ndim], np.array(v.T)) for n, v in values.items()}
     coordinates: dict[str, Any] = {"t": times}
     if model.strata:

@@ -14,8 +14,9 @@ from multiscale.model.scales import inlined_definitions
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.validity import hints_of
 from multiscale.solvers.follower import Follower
-from multiscale.solvers.integrate import Path, Values, switches_of
-from multiscale.solvers.layer import POINTS, Layer
+from multiscale.solvers.integrate import POINTS, Path
+from multiscale.solvers.layer import Layer
+from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import layer_of
 
 # A layer that decays at rate r has fallen below the noise floor by the fast time DECAYED / r.
@@ -47,6 +48,7 @@ class Comparison:
         self.reduced, self.candidate, self.full = reduced, candidate, reduced.full
         self.end = self.full._horizon()
         self.hints = hints_of(reduced._stages)
+        self._followers: dict[tuple[int, float], Follower] = {}
         self.names = self.full.states if candidate is None else shared_names(self.full, candidate)
         states = {symbol(name) for name in self.full.states}
         self.sums = {
@@ -78,17 +80,24 @@ class Comparison:
             parts.append(np.linspace(0, span / 2, count // 8 // len(layers)))
         parts.append(np.geomspace(min(span, self.end / 20), self.end / 20, count // 8))
         parts.append(np.linspace(0, self.end, count - sum(map(len, parts))))
-        if (switches := switches_of(self.full, 0.0, self.end)) is not None:
+        if (switches := NumericalForm(self.full).switch_times(0.0, self.end)) is not None:
             after = eps * self.layer_span() * np.geomspace(1e-3, 1, 8)
             parts.append((switches[1:-1, None][:32] + after).ravel())
         return np.sort(np.minimum(np.concatenate(parts), self.end))
+
+    def _follower(self, model: Model, eps: float) -> Follower:
+        """Each eps is solved at two tolerances or more, which share the sizes of the states."""
+        key = id(model), eps
+        if key not in self._followers:
+            form = NumericalForm(at_eps(model, self.full.small, eps))
+            self._followers[key] = Follower(form, self.end, self.hints)
+        return self._followers[key]
 
     def solutions(
         self, eps: float, times: np.ndarray, rtol: float, steps: int = 200_000
     ) -> Solutions:
         def solve(model: Model) -> Path:
-            follower = Follower(at_eps(model, self.full.small, eps), self.end, self.hints)
-            return follower.solve(times, rtol, steps).checked()
+            return self._follower(model, eps).solve(times, rtol, steps).checked()
 
         full, outputs = solve(self.full), solve(self.reduced).outputs()
         outer = {name: outputs[name] for name in self.full.states}

@@ -9,10 +9,9 @@ from multiscale.errors import InputError, ReductionError, SolveError
 from multiscale.model.model import Model, check_model
 from multiscale.reduction.roots import MAX_UNKNOWNS, Root, find_roots
 from multiscale.solvers.follower import Follower
-from multiscale.solvers.jacobian import fastest_rate
 from multiscale.solvers.layer import come_to_rest
+from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.start import start_of
-from multiscale.solvers.system import system_of
 
 
 @dataclass(frozen=True)
@@ -37,21 +36,21 @@ def equilibria(model: Model) -> list[Equilibrium]:
     With strata, or over 40 states, it is the one equilibrium that the start leads to.
     """
     check_model(model)
-    if system_of(model).depends_on_time:
+    if NumericalForm(model).system.depends_on_time:
         raise InputError(
             f"'{model.name}' depends on t, so it has no equilibria. Replace t by a parameter."
         )
     core = rest.without_conservation_laws(model)
-    start = start_of(core)
+    form, start = NumericalForm(core), start_of(core)
     sizes = {name: float(np.abs(value).max()) for name, value in start.items()}
     largest = max((float(np.abs(v).max()) for v in start_of(model).values()), default=0.0) or 1.0
     sizes = {name: size or largest for name, size in sizes.items()}
     if model.strata or len(core.states) > MAX_UNKNOWNS:
-        return [_reached(model, core, sizes)]
+        return [_reached(model, form, sizes)]
     residuals = [*core.derivatives.values(), *core.constraints.values()]
     found: dict[object, Equilibrium] = {}
     for root in find_roots(core, residuals, start, sizes):
-        point = _classified(model, core, root)
+        point = _classified(model, form, root)
         # One point stands for each part of a continuum that has one type.
         fixed = tuple(f"{v:.5g}" for name, v in root.values.items() if name not in root.free)
         found.setdefault((fixed, root.free, point.stable) if root.free else len(found), point)
@@ -60,34 +59,35 @@ def equilibria(model: Model) -> list[Equilibrium]:
     )
 
 
-def _reached(model: Model, core: Model, sizes: dict[str, float]) -> Equilibrium:
-    span = core.time or 1 / (fastest_rate(core, start_of(core)) or 1.0)
-    follower = Follower(core, span, sizes)
+def _reached(model: Model, form: NumericalForm, sizes: dict[str, float]) -> Equilibrium:
+    core = form.model
+    span = core.time or 1 / (form.fastest_rate(start_of(core)) or 1.0)
+    follower = Follower(form, span, sizes)
     try:
-        tails, scales, duration = come_to_rest(core, follower.start, follower.scales, span / 8)
+        tails, scales, duration = come_to_rest(form, follower.start, follower.scales, span / 8)
     except ReductionError:
         raise SolveError(
             "The solution comes to no rest, and a model this large is searched only along its "
             "solution. Try another start, or the model without strata."
         ) from None
     point = {name: tail[0] for name, tail in tails.items()}
-    point = rest.newton(core, point, scales) or point
+    point = rest.newton(form, point, scales) or point
     if core.constraints and core.size > 2000:
         return Equilibrium(rest.totals(core, point, model.outputs), (), "not classified", None)
-    leading = rest.rightmost_eigenvalue(core, point)
+    leading = rest.rightmost_eigenvalue(form, point)
     stable = None if abs(leading.real) * duration < 1e-3 else leading.real < 0
     kind = {True: "stable", False: "unstable", None: "not hyperbolic"}[stable]
     return Equilibrium(rest.totals(core, point, model.outputs), (leading,), kind, stable)
 
 
-def _classified(model: Model, core: Model, root: Root) -> Equilibrium:
+def _classified(model: Model, form: NumericalForm, root: Root) -> Equilibrium:
     point, dimension, free = root.values, root.dimension, root.free
-    values = rest.totals(core, point, dict.fromkeys([*model.outputs, *model.states]))
+    values = rest.totals(form.model, point, dict.fromkeys([*model.outputs, *model.states]))
     # A state that a conservation law gives is a difference, and so is not exactly zero.
     rounding = 1e-14 * max(map(abs, values.values()))
     values |= {n: 0.0 for n in model.states if n not in point and abs(values[n]) < rounding}
     try:
-        spectrum = np.linalg.eigvals(rest.dense_jacobian(core, point))
+        spectrum = np.linalg.eigvals(rest.dense_jacobian(form, point))
     except np.linalg.LinAlgError:
         return Equilibrium(values, (), "not differentiable", None, dimension, free)
     spectrum = spectrum[np.argsort(np.abs(spectrum))].astype(complex)

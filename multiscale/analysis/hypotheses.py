@@ -16,7 +16,7 @@ from multiscale.reduction.reduce import ReducedModel, fast_jumps
 from multiscale.reduction.spectrum import describe
 from multiscale.reduction.validity import PAIR
 from multiscale.solvers.integrate import Path
-from multiscale.solvers.jacobian import partials
+from multiscale.solvers.numeric.form import NumericalForm
 
 # By the key that a ReductionError carries.
 NAMES = {
@@ -136,8 +136,8 @@ def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
 
 def _first_singular(model: Model, path: Path, until: float | None) -> float | None:
     count = int(np.searchsorted(path.times, np.inf if until is None else until))
+    form = NumericalForm(model)
     for i in range(0, count, max(1, count // 64)):
-        slopes = partials(model, path.at(i), path.times[i])
-        if not all(np.isfinite(part).all() for part in (slopes.shared, *slopes.cells)):
+        if not form.is_differentiable(path.at(i), path.times[i]):
             return float(path.times[i])
     return None

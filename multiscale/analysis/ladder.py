@@ -8,7 +8,7 @@ import numpy as np
 from multiscale.analysis.comparison import Comparison, Solutions
 from multiscale.analysis.orders import MARGIN, Finding, Series
 from multiscale.errors import ReductionError, SolveError
-from multiscale.solvers.integrate import Values
+from multiscale.solvers.numeric.form import Values
 
 KINDS = ("slow", "composite", "outer")
 FEWEST_RUNGS, MOST_RUNGS = 5, 9

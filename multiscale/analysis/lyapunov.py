@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import matrix_balance, schur, solve_continuous_lyapunov
 
-from multiscale.solvers.blocks import dense_blocks, members
-from multiscale.solvers.lowrank import LowRank
+from multiscale.solvers.linalg.blocks import dense_blocks, members
+from multiscale.solvers.linalg.lowrank import LowRank
 
 MAX_STATES = 300
 

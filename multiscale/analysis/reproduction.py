@@ -19,12 +19,10 @@ from multiscale.model.printer import to_text
 from multiscale.model.reading import derived, read_names
 from multiscale.model.scales import Field, inlined_field
 from multiscale.reduction.invariants import linear_invariants
-from multiscale.solvers.integrate import Values
-from multiscale.solvers.jacobian import fastest_rate, jacobian, positions
 from multiscale.solvers.layer import come_to_rest
-from multiscale.solvers.lowrank import LowRank
+from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import start_of
-from multiscale.solvers.system import system_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +63,7 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
     for name in names or ("",):
         if name not in model.derivatives:
             raise InputError(f"infected: '{name}' is no state. {suggest(name, model.derivatives)}")
-    if model.constraints or system_of(model).depends_on_time:
+    if model.constraints or NumericalForm(model).system.depends_on_time:
         raise InputError("R0 needs differential equations that do not depend on t.")
     new, field = new_infections(model, names), inlined_field(model)
     point = _uninfected(model, field, names)
@@ -85,9 +83,9 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
     return Reproduction(value, formula, totals(model, point, model.states), listed)
 
 
-def _with_field(model: Model, field: Field) -> Model:
+def _with_field(model: Model, field: Field) -> NumericalForm:
     rates = {name: field.get(symbol(name), sp.S.Zero) for name in model.states}
-    return model.replace(equations=derived(rates), flows=None)
+    return NumericalForm(model.replace(equations=derived(rates), flows=None))
 
 
 def _uninfected(model: Model, field: Field, infected: Sequence[str]) -> Values:
@@ -108,7 +106,7 @@ def _uninfected(model: Model, field: Field, infected: Sequence[str]) -> Values:
     zero = dict.fromkeys(map(symbol, infected), sp.S.Zero)
     rest = _with_field(model, {x: e.xreplace(zero) for x, e in field.items() if x not in zero})
     size = max(float(np.abs(v).max()) for v in start.values()) or 1.0
-    span = 1 / (fastest_rate(rest, start) or 1.0)
+    span = 1 / (rest.fastest_rate(start) or 1.0)
     try:
         tails = come_to_rest(rest, start, dict.fromkeys(start, size), span)[0]
     except ReductionError:
@@ -126,8 +124,9 @@ def _uninfected(model: Model, field: Field, infected: Sequence[str]) -> Values:
 
 
 def _radius(model: Model, new: Field, moves: Field, point: Values) -> float:
-    z = positions(model, [x.name for x in new])
-    f, v = (jacobian(_with_field(model, field), point) for field in (new, moves))
+    forms = [_with_field(model, field) for field in (new, moves)]
+    z = forms[0].positions(x.name for x in new)
+    f, v = (form.jacobian(point) for form in forms)
     lasting = ReductionError(
         "Without new infections the infected do not die out, so R0 is not finite. Give every "
         "infected state a way out."
@@ -135,7 +134,7 @@ def _radius(model: Model, new: Field, moves: Field, point: Values) -> float:
     if isinstance(f, LowRank) and isinstance(v, LowRank):
         f, v = f.part(z, z), v.part(z, z)
         if len(z) > 400:
-            if not v.rightmost(int(np.sum(z < len(system_of(model).shared)))).real < 0:
+            if not v.rightmost(int(np.sum(z < len(forms[0].system.shared)))).real < 0:
                 raise lasting
             product = LinearOperator(f.shape, (f @ v.inverse()).apply, dtype=float)
             ones = np.ones(len(z))

@@ -11,10 +11,8 @@ from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field
 from multiscale.reduction.conservation import conserved_states, without_states
 from multiscale.reduction.invariants import linear_invariants
-from multiscale.solvers.integrate import Values
-from multiscale.solvers.jacobian import jacobian, positions
-from multiscale.solvers.lowrank import LowRank, solve
-from multiscale.solvers.system import system_of
+from multiscale.solvers.linalg.lowrank import LowRank, solve
+from multiscale.solvers.numeric.form import NumericalForm, Values
 
 
 def conservation_laws(model: Model) -> list[str]:
@@ -32,21 +30,22 @@ def without_conservation_laws(model: Model) -> Model:
     return without_states(model, gone, model.states)
 
 
-def newton(model: Model, guess: Values, scales: Mapping[str, float]) -> Values | None:
+def newton(form: NumericalForm, guess: Values, scales: Mapping[str, float]) -> Values | None:
     """The equilibrium near `guess`, or None if the iteration does not contract to one."""
-    system, point, last = system_of(model), {n: guess[n] for n in model.states}, np.inf
+    model, system = form.model, form.system
+    point, last = {name: guess[name] for name in model.states}, np.inf
     names, rows = system.shared + system.cells, {**model.derivatives, **model.constraints}
     for _ in range(25):
         evaluate = Evaluator(model, constants(model) | point | {"t": np.float64(0)})
         residual = np.hstack([evaluate(rows[name]) + 0 * point[name] for name in names])
         if not residual.any():
             return point
-        matrix = jacobian(model, point)
+        matrix = form.jacobian(point)
         try:
             step = solve(matrix, residual)
         except np.linalg.LinAlgError:
             return None
-        steps = {n: step[positions(model, [n])].reshape(np.shape(point[n])) for n in names}
+        steps = {n: step[form.positions([n])].reshape(np.shape(point[n])) for n in names}
         point = {name: point[name] - steps[name] for name in point}
         size = max(np.max(np.abs(steps[n]) / (scales[n] + np.abs(point[n]))) for n in names)
         if size < 1e-10 or last < size < 1e-7:
@@ -57,21 +56,21 @@ def newton(model: Model, guess: Values, scales: Mapping[str, float]) -> Values |
     return None
 
 
-def dense_jacobian(model: Model, point: Values) -> np.ndarray:
+def dense_jacobian(form: NumericalForm, point: Values) -> np.ndarray:
     """Of the differential states, with the algebraic ones following their constraints."""
-    matrix = jacobian(model, point)
+    matrix = form.jacobian(point)
     if isinstance(matrix, LowRank):
         matrix = matrix.apply(np.eye(matrix.shape[0]))
-    x, z = positions(model, model.derivatives), positions(model, model.constraints)
+    x, z = form.positions(form.model.derivatives), form.positions(form.model.constraints)
     through = np.linalg.solve(matrix[np.ix_(z, z)], matrix[np.ix_(z, x)])
     return matrix[np.ix_(x, x)] - matrix[np.ix_(x, z)] @ through
 
 
-def rightmost_eigenvalue(model: Model, point: Values) -> complex:
-    matrix = jacobian(model, point)
-    if isinstance(matrix, LowRank) and not model.constraints:
-        return matrix.rightmost(len(system_of(model).shared))
-    spectrum = np.linalg.eigvals(dense_jacobian(model, point))
+def rightmost_eigenvalue(form: NumericalForm, point: Values) -> complex:
+    matrix = form.jacobian(point)
+    if isinstance(matrix, LowRank) and not form.model.constraints:
+        return matrix.rightmost(len(form.system.shared))
+    spectrum = np.linalg.eigvals(dense_jacobian(form, point))
     return complex(spectrum[np.argmax(spectrum.real)])
 
 

@@ -19,12 +19,10 @@ from multiscale.model.model import Model
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.validity import follow, hints_of
 from multiscale.solvers.follower import Follower
-from multiscale.solvers.integrate import Values
-from multiscale.solvers.jacobian import jacobian
 from multiscale.solvers.layer import Escapes, come_to_rest
-from multiscale.solvers.system import system_of
+from multiscale.solvers.numeric.form import NumericalForm, Values
 
-Test = Callable[[Model, Values], bool]
+Test = Callable[[NumericalForm, Values], bool]
 
 
 @dataclass(frozen=True)
@@ -55,15 +53,15 @@ class LongRun:
 def long_run(reduced: ReducedModel, small: float) -> LongRun:
     """`small` is a value of eps well inside the asymptotic range."""
     full, stages = reduced.full, reduced._stages
-    if system_of(full).depends_on_time:
+    if NumericalForm(full).system.depends_on_time:
         return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
     limit, hints = stages[-1].reduced, hints_of(stages)
     scales, duration, moves = dict[str, float](), full._horizon(), False
     if limit.derivatives:
-        follower = Follower(limit, full._horizon(), hints)
+        follower = Follower(NumericalForm(limit), full._horizon(), hints)
         try:
             tails, scales, duration = come_to_rest(
-                limit, follower.start, follower.scales, full._horizon() / 8
+                follower.form, follower.start, follower.scales, full._horizon() / 8
             )
         except ReductionError as error:
             return _restless(reduced, isinstance(error, Escapes))
@@ -109,13 +107,13 @@ class _Branch:
     def __init__(self, model: Model, scales: dict[str, float], limit: Values) -> None:
         self.model, self.scales, self.limit = model, scales, limit
 
-    def at(self, eps: float, guess: Values | None = None) -> tuple[Model, Values | None]:
-        model = at_eps(self.model, self.model.small, eps)
-        return model, newton(model, guess or self.limit, self.scales)
+    def at(self, eps: float, guess: Values | None = None) -> tuple[NumericalForm, Values | None]:
+        form = NumericalForm(at_eps(self.model, self.model.small, eps))
+        return form, newton(form, guess or self.limit, self.scales)
 
     def decay_rate(self, eps: float) -> float:
-        model, point = self.at(eps)
-        return np.nan if point is None else -rightmost_eigenvalue(model, point).real
+        form, point = self.at(eps)
+        return np.nan if point is None else -rightmost_eigenvalue(form, point).real
 
     def first_failure(self, test: Test, low: float, high: float) -> tuple[float, Values | None]:
         """The largest eps up to `high` for which the equilibrium persists and passes `test`."""
@@ -123,8 +121,8 @@ class _Branch:
         longest = ratio = 10 ** (1 / (3 if self.model.strata else 24))
         while eps < high and ratio > 1 + 1e-8:
             trial = min(eps * ratio, high)
-            model, found = self.at(trial, point)
-            if found is not None and test(model, found):
+            form, found = self.at(trial, point)
+            if found is not None and test(form, found):
                 eps, point, wins = trial, found, wins + 1
                 ratio = min(ratio**2, longest) if wins > 2 else ratio
             else:
@@ -136,8 +134,8 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     own = reduced.full.parameters[reduced.full.small[0]]
     highest = max(10.0, 100 * own)
 
-    def stable(model: Model, point: Values) -> bool:
-        return rightmost_eigenvalue(model, point).real < 0
+    def stable(form: NumericalForm, point: Values) -> bool:
+        return rightmost_eigenvalue(form, point).real < 0
 
     edge = branch.first_failure(stable, small, highest)[0]
     eps_star = edge if edge < highest else None
@@ -156,9 +154,9 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
 
 
 def _lyapunov_estimate(branch: _Branch, small: float, edge: float) -> float | None:
-    def matrix(model: Model, point: Values | None) -> Matrix:
+    def matrix(form: NumericalForm, point: Values | None) -> Matrix:
         assert point is not None
-        return jacobian(model, point)
+        return form.jacobian(point)
 
     limit = matrix(*branch.at(small))
     test = certificate(limit, matrix(*branch.at(10 * small)))

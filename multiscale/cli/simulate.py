@@ -20,6 +20,9 @@ def simulate(
         str, typer.Option(metavar="NAME", help="Or one of diffrax's, such as Tsit5 or Kvaerno5.")
     ] = "Rodas5P",
     max_steps: common.MaxSteps = 1_000_000,
+    driver: Annotated[
+        str, common.option("NAME", "What runs the steps: direct, kernel, xla or diffrax.")
+    ] = "auto",
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A .csv or .nc file. Else CSV is printed.")
     ] = None,
@@ -51,6 +54,8 @@ def simulate(
         raise InputError("A reduced model has no events. Leave out --reduced or --stochastic.")
     if not stochastic and (as_json or draw_start or (runs, seed, method) != (1000, 0, "exact")):
         raise InputError("--runs, --seed, --method, --draw-start and --json need --stochastic.")
+    if stochastic and driver != "auto":
+        raise InputError("Random events have a driver of their own. Leave out --driver.")
     if plot:
         results.check_figure_suffix(plot)
     if out:
@@ -69,7 +74,7 @@ def simulate(
         if chosen.valid_until is not None:
             raise ReductionError(f"{chosen._validity.sentence()} Give a --time before then.")
     result = multiscale.simulate(
-        chosen, times, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
+        chosen, times, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, driver=driver
     )
     if out:
         results.save_result(result, out)

@@ -31,7 +31,7 @@ def sweep(
     rtol: common.Rtol = 1e-6,
     atol: common.Atol = 1e-9,
     max_steps: common.MaxSteps = 100_000,
-    driver: Annotated[str, option("auto|kernel|xla", "What runs the steps.")] = "auto",
+    driver: Annotated[str, option("auto|kernel|xla|direct", "What runs the steps.")] = "auto",
     device: Annotated[str, option("auto|cpu|gpu", "Where they run.")] = "auto",
     workers: Annotated[int | None, option("N", "Threads. By default, one a core.")] = None,
     chunk: Annotated[int | None, option("N", "Runs in each chunk that is saved.")] = None,

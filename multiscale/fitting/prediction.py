@@ -1,56 +1,39 @@
 """What a model predicts for the data, and its derivatives, taken through the solver's steps."""
 
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from multiscale.fitting.unknowns import Unknowns
-from multiscale.model.evaluate import Evaluator
 from multiscale.model.model import Model
-from multiscale.model.nodes import symbol
-from multiscale.solvers import xla
-from multiscale.solvers.integrate import cell_outputs
+from multiscale.solvers.arithmetic.state import leaves
+from multiscale.solvers.drivers.batch import Batch, Outcome
+from multiscale.solvers.drivers.choice import for_one_solve
+from multiscale.solvers.drivers.direct import Direct
+from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.start import start_of
-from multiscale.solvers.system import System, system_of
+from multiscale.solvers.step.control import Status
 from multiscale.sweeps.batches import batch_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
-from multiscale.sweeps.job import Job
+from multiscale.sweeps.job import Job, evaluator_of, outputs_of
 from multiscale.sweeps.starts import starts
 
 RTOL, MAX_STEPS = 1e-8, 20_000
+# Central differences over this change of an unknown err by its square, and by rounding over it.
 _NUDGE = 1e-5
-
-
-def _observed(system: System, times: Any, settings: Any, given: Any, start: Any) -> Any:
-    """(times, outputs), with the cells added up."""
-    model = system.model
-
-    def at(t: Any, y: Any) -> Any:
-        evaluate = Evaluator(model, system.values(t, y, given._replace(switches=None)), jnp)
-        shapes = dict.fromkeys(cell_outputs(model), (system.size,))
-        values = (jnp.broadcast_to(evaluate(symbol(n)), shapes.get(n, ())) for n in model.outputs)
-        return jnp.array([jnp.sum(value) for value in values])
-
-    return jax.vmap(at)(times, xla.one_run(system, given, start, times, settings).saved)
-
-
-def _with_slopes(system: System, times: Any, settings: Any, point: Any, directions: Any) -> Any:
-    def along(direction: Any) -> Any:
-        return jax.jvp(partial(_observed, system, times, settings), point, direction)
-
-    return jax.vmap(along, out_axes=(None, -1))(directions)
 
 
 class Prediction:
     """`model` has the observed names as its outputs. `names` are those of the unknowns in it."""
 
     def __init__(self, model: Model, unknowns: Unknowns, names: list[str]) -> None:
-        self.model, self.unknowns, self.names = model, unknowns, names
-        self.engine = Engine(device="cpu")
+        self.model = model
+        self.unknowns = unknowns
+        self.names = names
+        self.form = NumericalForm(model)
+        self._is_small = for_one_solve(self.form.system) == "direct"
+        self.engine = Engine("direct" if self._is_small else "auto", "cpu")
         sizes = [size for v in start_of(model).values() if (size := float(np.abs(v).max()))]
         self.atol = 1e-2 * RTOL * min(sizes, default=1.0)
 
@@ -63,22 +46,45 @@ class Prediction:
         return np.stack(list(job.run(self._design(points))["values"].values()), axis=-1)
 
     def with_slopes(self, point: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(times, outputs) and (times, outputs, unknowns).
-
-        The solver's inputs (parameters, start and switch times) are differenced, since a start may
-        come from a layer. From there the derivative is exact, by forward differentiation.
-        """
-        model, system, count = self.model, system_of(self.model), len(point)
-        design = self._design(
-            point + _NUDGE * np.vstack([0 * point, np.eye(count), -np.eye(count)])
-        )
+        """The prediction, (times, outputs), and its slopes, (times, outputs, unknowns)."""
+        moves = _NUDGE * np.eye(len(point))
+        design = self._design(np.vstack([point, point + moves, point - moves]))
         ordered, position = np.unique(times, return_inverse=True)
-        start = starts(model, design, self.engine, RTOL)[0]
-        batch = batch_of(model, design, start, ordered, RTOL, self.atol, MAX_STEPS)
-        inputs = xla.arguments(batch)[:2]
-        here = jax.tree.map(lambda v: v[0], inputs)
-        moves = jax.tree.map(lambda v: (v[1 : count + 1] - v[count + 1 :]) / (2 * _NUDGE), inputs)
-        slopes = system.jitted("slopes", partial(_with_slopes, system))
-        with jax.enable_x64(True):
-            found = jax.device_get(slopes(ordered, batch.settings, here, moves))
-        return found[0][position], found[1][position]
+        start = starts(self.model, design, self.engine, RTOL)[0]
+        batch = batch_of(self.form, design, start, ordered, RTOL, self.atol, MAX_STEPS)
+
+        if self._is_small:
+            means, slopes = self._on_the_same_steps(design, batch)
+        else:
+            from multiscale.fitting.tangents import by_tangents
+
+            means, slopes = by_tangents(self.form.system, batch, _NUDGE)
+        return means[position], slopes[position]
+
+    def _on_the_same_steps(self, design: Design, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Central differences, with every run made to take the steps of the first.
+
+        This is Bock's internal numerical differentiation (1981). With its steps fixed the solution
+        is smooth in the unknowns, so differences hold none of the noise of the step-size control.
+        """
+        direct, outcome = Direct(self.form.system), Outcome.empty(batch)
+        ends = [0.0]
+        direct(batch.take(slice(1)), outcome.part(slice(1)), ends.append)
+
+        if outcome.status[0] == Status.ARRIVED:
+            # Where an unknown moves a switch, the steps on either side stretch with it.
+            switches, first = np.unique(batch.stops[0], return_index=True)
+            first[-1] = -1
+            stops = np.array([np.interp(ends, switches, own[first]) for own in batch.stops])
+            keep_all = self.form.system.by_state(np.inf)
+            settings = batch.settings._replace(atol=keep_all, max_steps=np.inf)
+            direct(replace(batch, stops=stops, settings=settings), outcome)
+        else:
+            for values in leaves(outcome.saved):
+                values[:] = np.nan
+
+        evaluate = evaluator_of(self.form, design, outcome.saved, batch.times)
+        outputs = outputs_of(evaluate, (len(batch.times), len(batch))).values()
+        found = np.stack([v.sum(axis=0) if v.ndim > 2 else v for v in outputs], axis=1)
+        above, below = np.split(found[..., 1:], 2, axis=-1)
+        return found[..., 0], (above - below) / (2 * _NUDGE)

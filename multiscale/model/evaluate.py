@@ -1,9 +1,8 @@
-"""The values of expressions, with numpy or jax.numpy. No code is generated or executed."""
+"""The values of expressions, with any namespace like NumPy's. No code is generated or executed."""
 
 import operator
 from collections.abc import Mapping
 from functools import reduce
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import sympy as sp
 
 from multiscale.errors import InputError
 from multiscale.model import nodes
+from multiscale.model.memo import remembered
 from multiscale.model.model import Model
 from multiscale.model.strata import CellMap
 
@@ -21,6 +21,9 @@ _FUNCTIONS = {
     **{"Absolute": "abs", "Abs": "abs", "Sign": "sign", "sign": "sign", "Floor": "floor"},
     **{"Minimum": "minimum", "Maximum": "maximum"},
 }
+_COMPARISONS = {"<": "less", "<=": "less_equal", "==": "equal", "!=": "not_equal"}
+# Python's division of whole numbers raises an error where it would overflow.
+_LARGEST_FLOAT = 10**308
 
 
 def can_evaluate(expr: sp.Expr) -> bool:
@@ -30,14 +33,13 @@ def can_evaluate(expr: sp.Expr) -> bool:
 
 
 def cell_map(model: Model, coupling: nodes.Coupling) -> CellMap:
+    strata = model.strata
+    assert strata is not None
     key = ("cell map", type(coupling), coupling.names)
-    if key not in model._memo:
-        assert model.strata is not None
-        model._memo[key] = model.strata._map(coupling)
-    return model._memo[key]
+    return remembered(model, key, lambda: strata._map(coupling))
 
 
-def class_totals(link: CellMap, values: Any, xp: ModuleType) -> Any:
+def class_totals(link: CellMap, values: Any, xp: Any) -> Any:
     """Shape (cells, ...) to (classes, ...): the first two steps of a CellMap."""
     if link.classes == 1:
         totals = xp.sum(values, axis=0, keepdims=True)
@@ -57,6 +59,15 @@ def constants(model: Model) -> dict[str, Any]:
     return parameters | dict(model.strata.columns if model.strata else {})
 
 
+def cell_outputs(model: Model) -> list[str]:
+    """The outputs that have a value for each cell, here or before the model was reduced."""
+    source = model
+    while source.origin:
+        source = source.origin.model
+    per_cell = model._per_cell | source._per_cell
+    return [name for name in model.outputs if nodes.symbol(name) in per_cell]
+
+
 def beside_times(values: Mapping[str, Any]) -> dict[str, Any]:
     """Per-cell values as (cells, 1), so that they broadcast against an axis of times or runs."""
     return {name: v[:, None] if np.ndim(v) else v for name, v in values.items()}
@@ -68,14 +79,9 @@ class Evaluator:
     Per-cell values have shape (cells,), or (cells, 1) beside values that have an axis of times.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        values: Mapping[str, Any],
-        xp: ModuleType = np,
-        links: Mapping[sp.Expr, CellMap] | None = None,
-    ) -> None:
-        self.model, self.xp, self.links = model, xp, links or {}
+    def __init__(self, model: Model, values: Mapping[str, Any], xp: Any = np) -> None:
+        self.model = model
+        self.xp = xp
         self.known: dict[sp.Basic, Any] = {nodes.symbol(n): v for n, v in values.items()}
         self.trailing = np.ndim(values.get("t", 0.0))
 
@@ -84,9 +90,10 @@ class Evaluator:
             return self._value(expr)
 
     def _value(self, expr: sp.Expr) -> Any:
-        if expr not in self.known:
-            self.known[expr] = self._compute(expr)
-        return self.known[expr]
+        value = self.known.get(expr)
+        if value is None:
+            value = self.known[expr] = self._compute(expr)
+        return value
 
     def _definition(self, name: sp.Symbol) -> Any:
         # A stack of our own, since a chain of definitions may be longer than Python's.
@@ -104,34 +111,43 @@ class Evaluator:
         xp = self.xp
         if expr.is_Symbol:
             return self._definition(expr)
+        if expr.is_Rational and abs(expr.p) < _LARGEST_FLOAT:
+            return np.float64(expr.p / expr.q)
         if expr.is_Atom:
             return np.float64(float(expr) if expr.is_extended_real else np.nan)
         if isinstance(expr, nodes.Coupling):
             return self._coupling(expr)
         if expr.is_Mul:
-            below = [a for a in expr.args if a.is_Pow and a.exp == -1]
-            above = [self._value(a) for a in expr.args if a not in below] or [1.0]
-            divisors = (self._value(a.base) for a in below)
-            return reduce(operator.truediv, divisors, reduce(operator.mul, above))
+            return self._product(expr)
         args = [self._value(a) for a in expr.args]
         if expr.is_Add:
             return reduce(operator.add, args)
         if expr.is_Pow:
-            if expr.exp == sp.S.Half:
+            if expr.exp is sp.S.Half:
                 return xp.sqrt(args[0])
             return args[0] ** int(expr.exp) if expr.exp.is_Integer else xp.power(*args)
         if isinstance(expr, nodes.Comparison):
-            return xp.where(type(expr).exact(*args), 1.0, 0.0)
+            return xp.where(getattr(xp, _COMPARISONS[expr.word])(*args), 1.0, 0.0)
         if isinstance(expr, nodes.Where):
-            return xp.where(args[0] != 0, args[1], args[2])
+            return xp.where(xp.not_equal(args[0], 0.0), args[1], args[2])
         if isinstance(expr, sp.cot):
             return 1 / xp.tan(args[0])
         if type(expr).__name__ not in _FUNCTIONS:
             raise InputError(f"Cannot evaluate {expr}. Write it with the documented functions.")
         return getattr(xp, _FUNCTIONS[type(expr).__name__])(*args)
 
+    def _product(self, expr: sp.Mul) -> Any:
+        """sympy holds x/y as x*y^-1, which would round twice."""
+        factors, divisors = [], []
+        for arg in expr.args:
+            if arg.is_Pow and arg.exp is sp.S.NegativeOne:
+                divisors.append(self._value(arg.base))
+            else:
+                factors.append(self._value(arg))
+        return reduce(operator.truediv, divisors, reduce(operator.mul, factors or [1.0]))
+
     def _coupling(self, node: nodes.Coupling) -> Any:
-        xp, link = self.xp, self.links.get(node) or cell_map(self.model, node)
+        xp, link = self.xp, cell_map(self.model, node)
         operand = self._value(node.operand) * xp.ones((len(link.source),) + (1,) * self.trailing)
         totals = class_totals(link, operand, xp)
         if isinstance(node, nodes.Total):

@@ -11,8 +11,7 @@ from multiscale.model.scales import layer_problem
 from multiscale.reduction.invariants import Invariant
 from multiscale.reduction.roots import MAX_UNKNOWNS, find_roots
 from multiscale.reduction.spectrum import leading_eigenvalue
-from multiscale.solvers.integrate import Values
-from multiscale.solvers.jacobian import fastest_rate
+from multiscale.solvers.numeric.form import NumericalForm, Values
 
 
 @dataclass(frozen=True)
@@ -48,11 +47,11 @@ def branches(
     largest = max(abs(value) for value in here.values()) or 1.0
     scales = {name: abs(here[symbol(name)]) for name in unknowns}
     scales = {name: size if size > 1e-7 * largest else largest for name, size in scales.items()}
-    found = []
+    form, found = NumericalForm(problem), []
     for root in find_roots(problem, residuals, point, scales):
         at = point | root.values
-        leading = leading_eigenvalue(problem, unknowns[:count], at).real
-        zero = 1e-7 * max(fastest_rate(problem, point), fastest_rate(problem, at))
+        leading = leading_eigenvalue(form, unknowns[:count], at).real
+        zero = 1e-7 * max(form.fastest_rate(point), form.fastest_rate(at))
         stability = (
             "attracting" if leading < -zero else "repelling" if leading > zero else "not hyperbolic"
         )

@@ -14,9 +14,7 @@ from multiscale.model.nodes import Coupling, symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.spectrum import not_hyperbolic
 from multiscale.solvers.integrate import Path
-from multiscale.solvers.jacobian import jacobian, positions
 from multiscale.solvers.layer import Layer
-from multiscale.solvers.system import system_of
 
 _CANCELLED = 1e-6
 
@@ -26,13 +24,13 @@ def pinned_parameters(model: Model, layer: Layer, fast: Sequence[str]) -> list[s
 
     A manifold survives a change of p only if dh0/dp lies in the range of the layer's Jacobian.
     """
-    problem, system = layer.problem, system_of(layer.problem)
+    problem, system = layer.problem, layer.form.system
     if all(rate == 0 for name, rate in problem.derivatives.items() if name not in fast):
         return []
     end = {n: v * (np.abs(v).max() > 1e-9 * layer.scales[n]) for n, v in layer.end().items()}
     evaluate = Evaluator(problem, constants(model) | end | {"t": np.float64(0)})
-    matrix, z = jacobian(problem, end), positions(problem, fast)
-    x = np.setdiff1d(np.arange(matrix.shape[0]), z)
+    matrix, z = layer.form.jacobian(end), layer.form.positions(fast)
+    x = np.delete(np.arange(matrix.shape[0]), z)
 
     def through_fast(vectors: np.ndarray) -> np.ndarray:
         if isinstance(matrix, np.ndarray):

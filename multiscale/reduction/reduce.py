@@ -28,8 +28,8 @@ from multiscale.reduction.stage import (
     reduced_model,
 )
 from multiscale.reduction.validity import Validity, follow, turns_vertical
+from multiscale.solvers.numeric.switches import switch_times, time_switches
 from multiscale.solvers.start import start_of
-from multiscale.solvers.switches import switch_times, time_switches
 
 MAX_ORDER = 3
 

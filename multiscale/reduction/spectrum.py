@@ -7,28 +7,28 @@ import numpy as np
 
 from multiscale.errors import ReductionError
 from multiscale.model.calculus import along
+from multiscale.model.memo import remembered
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import layer_field, layer_problem
-from multiscale.solvers.integrate import Values
-from multiscale.solvers.jacobian import fastest_rate, jacobian, partials, positions
 from multiscale.solvers.layer import Layer
-from multiscale.solvers.lowrank import LowRank
-from multiscale.solvers.system import system_of
+from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.numeric.form import NumericalForm, Values
 
 # An eigenvalue this far below the fastest counts as zero.
 ZERO = 1e-8
 
 
-def frozen_layer(model: Model) -> Model:
+def frozen_layer(model: Model) -> NumericalForm:
     """The layer problem with slow time left in it, for its Jacobian at any t."""
     field = layer_field(model)
     if not any(rate.has(TIME) for rate in field.values()):
-        return layer_problem(model)
-    if "frozen layer" not in model._memo:
-        model._memo["frozen layer"] = model.replace(equations=derived(field), flows=None)
-    return model._memo["frozen layer"]._with_values_of(model)
+        return NumericalForm(layer_problem(model))
+    frozen = remembered(
+        model, "frozen layer", lambda: model.replace(equations=derived(field), flows=None)
+    )
+    return NumericalForm(frozen._with_values_of(model))
 
 
 def leading_of(matrices: np.ndarray, count: int) -> np.ndarray:
@@ -38,20 +38,20 @@ def leading_of(matrices: np.ndarray, count: int) -> np.ndarray:
 
 
 def leading_eigenvalue(
-    layer: Model, fast: Collection[str], values: Values, t: float = 0.0
+    layer: NumericalForm, fast: Collection[str], values: Values, t: float = 0.0
 ) -> complex:
     """Of the eigenvalues across the manifold, the one of largest real part. NaN if undefined."""
-    matrix = jacobian(layer, values, t)
+    matrix = layer.jacobian(values, t)
     try:
         if not isinstance(matrix, LowRank):
             return complex(leading_of(matrix, len(fast)))
-        z = positions(layer, fast)
-        x = np.setdiff1d(np.arange(matrix.shape[0]), z)
+        z = layer.positions(fast)
+        x = np.delete(np.arange(matrix.shape[0]), z)
         # On the manifold the Jacobian has the rank of its z block, and this has its other spectrum.
         across, feedback = matrix.part(z, z), matrix.part(z, x) @ matrix.part(x, z)
         if feedback.blocks.count_nonzero() or (feedback.left.any(0) & feedback.right.any(1)).any():
             across = across + across.inverse() @ feedback
-        shared = int(np.sum(z < len(system_of(layer).shared)))
+        shared = int(np.sum(z < len(layer.system.shared)))
         return across.rightmost(shared)
     except (np.linalg.LinAlgError, ValueError, RuntimeError):
         return complex(np.nan)
@@ -67,8 +67,8 @@ def not_hyperbolic(detail: str) -> ReductionError:
 
 def fast_states(model: Model, layer: Layer) -> tuple[str, ...]:
     """The states to eliminate. Raises ReductionError unless the layer's end attracts."""
-    problem, end = layer.problem, layer.end()
-    reference = max(fastest_rate(problem, layer.start), fastest_rate(problem, end))
+    problem, end = layer.form, layer.end()
+    reference = max(problem.fastest_rate(layer.start), problem.fastest_rate(end))
     try:
         chosen = _choose(model, problem, end, ZERO * reference)
     except np.linalg.LinAlgError:
@@ -114,20 +114,23 @@ def _beyond_the_method() -> ReductionError:
     )
 
 
-def _choose(model: Model, problem: Model, end: Values, zero: float) -> list[str]:
-    system, slopes = system_of(problem), partials(problem, end)
+def _choose(model: Model, problem: NumericalForm, end: Values, zero: float) -> list[str]:
+    system = problem.system
     first, count = len(system.shared), len(system.cells)
-    if not all(np.isfinite(part).all() for part in (slopes.shared, *slopes.cells)):
+    if not problem.is_differentiable(end):
         raise ReductionError(
             "The fast terms have no finite derivative where the layer ends.", "smooth"
         )
     if not count:
-        whole = jacobian(problem, end)
+        whole = problem.jacobian(end)
         dense = whole.apply(np.eye(first)) if isinstance(whole, LowRank) else whole
         return _best_minor(model, system.shared, dense[None], zero)
-    blocks = np.array(slopes.cells[:count])[:, first : first + count].transpose(2, 0, 1)
+    blocks = np.zeros((system.size, count, count))
+    for i, row in enumerate(problem.slopes(end)[first : first + count]):
+        for j in range(count):
+            blocks[:, i, j] = row.get(first + j, 0.0)
     in_cells = _best_minor(model, system.cells, blocks, zero)
-    matrix, z = jacobian(problem, end), positions(problem, in_cells)
+    matrix, z = problem.jacobian(end), problem.positions(in_cells)
     assert isinstance(matrix, LowRank)
     shared, identity = np.arange(first), np.eye(first)
     schur = matrix.part(shared, shared).apply(identity)

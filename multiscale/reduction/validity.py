@@ -12,9 +12,8 @@ from multiscale.reduction.persistence import check_on_manifold
 from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue
 from multiscale.reduction.stage import Stage
 from multiscale.solvers.follower import Follower
-from multiscale.solvers.integrate import Path, Values, switches_of
-from multiscale.solvers.jacobian import jacobian, positions
-from multiscale.solvers.layer import POINTS
+from multiscale.solvers.integrate import POINTS, Path
+from multiscale.solvers.numeric.form import NumericalForm, Values
 
 FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
 TOUCH = "zero eigenvalue"
@@ -74,8 +73,8 @@ def turns_vertical(stage: Stage, validity: Validity) -> bool:
     times = path.times[path.times < 0.99 * (validity.until or np.inf)]
     if stage.source.strata or not len(times):
         return False
-    z = positions(layer, stage.fast)
-    blocks = [np.asarray(jacobian(layer, path.at(i), t))[z][:, z] for i, t in enumerate(times)]
+    z = layer.positions(stage.fast)
+    blocks = [np.asarray(layer.jacobian(path.at(i), t))[z][:, z] for i, t in enumerate(times)]
     with np.errstate(all="ignore"):
         logs = np.linalg.slogdet(blocks)[1]
     return not np.all(logs > logs[0] + np.log(1e-3))
@@ -86,7 +85,7 @@ class _Probe:
 
     def __init__(self, stages: Sequence[Stage], end: float) -> None:
         self.stages, self.end = stages, end
-        self.follower = Follower(stages[-1].reduced, end, hints_of(stages))
+        self.follower = Follower(NumericalForm(stages[-1].reduced), end, hints_of(stages))
         self.layers = [frozen_layer(stage.source) for stage in stages]
 
     def path(self, times: np.ndarray) -> tuple[Path, SolveError | None]:
@@ -159,6 +158,6 @@ def _sample_times(model: Model, end: float) -> np.ndarray:
     """Even times, times that crowd towards 0, and one between each two switches."""
     count = POINTS * (1 if model.strata else 4)
     parts = [np.geomspace(1e-7 * end, end / 50, count // 8)]
-    if (switches := switches_of(model, 0.0, end)) is not None:
+    if (switches := NumericalForm(model).switch_times(0.0, end)) is not None:
         parts.append((switches[1:] + switches[:-1])[:count] / 2)
     return np.sort(np.concatenate([*parts, np.linspace(0, end, count - count // 8)]))

@@ -21,6 +21,7 @@ from multiscale.report.page import Section, fragment, write_page
 from multiscale.report.reduction import slow_and_fast, starts
 from multiscale.simulation import labelled
 from multiscale.solvers.follower import Follower
+from multiscale.solvers.numeric.form import NumericalForm
 
 
 def write_report(
@@ -80,7 +81,8 @@ def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     full, validity = reduced.full, reduced._validity
     path = validity.path
     times = np.union1d(path.times, np.linspace(0, full._horizon(), 200))
-    solved = Follower(full, full._horizon(), hints_of(reduced._stages)).solve(times, 1e-8)
+    follower = Follower(NumericalForm(full), full._horizon(), hints_of(reduced._stages))
+    solved = follower.solve(times, 1e-8)
     slow = labelled(full, path.times, path.states).drop_duplicates("t")
     parts = [labelled(full, solved.times, solved.states), slow.sel(t=slice(validity.until))]
     joined = xr.concat(parts, "solution", join="outer", coords="minimal", compat="override")

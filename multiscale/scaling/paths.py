@@ -5,9 +5,8 @@ import numpy as np
 from multiscale.errors import InputError
 from multiscale.model.model import Model
 from multiscale.solvers.follower import Follower
-from multiscale.solvers.integrate import Path
-from multiscale.solvers.jacobian import fastest_rate
-from multiscale.solvers.layer import POINTS
+from multiscale.solvers.integrate import POINTS, Path
+from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.start import start_of
 
 RTOL = 1e-8
@@ -16,12 +15,14 @@ RTOL = 1e-8
 def _follower(model: Model, end: float) -> Follower:
     sizes = {name: float(np.abs(value).max()) for name, value in start_of(model).items()}
     smallest = min((size for size in sizes.values() if size), default=1.0)
-    return Follower(model, end, {name: size or 1e-6 * smallest for name, size in sizes.items()})
+    return Follower(
+        NumericalForm(model), end, {n: size or 1e-6 * smallest for n, size in sizes.items()}
+    )
 
 
 def path_of(model: Model) -> Path:
     end = model._horizon()
-    first = min(1e-6 * end, 1e-2 / (fastest_rate(model, start_of(model)) or 1 / end))
+    first = min(1e-6 * end, 1e-2 / (NumericalForm(model).fastest_rate(start_of(model)) or 1 / end))
     early = np.geomspace(first, end / 200, POINTS, endpoint=False)
     times = np.append(early, np.linspace(end / 200, end, POINTS))
     return _follower(model, end).solve(times, RTOL).checked()
@@ -42,7 +43,7 @@ def with_horizon(model: Model) -> Model:
     """
     if model.time:
         return model
-    end, settled = 1 / (fastest_rate(model, start_of(model)) or 1.0), list[float]()
+    end, settled = 1 / (NumericalForm(model).fastest_rate(start_of(model)) or 1.0), list[float]()
     for _ in range(80):
         values = _moving(model, end := float(f"{2 * end:.2g}"))
         if np.count_nonzero(np.diff(values > 0.5), axis=1).max(initial=0) >= 6:

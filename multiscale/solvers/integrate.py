@@ -1,37 +1,29 @@
-"""One solve of a Model from given values: through diffrax, or a kernel."""
+"""One solve of a Model from given values."""
 
-import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
-import diffrax
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
-from multiscale.errors import InputError, SolveError
-from multiscale.model.evaluate import Evaluator, beside_times, constants
+from multiscale.errors import SolveError
+from multiscale.model.evaluate import Evaluator, beside_times, cell_outputs, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
-from multiscale.solvers.controller import Controller
+from multiscale.solvers.arithmetic.state import each, mapped
 from multiscale.solvers.diagnosis import diagnose
-from multiscale.solvers.kernel.choice import kernel_of, obstacle
-from multiscale.solvers.rosenbrock import Rosenbrock, consistent
-from multiscale.solvers.runs import ARRIVED, Batch, Outcome, Settings, settings_for
-from multiscale.solvers.switches import switch_times
-from multiscale.solvers.system import Constants, State, System, system_of
+from multiscale.solvers.drivers.batch import Batch, Outcome
+from multiscale.solvers.drivers.choice import driver_of, for_one_solve
+from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.step.control import Settings, Status
 
 MAX_STEPS = 1_000_000
-# Up to here the kernel for small models compiles several times as fast as diffrax does.
-FEW_STATES = 12
-
-# By name: a number for a shared state, and shape (cells,) for a per-cell one.
-Values = dict[str, Any]
+# The times at which analysis samples a path, unless it has a reason for more.
+POINTS = 256
+# A solve that is asked for its start alone still takes a step, which solves any constraints.
+SHORTEST_SPAN = 1e-150
 
 
 @dataclass(frozen=True)
@@ -73,124 +65,68 @@ class Path:
         return values | {n: np.broadcast_to(values[n], shape) for n in cell_outputs(self.model)}
 
 
-def cell_outputs(model: Model) -> list[str]:
-    """The outputs that have a value for each cell, here or before the model was reduced."""
-    source = model
-    while source.origin:
-        source = source.origin.model
-    return [name for name in model.outputs if symbol(name) in model._per_cell | source._per_cell]
-
-
-def _solve(
-    system: System,
-    solver: diffrax.AbstractSolver,
-    y0: State,
-    given: Constants,
-    times: Any,
-    settings: Any,
-    atol: State,
-) -> tuple[State, State, Any]:
-    begin, rtol, max_steps = settings
-    end = times[-1]
-    if system.model.constraints:
-        y0 = consistent(system, begin, y0, given)
-    controller: Any = Controller(rtol, atol, system.longest_step(end - begin), max_steps)
-    if given.switches is not None and len(given.switches) > 2:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=given.switches[1:-1])
-    # Without diffrax's own jit, whose cache would keep every model and its code for ever.
-    solution = inspect.unwrap(diffrax.diffeqsolve)(
-        diffrax.ODETerm(system.field),
-        solver,
-        begin,
-        end,
-        None,
-        y0,
-        given,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
-        stepsize_controller=controller,
-        adjoint=diffrax.ForwardMode(),
-        max_steps=None,
-        throw=False,
-    )
-    assert solution.ts is not None and solution.ys is not None
-    saved, last = solution.ys
-    success = solution.result == diffrax.RESULTS.successful
-    report = jnp.array([solution.ts[1][0], solution.stats["num_steps"], success], float)
-    return saved, jax.tree.map(lambda v: v[0], last), report
-
-
-def _compiled(system: System, solver: diffrax.AbstractSolver | None) -> Any:
-    if solver is None:
-        return system.jitted("solve", partial(_solve, system, Rosenbrock(system)))
-    if system.model.constraints:
-        raise InputError(
-            "diffrax's solvers cannot take algebraic states. Use the default solver for this model."
-        )
-    last, solve = system.compiled.get("other solver", (None, None))
-    if not eqx.tree_equal(last, solver):
-        solve = system.jit(partial(_solve, system, solver))
-        system.compiled["other solver"] = solver, solve
-    return solve
-
-
-def _in_kernel(
-    system: System, y0: State, given: Constants, begin: float, times: np.ndarray, settings: Settings
-) -> tuple[State, State, Any]:
-    stops = np.array([begin, times[-1]]) if given.switches is None else given.switches
-    one = jax.tree.map(lambda v: v[None], (given.parameters, given.columns, y0, stops))
-    batch = Batch(one[0], one[1], one[2], one[3], times, settings)
-    outcome = Outcome.empty(batch)
-    ends = kernel_of(system)(batch, outcome)
-    last, (saved, status, steps, reached) = jax.tree.map(lambda v: v[0], (ends, outcome))
-    return saved, last, (reached, steps, status == ARRIVED)
-
-
-def switches_of(model: Model, begin: float, end: float) -> NDArray[np.float64] | None:
-    switches = system_of(model).time_switches
-    return switch_times(model, switches, begin, end) if switches else None
-
-
 def integrate(
-    model: Model,
+    form: NumericalForm,
     start: Values,
     times: ArrayLike,
     *,
     rtol: float,
     atol: float | Mapping[str, float],
     begin: float = 0.0,
-    solver: diffrax.AbstractSolver | None = None,
     max_steps: int = MAX_STEPS,
-    quick: bool = False,
+    driver: str | None = None,
+    solver: Any = None,
 ) -> Path:
     """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised.
 
-    `quick` tries the kernel on a small model too. That one does not pivot, so only diffrax may
-    report that such a model fails.
+    `driver` is one of `choice.DRIVERS`, or None for the one that suits the model's size. The
+    driver "diffrax" may be given a `solver` of diffrax's own.
     """
-    system, times = system_of(model), np.asarray(times, float)
-    tolerances = system.tolerances(atol)
-    given = system.constants(model, switches_of(model, begin, float(times[-1])))
-    y0 = system.pack(start)
-    suits = system.size or (quick and model.size <= FEW_STATES and times[-1] > begin)
-    settled = False
-    if solver is None and suits and jax.default_backend() == "cpu" and not obstacle(system):
-        settings = settings_for(system, times[-1] - begin, rtol, tolerances, max_steps)
-        saved, last, report = _in_kernel(system, y0, given, begin, times, settings)
-        settled = bool(system.size or report[-1])
-    if not settled:
-        arguments = y0, given, times, np.array([begin, rtol, max_steps], float), tolerances
-        with jax.enable_x64(True):
-            saved, last, report = jax.device_get(_compiled(system, solver)(*arguments))
-    reached, steps, success = report
-    end = system.unpack(last)
+    model, system = form.model, form.system
+    times = np.asarray(times, float)
+    end = max(float(times[-1]), begin + SHORTEST_SPAN)
+    stops = form.switch_times(begin, end)
+    if stops is None:
+        stops = np.array([begin, end])
+    settings = Settings.of(rtol, system.by_state(atol), system.longest_step(end - begin), max_steps)
+    parameters, columns, _ = form.constants
+    one_run = mapped(lambda values: values[None], (parameters, columns, system.pack(start), stops))
+
+    batch = Batch(*one_run, times, settings)
+    outcome = Outcome.empty(batch, with_last=True)
+    driver_of(system, driver or for_one_solve(system), solver)(batch, outcome)
+
+    assert outcome.last is not None
+    last = system.unpack(each(lambda values: values[0], outcome.last))
+    status, steps, reached = outcome.status[0], int(outcome.steps[0]), float(outcome.reached[0])
     failure, count = None, len(times)
-    if not success or not all(np.isfinite(v).all() for v in end.values()):
-        reason = diagnose(model, start, end, reached, reached - begin, steps >= max_steps)
-        failure = SolveError(
-            f"The solve of '{model.name}' stopped at t = {reached:.7g}: {reason}",
-            float(reached),
-            bool(steps >= max_steps),
-        )
+    if status != Status.ARRIVED or not all(np.isfinite(v).all() for v in last.values()):
+        out_of_steps = bool(status == Status.OUT_OF_STEPS)
+        reason = diagnose(model, start, last, reached, reached - begin, out_of_steps)
+        message = f"The solve of '{model.name}' stopped at t = {reached:.7g}: {reason}"
+        failure = SolveError(message, reached, out_of_steps)
         count = int(np.searchsorted(times, reached))
-    states = {name: values[..., :count] for name, values in system.unpack(saved).items()}
-    return Path(model, times[:count], states, end, int(steps), failure)
+    states = {n: values[..., :count] for n, values in system.unpack(outcome.saved_of(0)).items()}
+    return Path(model, times[:count], states, last, steps, failure)
+
+
+def sampled(form: NumericalForm, start: Values, times: np.ndarray, **settings: Any) -> Path:
+    """`integrate` for analysis, which asks for many different numbers of times.
+
+    diffrax would compile again for each, so it is given POINTS times in each of several solves.
+    """
+    if for_one_solve(form.system) != "diffrax":
+        return integrate(form, start, times, **settings)
+    paths: list[Path] = []
+    for first in range(0, len(times), POINTS):
+        part = times[first : first + POINTS]
+        padded = np.pad(part, (0, POINTS - len(part)), mode="edge")
+        paths.append(integrate(form, start, padded, **settings))
+        if paths[-1].failure:
+            break
+    reached = np.concatenate([path.times for path in paths])[: len(times)]
+    states = {
+        name: np.concatenate([path.states[name] for path in paths], axis=-1)[..., : len(times)]
+        for name in form.model.states
+    }
+    return replace(paths[-1], times=reached, states=states)

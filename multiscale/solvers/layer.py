@@ -1,8 +1,13 @@
-"""Following a layer problem until it comes to rest."""
+"""Following a layer problem, or any solution, until it comes to rest.
+
+The solution is integrated over spans that double. On each, a polynomial is fitted to every state:
+a constant, or one of degree k for the term k of an inner expansion, which tends to such a tail. It
+is at rest once the fits are exact to the tolerance on two spans in a row.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -11,34 +16,61 @@ from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import layer_problem, term_names
-from multiscale.solvers.integrate import Path, Values, integrate
-from multiscale.solvers.jacobian import fastest_rate
+from multiscale.solvers.integrate import POINTS, Path, integrate, sampled
+from multiscale.solvers.numeric.form import NumericalForm, Values
 
-# Every solve of the analysis saves this many points, so that each model is compiled once.
-POINTS = 256
-_LONGEST = 1e30
-# Term k gathers the rounding of the terms before it, and counts only eps^k times as much.
+# Term k gathers the rounding of the terms before it, and counts only eps^k times as much. So its
+# tolerances are wider by this factor to the power k.
 EASE = 30.0
+
+# A rough pass finds the size of each state, which sets the tolerances of the tight one.
+_ROUGH, _TIGHT = 1e-7, 1e-12
+# atol is this share of rtol times the size of a state. A fit may miss by _MISFIT times the latter.
+_ATOL_SHARE, _MISFIT = 1e-2, 100
+# A state that starts at zero is taken to have this share of the smallest other start.
+_UNKNOWN_SIZE = 1e-3
+# The search ends after this many times the first span, or these steps without and with strata.
+_LONGEST = 1e30
+_STEPS, _STEPS_WITH_STRATA = 100_000, 20_000
+# It also ends when a state has grown by the first factor. By the second, the state is escaping.
+_RUNAWAY, _ESCAPING = 1e25, 1e6
+# A state that turns so often within a span is oscillating.
+_TURNS = 4
 
 
 class Escapes(ReductionError):
     """A solution grows without bound instead of coming to rest."""
 
 
-@dataclass(frozen=True)
-class Layer:
-    """A layer that has come to rest by the fast time `duration`.
+class Rest(NamedTuple):
+    """A solution is at rest from the time `duration` on.
 
-    Term k of the inner expansion tends to a polynomial of degree k in fast time. `tails` has its
-    coefficients, (k + 1,) or (k + 1, cells). `scales` has the largest size of each term.
+    `tails` has the coefficients of each state's polynomial, (degree + 1,) or (degree + 1, cells).
+    `scales` has the largest size of each state on the way.
     """
 
-    problem: Model
+    tails: Values
+    scales: dict[str, float]
+    duration: float
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A layer problem that has come to rest. `terms` names the terms of each state's expansion.
+
+    Its time is the fast time. `tails`, `scales` and `duration` are as in Rest.
+    """
+
+    form: NumericalForm
     terms: Mapping[str, list[str]]
     start: Values
     tails: Values
     scales: Mapping[str, float]
     duration: float
+
+    @property
+    def problem(self) -> Model:
+        return self.form.model
 
     def end(self, eps: float = 0.0) -> Values:
         """Where the slow solution starts, to the order of the expansion."""
@@ -49,112 +81,113 @@ class Layer:
 
     def correction(self, fast_times: np.ndarray, rtol: float) -> Values:
         """Each term less its tail, at sorted times: what the layer adds to the slow solution."""
-        ease = {name: EASE ** (len(tail) - 1) for name, tail in self.tails.items()}
-        atol = {name: 1e-2 * rtol * ease[name] * scale for name, scale in self.scales.items()}
+        degrees = {name: len(tail) - 1 for name, tail in self.tails.items()}
+        atol = _tolerances(_ATOL_SHARE * rtol, degrees, self.scales)
         times = np.minimum(fast_times, self.duration)
-        path = in_batches(self.problem, self.start, times, rtol=rtol, atol=atol).checked()
+        path = sampled(self.form, self.start, times, rtol=rtol, atol=atol).checked()
         added = {
             name: values - polynomial.polyval(times, self.tails[name])
             for name, values in path.states.items()
         }
         # The layer of a reduced model also moves the states that it eliminated.
         for name, values in path.outputs().items():
-            added.setdefault(name, values - values[..., -1:])
+            if name not in added:
+                added[name] = values - values[..., -1:]
         return {name: values * (fast_times < self.duration) for name, values in added.items()}
-
-
-def in_batches(model: Model, start: Values, times: np.ndarray, **settings: Any) -> Path:
-    """`integrate`, for any number of times, through the one compilation that saves POINTS."""
-    paths: list[Path] = []
-    for first in range(0, len(times), POINTS):
-        batch = times[first : first + POINTS]
-        padded = np.pad(batch, (0, POINTS - len(batch)), mode="edge")
-        paths.append(integrate(model, start, padded, quick=True, **settings))
-        if paths[-1].failure:
-            break
-    reached = np.concatenate([path.times for path in paths])[: len(times)]
-    states = {
-        name: np.concatenate([path.states[name] for path in paths], axis=-1)[..., : len(times)]
-        for name in model.states
-    }
-    return replace(paths[-1], times=reached, states=states)
 
 
 def _size(value: np.ndarray) -> float:
     return float(np.max(np.abs(value), initial=0.0))
 
 
-def follow_layer(model: Model, start: Values, order: int = 0) -> Layer:
-    """Integrate the layer problem of `model` from `start` over spans that double.
+def _tolerances(
+    share: float, degrees: Mapping[str, int], scales: Mapping[str, float]
+) -> dict[str, float]:
+    return {name: share * EASE**degree * scales[name] for name, degree in degrees.items()}
 
-    Raises ReductionError if it does not come to rest.
-    """
-    problem, terms = layer_problem(model, order), term_names(model, order)
+
+def follow_layer(model: Model, start: Values, order: int = 0) -> Layer:
+    """The layer of `model` from `start`. Raises ReductionError if it does not come to rest."""
+    form = NumericalForm(layer_problem(model, order))
+    terms = term_names(model, order)
     degrees = {name: k for names in terms.values() for k, name in enumerate(names)}
-    given = [_size(start[state]) for state in terms]
-    smallest = min((size for size in given if size), default=1.0)
-    sizes = {name: _size(start[name]) or 1e-3 * smallest for name in degrees}
-    rest = come_to_rest(problem, start, sizes, _first_span(problem, start), degrees)
-    return Layer(problem, terms, start, *rest)
+    smallest = min((size for state in terms if (size := _size(start[state]))), default=1.0)
+    sizes = {name: _size(start[name]) or _UNKNOWN_SIZE * smallest for name in degrees}
+    rest = come_to_rest(form, start, sizes, _first_span(form, start), degrees)
+    return Layer(form, terms, start, *rest)
 
 
 def come_to_rest(
-    model: Model,
+    form: NumericalForm,
     start: Values,
     sizes: Mapping[str, float],
     span: float,
     degrees: Mapping[str, int] | None = None,
-) -> tuple[Values, dict[str, float], float]:
-    """The tails, the scales and the duration of any solution that settles, as in Layer."""
-    degrees = degrees or dict.fromkeys(model.states, 0)
-    # A rough pass finds the size of each state, which sets the tolerances of the real one.
-    scales = _settle(model, start, degrees, sizes, span, 1e-7)[1]
-    return _settle(model, start, degrees, scales, span, 1e-12)
+) -> Rest:
+    """Follow a solution from a first `span` on. Raises ReductionError if it does not settle.
+
+    `sizes` has a guess at the size of each state. `degrees` are those of the tails, by default 0.
+    """
+    degrees = degrees or dict.fromkeys(form.model.states, 0)
+    scales = _settle(form, start, degrees, sizes, span, _ROUGH).scales
+    return _settle(form, start, degrees, scales, span, _TIGHT)
 
 
-def _first_span(problem: Model, start: Values) -> float:
+def _first_span(form: NumericalForm, start: Values) -> float:
+    """The shortest time scale at the start: of the Jacobian, or failing that of the rates."""
+    problem = form.model
     evaluate = Evaluator(problem, constants(problem) | start | {"t": np.float64(0)})
     rates = [
         _size(evaluate(expr)) / _size(start[name])
         for name, expr in problem.derivatives.items()
         if _size(start[name])
     ]
-    return 1 / (fastest_rate(problem, start) or max(rates, default=0.0) or 1.0)
+    return 1 / (form.fastest_rate(start) or max(rates, default=0.0) or 1.0)
 
 
 def _settle(
-    problem: Model,
+    form: NumericalForm,
     start: Values,
     degrees: Mapping[str, int],
     sizes: Mapping[str, float],
     span: float,
     rtol: float,
-) -> tuple[Values, dict[str, float], float]:
-    begin, end, values, scales = 0.0, span, start, dict(sizes)
-    longest, budget, quiet = _LONGEST * end, 20_000 if problem.strata else 100_000, 0
+) -> Rest:
+    begin, end = 0.0, span
+    values, scales = start, dict(sizes)
+    steps_left = _STEPS_WITH_STRATA if form.model.strata else _STEPS
+    was_at_rest = False
     while True:
         times = np.linspace(begin, end, POINTS)
-        atol = {name: 1e-2 * rtol * EASE ** degrees[name] * scales[name] for name in degrees}
+        atol = _tolerances(_ATOL_SHARE * rtol, degrees, scales)
         path = integrate(
-            problem, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=budget, quick=True
+            form, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=steps_left
         )
-        budget -= path.steps
+        steps_left -= path.steps
         growth = {n: _size(path.last[n]) / sizes[n] for n, k in degrees.items() if k == 0}
-        if path.failure or end > longest or max(growth.values()) > 1e25:
-            raise _restless(path, growth, budget <= 0)
-        tails, at_rest = {}, True
-        for name, degree in degrees.items():
-            samples = path.states[name]
-            scales[name] = max(scales[name], _size(samples))
-            fit = polynomial.polyfit(times / end, samples.T, degree)
-            misfit = _size(polynomial.polyval(times / end, fit) - samples)
-            at_rest &= misfit <= 100 * rtol * EASE**degree * scales[name]
-            tails[name] = (fit.T / end ** np.arange(degree + 1)).T if degree else samples.T[-1:]
+        if path.failure or end > _LONGEST * span or max(growth.values()) > _RUNAWAY:
+            raise _restless(path, growth, steps_left <= 0)
+
+        scales = {name: max(scales[name], _size(path.states[name])) for name in degrees}
+        allowed = _tolerances(_MISFIT * rtol, degrees, scales)
+        fits = {name: _tail(times, path.states[name], degree) for name, degree in degrees.items()}
+        at_rest = all(misfit <= allowed[name] for name, (_, misfit) in fits.items())
         # The first quiet span still holds a trace of the layer, which the second does not.
-        quiet = quiet + 1 if at_rest else 0
-        if quiet == 2:
-            return tails, scales, begin
+        if at_rest and was_at_rest:
+            return Rest({name: tail for name, (tail, _) in fits.items()}, scales, begin)
+        was_at_rest = at_rest
         begin, end, values = end, 2 * end, path.last
+
+
+def _tail(times: np.ndarray, samples: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
+    """The polynomial that samples (..., times) tend to, and the largest misfit of the best one."""
+    if degree == 0:
+        mean = samples.mean(axis=-1)
+        misfit = max(_size(samples.max(axis=-1) - mean), _size(samples.min(axis=-1) - mean))
+        return samples.T[-1:].copy(), misfit
+    powers = polynomial.polyvander(times / times[-1], degree)
+    fit = np.linalg.pinv(powers) @ samples.T
+    return (fit.T / times[-1] ** np.arange(degree + 1)).T, _size(powers @ fit - samples.T)
 
 
 def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> ReductionError:
@@ -163,7 +196,7 @@ def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> Re
         turning = [
             state
             for state, samples in path.states.items()
-            if state in growth and np.count_nonzero(np.diff(np.diff(samples) > 0)) >= 4
+            if state in growth and np.count_nonzero(np.diff(np.diff(samples) > 0)) >= _TURNS
         ]
         where = f" in {', '.join(turning)}" if turning else ""
         return ReductionError(
@@ -172,7 +205,7 @@ def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> Re
             "method for that.",
             "basin",
         )
-    if growth[name] > 1e6:
+    if growth[name] > _ESCAPING:
         return Escapes(
             f"The layer escapes: {name} grows without bound in fast time, so the start is in the "
             "basin of no quasi-equilibrium. Check the signs of the fast terms, and the start.",

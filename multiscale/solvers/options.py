@@ -1,16 +1,17 @@
-"""Reading what a user asks of a solve: its times, tolerances and solver."""
+"""Reading what a user asks of a solve: its times, tolerances, solver and driver."""
 
 import numbers
 from typing import Any
 
-import diffrax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from multiscale import limits
 from multiscale.errors import InputError, suggest
+from multiscale.model.evaluate import cell_outputs
 from multiscale.model.model import Model
-from multiscale.solvers.integrate import cell_outputs
+from multiscale.solvers.drivers.choice import DRIVERS, check_driver, for_one_solve
+from multiscale.solvers.numeric.form import NumericalForm
 
 
 def check_tolerances(rtol: Any, atol: Any, max_steps: Any) -> None:
@@ -46,10 +47,13 @@ def read_times(model: Model, times: ArrayLike | None, points: int) -> np.ndarray
     return wanted
 
 
-def read_solver(solver: Any) -> diffrax.AbstractSolver | None:
+def read_solver(solver: Any) -> Any:
+    """One of diffrax's solvers, or None for our own."""
     names = ("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Kvaerno3", "Kvaerno4", "Kvaerno5")
     if solver is None or (isinstance(solver, str) and solver.casefold() == "rodas5p"):
         return None
+    import diffrax
+
     if isinstance(solver, str):
         for name in names:
             if name.casefold() == solver.casefold():
@@ -60,3 +64,19 @@ def read_solver(solver: Any) -> diffrax.AbstractSolver | None:
             f"The solver must be an adaptive one, such as diffrax.Tsit5(), not {solver!r:.60}."
         )
     return solver
+
+
+def read_driver(form: NumericalForm, driver: Any, solver: Any) -> str:
+    """The driver of one solve, given what `read_solver` returned."""
+    if driver not in ("auto", *DRIVERS):
+        raise InputError(f"The driver must be one of auto, {', '.join(DRIVERS)}, not {driver!r}.")
+    if solver is None:
+        check_driver(form.system, driver, form.model.name)
+        return for_one_solve(form.system) if driver == "auto" else driver
+    if form.model.constraints:
+        raise InputError(
+            "diffrax's solvers cannot take algebraic states. Use the default solver for this model."
+        )
+    if driver not in ("auto", "diffrax"):
+        raise InputError(f"Only diffrax runs its solvers, not {driver}. Leave the driver on auto.")
+    return "diffrax"

@@ -7,15 +7,22 @@ import numpy as np
 from multiscale.errors import InputError, ReductionError
 from multiscale.model import checks
 from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.memo import remembered
 from multiscale.model.model import Model
 from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.scales import layer_problem
 from multiscale.solvers.diagnosis import first_not_finite
-from multiscale.solvers.integrate import Values
 from multiscale.solvers.layer import Layer, follow_layer
+from multiscale.solvers.numeric.form import Values
+
+# A ladder of eps asks for the same few layers again and again.
+_RECENT_LAYERS = 8
+# A formula is on the branch where the layer ends if it misses by less than this share of the state.
+_SAME_BRANCH = 1e-6
 
 
 def start_of(model: Model) -> Values:
+    """The value of each state at t = 0. That of an algebraic state is only a guess."""
     ends: Values = {}
     if model.origin:
         source = model.origin.model
@@ -54,12 +61,13 @@ def layer_of(model: Model, order: int = 0) -> Layer:
     used = {name for expr in roots for name in checks.names_in(expr)}
     numbers = [v for n, v in constants(model).items() if n in used] + list(start.values())
     key = (order, np.hstack(numbers).tobytes())
-    recent = model._memo.setdefault("layers", {})
-    if key not in recent:
-        recent[key] = follow_layer(model, start, order)
-        if len(recent) > 8:
-            del recent[next(iter(recent))]
-    return recent[key]
+    recent: dict[tuple[int, bytes], Layer] = remembered(model, "layers", dict)
+    layer = recent.get(key)
+    if layer is None:
+        layer = recent[key] = follow_layer(model, start, order)
+        for oldest in list(recent)[:-_RECENT_LAYERS]:
+            recent.pop(oldest, None)
+    return layer
 
 
 def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, float]) -> Values:
@@ -69,7 +77,7 @@ def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, fl
     return {
         name: ~(
             np.abs(evaluate(symbol(name)) - end[name])
-            <= 1e-6 * np.maximum(scales[name], abs(end[name]))
+            <= _SAME_BRANCH * np.maximum(scales[name], abs(end[name]))
         )
         for name in model.definitions
         if name in end

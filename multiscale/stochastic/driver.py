@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from multiscale.model.model import Model
-from multiscale.solvers.integrate import Values
-from multiscale.solvers.system import system_of
+from multiscale.solvers.drivers.jit import jitted
+from multiscale.solvers.numeric.form import Values
+from multiscale.solvers.numeric.system import system_of
 from multiscale.stochastic.events import Events
 
 # Moves between two chances to save. A run that reaches its next stop waits out the rest.
@@ -123,4 +124,4 @@ def _solve(
 
 def compiled(model: Model, leaps: bool, totals: bool) -> Any:
     function = partial(_solve, Events(model), leaps, totals)
-    return system_of(model).jitted(("events", leaps, totals), function, batched=True)
+    return jitted(system_of(model), ("events", leaps, totals), function, batched=True)

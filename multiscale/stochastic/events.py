@@ -12,7 +12,7 @@ from multiscale.model import nodes
 from multiscale.model.evaluate import Evaluator, cell_map
 from multiscale.model.flows import Flow
 from multiscale.model.model import Model
-from multiscale.solvers.integrate import Values
+from multiscale.solvers.numeric.form import Values
 
 # A leap changes each count by about this share, or by a fraction of one if the count is small.
 SHARE, FRACTION = 0.03, 0.3

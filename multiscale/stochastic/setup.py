@@ -8,7 +8,7 @@ from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions
-from multiscale.solvers.integrate import Values, switches_of
+from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import start_of
 from multiscale.stochastic.driver import Stops
 
@@ -57,7 +57,7 @@ def _steady_pieces(model: Model, end: float, leaps: bool) -> np.ndarray:
         if along(rate, {nodes.TIME: 1}) != 0
         or any(s.has(nodes.TIME) and s.has(*states) for s in rate.atoms(nodes.Switch))
     }
-    switches = switches_of(model, 0.0, end) if end else None
+    switches = NumericalForm(model).switch_times(0.0, end) if end else None
     switches = np.empty(0) if switches is None else switches
     if not varying:
         return switches

@@ -3,7 +3,6 @@
 import numbers
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -14,7 +13,8 @@ from multiscale.formats.provenance import attributes
 from multiscale.model.evaluate import constants
 from multiscale.model.model import Model, check_model
 from multiscale.simulation import simulate
-from multiscale.solvers.integrate import MAX_STEPS, Values
+from multiscale.solvers.integrate import MAX_STEPS
+from multiscale.solvers.numeric.form import Values
 from multiscale.solvers.options import read_times
 from multiscale.stochastic import driver, setup
 from multiscale.sweeps.designs import check_runs
@@ -63,9 +63,9 @@ def simulate_stochastic(
     def block(first: int) -> Values:
         own = range(first, first + width)
         start = setup.whole_starts(model, own, seed, draw_start)
-        with jax.enable_x64(True):
-            arguments = constants(model), start, seed, np.array(own), stops, ordered, max_steps
-            saved, lanes = jax.device_get(solve(*arguments))
+        saved, lanes = solve(
+            constants(model), start, seed, np.array(own), stops, ordered, max_steps
+        )
         _check_lanes(model, lanes, max_steps)
         return {
             name: values[: runs - first, position].astype(np.int64)

@@ -10,10 +10,12 @@ from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions, needed
-from multiscale.solvers.integrate import Values, switches_of
-from multiscale.solvers.runs import Batch, settings_for
-from multiscale.solvers.switches import stands_apart
-from multiscale.solvers.system import State, system_of
+from multiscale.solvers.arithmetic.state import State
+from multiscale.solvers.drivers.batch import Batch
+from multiscale.solvers.integrate import SHORTEST_SPAN
+from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.numeric.switches import stands_apart
+from multiscale.solvers.step.control import Settings
 from multiscale.sweeps.designs import Design
 
 
@@ -41,11 +43,12 @@ def distinct(model: Model, design: Design, roots: Iterable[sp.Expr]) -> tuple[De
     return dict(zip(names, rows, strict=True)), index
 
 
-def _linear_switches(model: Model, design: Design, end: float) -> np.ndarray | None:
+def _linear_switches(form: NumericalForm, design: Design, end: float) -> np.ndarray | None:
     """The stops of all runs at once, if every test is linear in t."""
+    model = form.model
     evaluate, written = Evaluator(model, constants_of(model, design)), inlined_definitions(model)
     found = [np.zeros(count(design))]
-    for switch in system_of(model).time_switches:
+    for switch in form.system.time_switches:
         level = (switch.args[0] - sum(switch.args[1:])).xreplace(written)
         slope = along(level, {nodes.TIME: 1})
         curved = slope.has(nodes.TIME) or level.has(nodes.Switch) or isinstance(switch, nodes.Floor)
@@ -58,21 +61,21 @@ def _linear_switches(model: Model, design: Design, end: float) -> np.ndarray | N
     return np.sort(stops)
 
 
-def _stops(model: Model, design: Design, end: float) -> np.ndarray:
-    switches = system_of(model).time_switches
+def _stops(form: NumericalForm, design: Design, end: float) -> np.ndarray:
+    model, switches = form.model, form.system.time_switches
     if not switches:
         return np.broadcast_to([0.0, end], (count(design), 2))
-    if (stops := _linear_switches(model, design, end)) is not None:
+    if (stops := _linear_switches(form, design, end)) is not None:
         return stops
     rows, index = distinct(model, design, switches)
     copies = (model.with_values({n: v[i] for n, v in rows.items()}) for i in range(index.max() + 1))
-    found = [np.asarray(switches_of(copy, 0.0, end)) for copy in copies]
+    found = [np.asarray(NumericalForm(copy).switch_times(0.0, end)) for copy in copies]
     longest = max(map(len, found))
     return np.array([np.pad(times, (0, longest - len(times)), "edge") for times in found])[index]
 
 
 def batch_of(
-    model: Model,
+    form: NumericalForm,
     design: Design,
     start: Values,
     times: np.ndarray,
@@ -80,7 +83,8 @@ def batch_of(
     atol: float | Mapping[str, float],
     max_steps: int,
 ) -> Batch:
-    system, given, end = system_of(model), constants_of(model, design), max(times[-1], 1e-150)
+    system, given = form.system, constants_of(form.model, design)
+    end = max(times[-1], SHORTEST_SPAN)
 
     def side_by_side(values: Values, names: Iterable[str]) -> np.ndarray:
         columns = [np.broadcast_to(values[name], count(design)) for name in names]
@@ -90,7 +94,7 @@ def batch_of(
         side_by_side(given, system.model.parameters),
         tuple(given[name].T for name in system.columns),
         State(side_by_side(start, system.shared), [start[name].T for name in system.cells]),
-        _stops(model, design, end),
+        _stops(form, design, end),
         times,
-        settings_for(system, end, rtol, system.tolerances(atol), max_steps),
+        Settings.of(rtol, system.by_state(atol), system.longest_step(end), max_steps),
     )

@@ -4,20 +4,24 @@ import numbers
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from multiscale.errors import InputError
 from multiscale.model.model import Model
-from multiscale.solvers import xla
-from multiscale.solvers.kernel.choice import kernel_of, obstacle
-from multiscale.solvers.runs import Batch, Outcome
-from multiscale.solvers.system import system_of
+from multiscale.solvers.drivers.batch import Batch, Outcome
+from multiscale.solvers.drivers.choice import (
+    Driver,
+    check_driver,
+    driver_of,
+    for_sweep_on_cpu,
+    may_have_gpu,
+)
+from multiscale.solvers.numeric.system import System, system_of
 
 CHUNK_VALUES = 2**22
+_CPU_ONLY = {"kernel": "The kernel", "direct": "The direct driver"}
 
 
 def runs_that_fit(values_in_a_run: int, budget: int = CHUNK_VALUES, most: int = 2**14) -> int:
@@ -39,54 +43,74 @@ class Engine:
 
     def __post_init__(self) -> None:
         for name, known in (
-            ("driver", ("auto", "kernel", "xla")),
+            ("driver", ("auto", "kernel", "xla", "direct")),
             ("device", ("auto", "cpu", "gpu")),
         ):
             if (given := getattr(self, name)) not in known:
                 raise InputError(f"The {name} must be one of {', '.join(known)}, not {given!r}.")
-        if (self.driver, self.device) == ("kernel", "gpu"):
-            raise InputError("The kernel runs on a CPU. For a GPU, leave the driver on auto.")
+        if self.driver in _CPU_ONLY and self.device == "gpu":
+            raise InputError(
+                f"{_CPU_ONLY[self.driver]} runs on a CPU. For a GPU, leave the driver on auto."
+            )
         workers = self.workers
         if workers is not None and not (isinstance(workers, numbers.Integral) and workers > 0):
             raise InputError(f"workers must be a positive whole number, not {workers!r}.")
 
-    def devices(self) -> list[Any]:
-        if self.device != "cpu" and self.driver != "kernel":
-            try:
-                return jax.local_devices(backend="gpu")
-            except RuntimeError:
-                if self.device == "gpu":
-                    raise InputError(
-                        "JAX finds no GPU on this machine. Use the device cpu, or for NVIDIA cards "
-                        'install the extra cuda: pip install ".[cuda]" in a clone.'
-                    ) from None
-        return jax.local_devices(backend="cpu")
+    def _gpus(self) -> list[Any]:
+        """Those that the runs go to. jax is imported only if there may be one."""
+        wanted = self.device == "gpu" or (self.device == "auto" and may_have_gpu())
+        if not wanted or self.driver in _CPU_ONLY:
+            return []
+        import jax
 
-    def driver_for(self, model: Model) -> str:
-        on_gpu = self.devices()[0].platform != "cpu"
-        return "xla" if self.driver == "xla" or obstacle(system_of(model)) or on_gpu else "kernel"
+        try:
+            return jax.local_devices(backend="gpu")
+        except RuntimeError:
+            if self.device == "gpu":
+                raise InputError(
+                    "JAX finds no GPU on this machine. Use the device cpu, or for NVIDIA cards "
+                    'install the extra cuda: pip install ".[cuda]" in a clone.'
+                ) from None
+        return []
+
+    def platform(self) -> str:
+        return "gpu" if self._gpus() else "cpu"
+
+    def driver_for(self, system: System) -> str:
+        if self.driver in ("xla", "direct"):
+            return self.driver
+        return "xla" if self._gpus() else for_sweep_on_cpu(system)
 
     def check(self, model: Model) -> None:
-        if self.driver == "kernel" and (reason := obstacle(system_of(model))):
-            raise InputError(f"No kernel takes '{model.name}', which has {reason}. Use xla.")
+        check_driver(system_of(model), self.driver, model.name)
 
-    def solve(self, model: Model, batch: Batch) -> Outcome:
-        system, devices, outcome = system_of(model), self.devices(), Outcome.empty(batch)
-        workers = self.workers or cores()
-        driver: Any
-        if self.driver_for(model) == "kernel":
-            # Blocks are short enough to even out the threads and to let Ctrl-C through.
-            driver, most = kernel_of(system), 4 if system.size else 8192 // model.size
-            block = int(np.clip(len(batch) // (4 * workers), 1 if system.size else 16, most))
+    def solve(self, system: System, batch: Batch) -> Outcome:
+        """Threads take blocks of runs, short enough to even them out and to let Ctrl-C through."""
+        name, workers = self.driver_for(system), self.workers or cores()
+        driver: Driver
+        if name == "xla":
+            driver, block, workers = self._xla(system, len(batch.times), workers)
         else:
-            on_cpu = devices[0].platform == "cpu"
-            size = model.size if on_cpu else model.size * len(batch.times)
-            block = len(devices) * (
-                runs_that_fit(size, 4096, 128) if on_cpu else runs_that_fit(size)
-            )
-            driver = partial(xla.solve, system, devices, block)
-            workers = workers if on_cpu and len(devices) == 1 else 1
+            driver = driver_of(system, name)
+            in_lanes = name == "kernel" and not system.size
+            fewest, most = (16, 8192 // system.model.size) if in_lanes else (1, 4)
+            block = int(np.clip(len(batch) // (4 * workers), fewest, most))
+
+        outcome = Outcome.empty(batch)
         parts = [slice(first, first + block) for first in range(0, len(batch), block)]
         with ThreadPoolExecutor(workers) as pool:
             list(pool.map(lambda runs: driver(batch.take(runs), outcome.part(runs)), parts))
         return outcome
+
+    def _xla(self, system: System, times: int, workers: int) -> tuple[Driver, int, int]:
+        """The driver, the runs in a block, and the threads that can use it at once."""
+        import jax
+
+        from multiscale.solvers.drivers.xla import Xla
+
+        gpus, states = self._gpus(), system.model.size
+        devices = gpus or jax.local_devices(backend="cpu")
+        # A GPU takes all that fits its memory, and a CPU what fits its cache.
+        each = runs_that_fit(states * times) if gpus else runs_that_fit(states, 4096, 128)
+        block = len(devices) * each
+        return Xla(system, devices, block), block, 1 if gpus or len(devices) > 1 else workers

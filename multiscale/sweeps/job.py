@@ -5,24 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from multiscale.model.evaluate import Evaluator
+from multiscale.model.evaluate import Evaluator, cell_outputs
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import fresh, names_of
 from multiscale.reduction.reduce import ReducedModel, derive
-from multiscale.solvers.integrate import Values, cell_outputs
-from multiscale.solvers.runs import ARRIVED
+from multiscale.solvers.arithmetic.state import State
+from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.numeric.system import system_of
 from multiscale.solvers.start import start_of
-from multiscale.solvers.system import system_of
+from multiscale.solvers.step.control import Status
 from multiscale.sweeps.attraction import attracts_until
-from multiscale.sweeps.batches import batch_of, constants_of, count
+from multiscale.sweeps.batches import batch_of, constants_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 from multiscale.sweeps.starts import starts
 
 KINDS = ("full", "reduced", "error")
-# By the codes of `solvers.runs` and `starts`. Saved chunks hold them, so only add to these.
+# By the codes of `Status` and of `starts`. Saved chunks hold them, so only add to these.
 STATUSES = (
     *("", "ok", "singular", "step limit"),
     *("bad start", "layer unsettled", "other branch", "not attracting"),
@@ -56,40 +57,59 @@ class Job:
             # At t = 0 the two differ by the whole layer, however small eps is.
             late = (np.abs(v[:, self.times > 0]).reshape(len(v), -1) for v in values.values())
             answers = {
-                "status": np.where(status == ARRIVED, second, status),
+                "status": np.where(status == Status.ARRIVED, second, status),
                 "steps": steps + more,
                 "error": np.max([sizes.max(axis=1, initial=0.0) for sizes in late], axis=0),
             }
-        driver = " and ".join(dict.fromkeys(map(self.engine.driver_for, self.models)))
-        device = self.engine.devices()[0].platform
+        drivers = (self.engine.driver_for(system_of(model)) for model in self.models)
+        driver = " and ".join(dict.fromkeys(drivers))
+        device = self.engine.platform()
         return {"values": values, "runs": answers, "driver": driver, "device": device}
 
     def _solve(self, model: Model, design: Design) -> tuple[Values, np.ndarray, np.ndarray]:
         ordered, position = np.unique(self.times, return_inverse=True)
         start, faults = starts(model, design, self.engine, self.rtol)
-        batch = batch_of(model, design, start, ordered, self.rtol, self.atol, self.max_steps)
-        outcome = self.engine.solve(model, batch)
-        given = constants_of(model, design)
-        given = {name: v[:, None] if np.ndim(v) == 2 else v for name, v in given.items()}
-        states = system_of(model).unpack(outcome.saved)
-        evaluate = Evaluator(model, given | states | {"t": ordered[:, None]})
+        form = NumericalForm(model)
+        batch = batch_of(form, design, start, ordered, self.rtol, self.atol, self.max_steps)
+        outcome = self.engine.solve(form.system, batch)
+        evaluate = evaluator_of(form, design, outcome.saved, ordered)
         status = np.where(faults > 0, faults, outcome.status).astype(np.int8)
-        until = np.where(status == ARRIVED, np.inf, np.where(faults > 0, -1, outcome.reached))
+        until = np.where(
+            status == Status.ARRIVED, np.inf, np.where(faults > 0, -1, outcome.reached)
+        )
         if self.kind == "reduced" and isinstance(model, ReducedModel):
             valid = attracts_until(model, design, evaluate)
             status[valid < np.inf] = STATUSES.index("not attracting")
             until = np.minimum(until, valid)
         lost = ordered[:, None] > until
-        values, in_cells = {}, cell_outputs(model)
-        for name in model.outputs:
-            cells = (len(model.strata or ()),) if name in in_cells else ()
-            value = evaluate(symbol(name))
+        values, states = {}, set(model.states)
+        for name, value in outputs_of(evaluate, lost.shape).items():
             if name not in states or lost.any():
-                shape = (*cells, len(ordered), count(design))
-                value = np.where(lost, np.nan, np.broadcast_to(value, shape))
-            value = np.ascontiguousarray(value.T).sum(axis=2) if cells and self.totals else value.T
+                value = np.where(lost, np.nan, value)
+            added = self.totals and value.ndim > 2
+            value = np.ascontiguousarray(value.T).sum(axis=2) if added else value.T
             values[name] = value if np.array_equal(ordered, self.times) else value[:, position]
         return values, status, outcome.steps.astype(np.int64)
+
+
+def evaluator_of(form: NumericalForm, design: Design, saved: State, times: np.ndarray) -> Evaluator:
+    """For the saved states of some runs. Its values broadcast to (cells, times, runs)."""
+    given = constants_of(form.model, design)
+    given = {name: v[:, None] if np.ndim(v) == 2 else v for name, v in given.items()}
+    return Evaluator(form.model, given | form.system.unpack(saved) | {"t": times[:, None]})
+
+
+def outputs_of(evaluate: Evaluator, shape: tuple[int, ...]) -> Values:
+    """Each output with the `shape` (times, runs), after an axis of cells if it has one."""
+    model = evaluate.model
+    shapes = dict.fromkeys(cell_outputs(model), (len(model.strata or ()), *shape))
+    values = {name: evaluate(symbol(name)) for name in model.outputs}
+    return {
+        name: value
+        if np.shape(value) == (full := shapes.get(name, shape))
+        else np.broadcast_to(value, full)
+        for name, value in values.items()
+    }
 
 
 def models_for(

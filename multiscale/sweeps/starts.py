@@ -5,11 +5,10 @@ from numpy.polynomial import polynomial
 
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
-from multiscale.solvers.integrate import Values
 from multiscale.solvers.layer import EASE, Layer
-from multiscale.solvers.runs import ARRIVED
+from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import at_start, layer_of, off_branch
-from multiscale.solvers.system import system_of
+from multiscale.solvers.step.control import Status
 from multiscale.sweeps.batches import batch_of, constants_of, count, distinct
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
@@ -62,21 +61,22 @@ def _layer_ends(
     faults[waiting] = NO_REST
     room = {n: tight * EASE ** (len(tail) - 1) * layer.scales[n] for n, tail in layer.tails.items()}
     atol = {name: 1e-2 * size for name, size in room.items()}
+    form = NumericalForm(problem)
     # Every run goes through the same spans, so that its result owes nothing to the others.
     for span in layer.duration * 4.0 ** np.arange(-0.5, 12):
         if not len(waiting):
             break
         part, begun = ({n: v[..., waiting] for n, v in d.items()} for d in (rows, start))
-        batch = batch_of(problem, part, begun, span * _WINDOW, tight, atol, 20_000)
-        outcome = engine.solve(problem, batch)
-        paths, resting = system_of(problem).unpack(outcome.saved), outcome.status == ARRIVED
+        batch = batch_of(form, part, begun, span * _WINDOW, tight, atol, 20_000)
+        outcome = engine.solve(form.system, batch)
+        paths, resting = form.system.unpack(outcome.saved), outcome.status == Status.ARRIVED
         for name, tail in layer.tails.items():
             end, misfit = _fitted(paths[name], len(tail) - 1)
             allowed = 100 * (room[name] + tight * np.abs(paths[name]).max(axis=-2))
             resting &= ~_in_any_cell(~(misfit <= allowed))
             ends[name][..., waiting] = end
         faults[waiting[resting]] = 0
-        waiting = waiting[~resting & (outcome.status == ARRIVED)]
+        waiting = waiting[~resting & (outcome.status == Status.ARRIVED)]
     return {name: end[..., index] for name, end in ends.items()}, faults[index]
 
 

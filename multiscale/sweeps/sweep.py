@@ -14,8 +14,8 @@ from multiscale import limits
 from multiscale.errors import InputError
 from multiscale.formats.provenance import attributes
 from multiscale.formats.results import check_suffix, load_result
+from multiscale.model.evaluate import cell_outputs
 from multiscale.model.model import Model, check_model
-from multiscale.solvers.integrate import cell_outputs
 from multiscale.solvers.options import check_tolerances, read_times
 from multiscale.sweeps import output
 from multiscale.sweeps.batches import count
@@ -65,7 +65,7 @@ def sweep(
     engine, (design, named) = Engine(driver, device, workers), read_design(model, values)
     wanted, runs = read_times(model, times, DEFAULT_POINTS), count(design)
     if client is None:
-        engine.devices()
+        engine.platform()
     _check_room(model, runs * len(wanted), totals, None if out is None else Path(out))
     models, aliases = models_for(model, design, kind, order)
     for name in design.keys() & model.parameters.keys() - models[-1].parameters.keys():

@@ -5,10 +5,10 @@ import weakref
 
 import numpy as np
 import pytest
+from multiscale.solvers.system import _recent_system, system_of
 
 from multiscale import Model, Strata, simulate
 from multiscale.solvers.integrate import integrate
-from multiscale.solvers.system import _recent_system, system_of
 
 
 def test_equal_equations_share_code_and_keep_their_own_numbers():

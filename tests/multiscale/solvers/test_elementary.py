@@ -3,7 +3,6 @@ import gc
 
 import numpy as np
 import pytest
-
 from multiscale.solvers.kernel.graph import Graph
 from multiscale.solvers.kernel.lanes import in_place
 from multiscale.solvers.kernel.llvm import WIDTH, Library

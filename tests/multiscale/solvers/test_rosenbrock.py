@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from multiscale.solvers.rosenbrock import interpolate, step
+from multiscale.solvers.system import system_of
 from oracles import forced, full_solution, slope, stacked
 
 from multiscale import Model, load, simulate
-from multiscale.solvers.rosenbrock import interpolate, step
-from multiscale.solvers.system import system_of
 
 # Hairer and Wanner's problems, with the end values of the Test Set for IVP Solvers (Bari).
 VAN_DER_POL = Model({"x": "y", "y": "((1 - x^2)*y - x)/1e-6"}, {"x": 2, "y": 0}, time=2)

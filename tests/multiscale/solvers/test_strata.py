@@ -3,14 +3,14 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from oracles import full_solution, hiv7, scipy_solve, stacked
-from scipy import sparse
-
-from multiscale import Model, Strata, load, simulate
 from multiscale.solvers.jacobian import jacobian
 from multiscale.solvers.linear import factorise
 from multiscale.solvers.lowrank import LowRank
 from multiscale.solvers.system import system_of
+from oracles import full_solution, hiv7, scipy_solve, stacked
+from scipy import sparse
+
+from multiscale import Model, Strata, load, simulate
 
 
 def random_model(seed):

@@ -7,13 +7,13 @@ import sys
 import jax
 import numpy as np
 import pytest
+from multiscale.solvers.kernel import llvm
+from multiscale.solvers.system import system_of
 from oracles import full_solution, hiv7, scipy_solve, stacked
 
 from multiscale import InputError, Model, Strata, load, simulate, sweep
 from multiscale.model.parser import SMOOTH
 from multiscale.solvers import runs, xla
-from multiscale.solvers.kernel import llvm
-from multiscale.solvers.system import system_of
 from multiscale.sweeps.batches import batch_of
 
 DRIVERS = ["kernel", "xla"]

@@ -1,0 +1,113 @@
+"""Which driver a job gets.
+
+The choice follows from the size and the form of the job alone. No clock and no cache has a say in
+it, so one command always gives the same digits.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from typing import Any
+
+from multiscale.errors import InputError
+from multiscale.solvers.drivers.batch import Batch, Outcome
+from multiscale.solvers.drivers.cells import Cells
+from multiscale.solvers.drivers.direct import Direct
+from multiscale.solvers.drivers.lanes import Lanes
+from multiscale.solvers.linalg.blocks import MAX_UNROLLED
+from multiscale.solvers.numeric.system import System
+
+Driver = Callable[[Batch, Outcome], None]
+
+DRIVERS = ("direct", "kernel", "xla", "diffrax")
+
+# Past this the kernel for sweeps takes longer to compile than it is likely to save.
+MAX_KERNEL_STATES = 64
+# XLA factorises a written-out model as dense, and compiles each of its terms. Past this a sweep on
+# a CPU goes to the direct driver, whose cost follows the non-zeros.
+MAX_XLA_STATES = 100
+
+# Written out, the cells of a model share a dense Jacobian. That is cheap beside compiling a kernel
+# up to the first number of states, and beside compiling for diffrax up to the second.
+FEW_STATES_FOR_KERNEL, FEW_STATES_FOR_DIFFRAX = 32, 150
+# Operations in the field of all cells, past which writing them out takes as long as compiling.
+FEW_OPERATIONS = 20_000
+# Even on request, a stratified model is not written out past this many.
+MOST_OPERATIONS = 1_000_000
+
+
+def kernel_obstacle(system: System) -> str | None:
+    """What keeps a model from the kernels."""
+    shared, per_cell, links, cells = system.formulas.inputs
+    if system.model.constraints:
+        return "algebraic states"
+    if any(link.classes > 1 or link.target.any() or link.mixing is not None for link in links):
+        return "couplings other than sum()"
+    if not (per_cell if cells else shared):
+        return "no states to integrate"
+    if not cells:
+        return f"over {MAX_KERNEL_STATES} states" if shared > MAX_KERNEL_STATES else None
+    if max(per_cell, shared + len(links)) > MAX_UNROLLED:
+        return f"over {MAX_UNROLLED} states in a cell, or as many shared states and totals"
+    return None
+
+
+def check_driver(system: System, driver: str, name: str) -> None:
+    """Refuse a driver that was asked for, if it cannot take the model called `name`."""
+    if driver == "kernel" and (reason := kernel_obstacle(system)):
+        raise InputError(f"No kernel takes '{name}', which has {reason}. Use xla.")
+    if driver == "direct" and system.size * system.formulas.operations > MOST_OPERATIONS:
+        raise InputError(
+            f"The direct driver writes every cell out, and '{name}' has too many for that. "
+            "Leave the driver on auto."
+        )
+
+
+@cache
+def may_have_gpu() -> bool:
+    """JAX finds a GPU through a plugin, so without one it need not be imported to ask."""
+    return bool(find_spec("jax_plugins") or entry_points(group="jax_plugins"))
+
+
+def _on_gpu() -> bool:
+    if not may_have_gpu():
+        return False
+    import jax
+
+    return jax.default_backend() != "cpu"
+
+
+def for_one_solve(system: System) -> str:
+    """The direct driver, unless there are many cells."""
+    if not system.size:
+        return "direct"
+    obstacle = kernel_obstacle(system)
+    few_states = FEW_STATES_FOR_DIFFRAX if obstacle else FEW_STATES_FOR_KERNEL
+    operations = system.size * system.formulas.operations
+    if system.model.size <= few_states and operations <= FEW_OPERATIONS:
+        return "direct"
+    return "diffrax" if obstacle or _on_gpu() else "kernel"
+
+
+def for_sweep_on_cpu(system: System) -> str:
+    """A kernel if one takes the model. The number of runs has no say, as chunks must not."""
+    if not kernel_obstacle(system):
+        return "kernel"
+    return "direct" if not system.size and len(system.shared) > MAX_XLA_STATES else "xla"
+
+
+def driver_of(system: System, name: str, solver: Any = None) -> Driver:
+    """One of DRIVERS, for a System. `solver` is one of diffrax's, for that driver."""
+    if name == "direct":
+        return system.code(name, lambda: Direct(system))
+    if name == "kernel":
+        return system.code(name, lambda: Cells(system) if system.size else Lanes(system))
+    # Importing jax takes longer than most small jobs do.
+    if name == "xla":
+        from multiscale.solvers.drivers.xla import Xla
+
+        return Xla(system)
+    from multiscale.solvers.drivers.with_diffrax import Diffrax
+
+    return Diffrax(system, solver)

@@ -1,0 +1,141 @@
+"""One run at a time, with its states in rows of memory and the step as loops over those rows.
+
+The kernel for strata has a row for each per-cell state. The direct driver has all states in one.
+"""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from multiscale.solvers.arithmetic.graph import Node
+from multiscale.solvers.arithmetic.state import State, leaves
+from multiscale.solvers.drivers.batch import Outcome
+from multiscale.solvers.drivers.program import Program, aligned
+from multiscale.solvers.native.library import Library, template
+from multiscale.solvers.native.loops import Loops
+from multiscale.solvers.native.vectors import Writer
+from multiscale.solvers.step.control import Status
+
+# Machine code hands back to Python after about this many states times steps, to let Ctrl-C through.
+_WORK_IN_A_CALL = 100_000
+
+
+class RowCode:
+    """A Program compiled with rows.ll, and with the functions in `more` that it calls."""
+
+    def __init__(self, program: Program, width: int, level: int, more: str = "") -> None:
+        self.program = program
+        self.width = width
+        attempt = Loops(program.attempt, program.rows, width)
+        observe = Loops(program.observe, program.rows, width)
+        self.rows = max(attempt.rows, observe.rows)
+
+        writer, run = Writer(width), program.run
+        low, high = program.constants.switches
+        named = {"due": program.due, "low": low, "high": high}
+        named |= {"status": run.status, "kept": run.kept, "t": run.t}
+        values: dict[str, Any] = {name: width * node.label for name, node in named.items()}
+        values |= {"width": width, "vector": writer.vector, "arrived": float(Status.ARRIVED)}
+        text = template(__package__, "rows.ll", values)
+        text += attempt.text("attempt") + observe.text("observe") + more
+        self.library = Library(writer.module(text), level)
+
+        pointer, count = ctypes.c_void_p, ctypes.c_int64
+        types = (pointer, pointer, count, *[pointer] * 5, count, count)
+        self.advance = self.library.function("advance", *types)
+
+
+class RowMemory:
+    """The slots and rows in which one thread makes its runs.
+
+    Parameters
+    ----------
+    code : RowCode
+    length : int
+        The values in a row, before its padding.
+    as_state : callable
+        Turns views of the program's states into views of the model's.
+    """
+
+    def __init__(
+        self, code: RowCode, length: int, as_state: Callable[[State], State] = lambda y: y
+    ) -> None:
+        self._code = code
+        self._program = code.program
+        self._length = length
+        # An odd number of vectors keeps the rows from meeting in the same lines of the cache.
+        self._vectors = -(-length // code.width) | 1
+        self._slots = aligned(code.program.slots, code.width)
+        self._rows = aligned(code.rows, self._vectors * code.width)
+        self.y = as_state(self._view(code.program.run.y))
+        self._shown = as_state(self._view(code.program.shown))
+        self._cursor = np.zeros(2, np.int64)
+
+    def _view(self, inputs: State) -> State:
+        first = inputs.shared[0].label if len(inputs.shared) else 0
+        cells = [self._rows[node.label[1], : self._length] for node in inputs.cells]
+        return State(self._slots[first : first + len(inputs.shared), 0], cells)
+
+    def read(self, node: Node) -> float:
+        return float(self._slots[node.label, 0])
+
+    def write(self, inputs: Any, values: Any, padding: float | None = None) -> None:
+        """Give values to a tree of inputs. By default the padding of a row repeats its last value."""
+        for node, value in zip(leaves(inputs), leaves(values), strict=True):
+            if isinstance(node, np.ndarray):
+                self._slots[[part.label for part in node]] = np.reshape(value, (-1, 1))
+            elif node.wide:
+                row = self._rows[node.label[1]]
+                row[: self._length] = value
+                row[self._length :] = row[self._length - 1] if padding is None else padding
+            else:
+                self._slots[node.label] = value
+
+    def begin(self, t: float) -> None:
+        """Make ready for a new run, whose constants and start are then to be written."""
+        run = self._program.run
+        self.write((run.status, run.steps, run.kept, run.size, run.t), (0, 0, 0, 0, t))
+        self._cursor[0] = 0
+
+    def advance(
+        self,
+        stops: np.ndarray,
+        times: np.ndarray,
+        saved: State,
+        context: int = 0,
+        on_step: Callable[[float], None] | None = None,
+    ) -> Status:
+        """Go on from the first of `stops` to the last, and write the `times` passed into `saved`.
+
+        `saved` has contiguous arrays with the times first. `on_step` is told where each step ends.
+        """
+        run = self._program.run
+        self.write((run.status, self._program.constants.switches), (0, stops[:2]))
+        self._cursor[1] = 1
+        stops = np.append(stops, stops[-1])
+        times = np.append(times, np.inf)
+        pairs = zip(leaves(saved), leaves(self._shown), strict=True)
+        # The fields of %Copy in rows.ll.
+        copies = np.array(
+            [
+                (to.ctypes.data, y.ctypes.data, y.size, y.strides[0] // 8)
+                for to, y in pairs
+                if y.size
+            ]
+        )
+
+        memory = (self._slots.ctypes.data, self._rows.ctypes.data, self._vectors, context)
+        tables = [table.ctypes.data for table in (times, stops, self._cursor, copies)]
+        attempts = 1 if on_step else 1 + _WORK_IN_A_CALL // self._length
+        while self.read(run.status) == Status.RUNNING:
+            self._code.advance(*memory, *tables, len(copies), attempts)
+            if on_step and self.read(run.kept):
+                on_step(self.read(run.t))
+        return Status(int(self.read(run.status)))
+
+    def finish(self, into: Outcome, number: int) -> None:
+        run = self._program.run
+        status, steps, t = map(self.read, (run.status, run.steps, run.t))
+        into.finish(number, self._cursor[0], status, steps, t, self.y)

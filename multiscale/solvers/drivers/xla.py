@@ -1,0 +1,107 @@
+"""Runs side by side under XLA: on a GPU, on several devices, and for what no kernel takes."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from multiscale.solvers.arithmetic.state import State, each, leaves
+from multiscale.solvers.arithmetic.with_jax import JAX
+from multiscale.solvers.drivers.batch import Batch, Outcome
+from multiscale.solvers.drivers.jit import Jitted, jitted
+from multiscale.solvers.numeric.system import Constants, System
+from multiscale.solvers.step.attempt import Run, attempt, started, state_at
+from multiscale.solvers.step.constraints import consistent
+from multiscale.solvers.step.control import Settings, Status
+from multiscale.solvers.step.dynamics import FormulaDynamics, stretch
+
+# Up to so many states, elimination written out is quicker than a batched call to LAPACK.
+_MAX_UNROLLED = 24
+# A batched LAPACK call waits for XLA's threads, so calls from all of them at once never return.
+_ONE_AT_A_TIME = threading.Lock()
+
+_RUNNING, _ARRIVED = float(Status.RUNNING), float(Status.ARRIVED)
+
+
+def _is_unrolled(system: System) -> bool:
+    return not (system.size or system.model.constraints) and 0 < len(system.shared) <= _MAX_UNROLLED
+
+
+def one_run(system: System, given: Constants, y: State, times: Any, settings: Settings) -> Outcome:
+    """A pure JAX function. `given.switches` has the stops of the run."""
+    stops = given.switches
+
+    def dynamics_at(t: Any) -> FormulaDynamics:
+        now = given._replace(switches=jnp.array(stretch(JAX, t, stops)))
+        return FormulaDynamics(JAX, system, now, _is_unrolled(system))
+
+    def advance(run: Run) -> Run:
+        dynamics, (low, high) = dynamics_at(run.t), stretch(JAX, run.t, stops)
+        if system.model.constraints and system.time_switches:
+            settle = partial(consistent, dynamics, run.t)
+            run = run._replace(y=jax.lax.cond(run.t == low, settle, lambda y: y, run.y))
+        run = attempt(dynamics, run, high, settings)
+        at_a_switch = (run.status == _ARRIVED) & (run.t < stops[-1])
+        return run._replace(status=jnp.where(at_a_switch, _RUNNING, run.status))
+
+    def save(run: Run, due: Any) -> tuple[Run, State]:
+        def passed(run: Run) -> Any:
+            return (run.kept > 0) & (run.t >= due)
+
+        run = jax.lax.while_loop(lambda run: (run.status == _RUNNING) & ~passed(run), advance, run)
+        return run, each(lambda values: jnp.where(passed(run), values, jnp.nan), state_at(run, due))
+
+    y = consistent(dynamics_at(stops[0]), stops[0], y)
+    run, saved = jax.lax.scan(save, started(y, stops[0]), times)
+    # The last saved time may be 0, which the first step passes.
+    status = jnp.where(run.status == _RUNNING, _ARRIVED, run.status)
+    return Outcome(saved, status, run.steps, run.t, run.y)
+
+
+def compiled(system: System, devices: Sequence[Any]) -> Jitted:
+    """A function of `arguments(batch)`, whose runs are shared out among the devices."""
+    function = jax.vmap(partial(one_run, system), (0, 0, None, None))
+    if len(devices) > 1:
+        # Each device then loops on its own, and waits for no other.
+        split, whole = PartitionSpec("runs"), PartitionSpec()
+        function = jax.shard_map(
+            function,
+            mesh=Mesh(np.array(devices), ("runs",)),
+            in_specs=(split, split, whole, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+    return jitted(system, ("xla", *devices), function)
+
+
+def arguments(batch: Batch) -> tuple[Any, ...]:
+    columns = tuple(np.broadcast_to(c, (len(batch), c.shape[1])) for c in batch.columns)
+    # Numbers of switches are rounded up, so that few of them need a compilation of their own.
+    count = batch.stops.shape[1]
+    stops = np.pad(batch.stops, ((0, 0), (0, 2 ** (count - 1).bit_length() - count)), "edge")
+    return Constants(batch.parameters, columns, stops), batch.start, batch.times, batch.settings
+
+
+class Xla:
+    """Makes up to `width` runs at a time on some devices, by default JAX's first."""
+
+    def __init__(self, system: System, devices: Sequence[Any] = (), width: int = 1) -> None:
+        self._devices = devices or jax.local_devices()[:1]
+        self._width = width
+        self._function = compiled(system, self._devices)
+        self._turn = nullcontext() if _is_unrolled(system) else _ONE_AT_A_TIME
+
+    def __call__(self, batch: Batch, into: Outcome) -> None:
+        # The last run is repeated to fill the width, so that there is one compilation.
+        padded = batch.take(np.minimum(np.arange(self._width), len(batch) - 1))
+        with self._turn, jax.default_device(self._devices[0]):
+            found = self._function(*arguments(padded))
+        # `into` may lack the last states, which come last.
+        for target, values in zip(leaves(into), leaves(found), strict=False):
+            target[...] = values[: len(batch)]

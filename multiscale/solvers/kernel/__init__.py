@@ -1,1 +1,0 @@
-"""The traced JAX step as LLVM vector code, whose lanes are either runs or the cells of one run."""

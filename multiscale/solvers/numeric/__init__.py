@@ -1,0 +1,1 @@
+"""A Model as numbers: its field, its Jacobian and its switches."""

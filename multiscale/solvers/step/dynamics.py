@@ -1,0 +1,112 @@
+"""What the step asks of a model, and the answer that a System's formulas give on any arrays."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from multiscale.solvers.arithmetic.namespace import Arithmetic
+from multiscale.solvers.arithmetic.state import State, each
+from multiscale.solvers.linalg.bordered import Bordered
+from multiscale.solvers.linalg.unrolled import Row, dense_solver, diagonal_lu
+from multiscale.solvers.numeric.formulas import Point
+from multiscale.solvers.numeric.system import Constants, System
+
+Solve = Callable[[State], State]
+
+# A switch is located with NumPy's rounding, and compiled code may round its test otherwise. So
+# the field is never asked nearer to one than this, relative to t, or than _TINY_TIME to t = 0.
+_SWITCH_MARGIN = 4e-15
+_TINY_TIME = 1e-100
+
+
+class Dynamics(Protocol):
+    """The equations mass * y' = field(t, y), on the arrays of `xp`.
+
+    `mass` is 1 for a differential state and 0 for an algebraic one. None stands for all ones.
+    """
+
+    xp: Arithmetic
+    mass: State | None
+
+    def field(self, t: Any, y: State) -> State: ...
+
+    def linearise(self, t: Any, y: State, shift: Any) -> tuple[Solve, State | None]:
+        """The solver for shift * mass - Jacobian, and the field's slope by t if it has one."""
+
+
+def finite_or_zero(xp: Arithmetic, slope: Any) -> Any:
+    """A slope that is infinite at one point, as that of sqrt(x) at 0, must not stop the solve."""
+    return xp.where(xp.isfinite(slope), slope, 0.0)
+
+
+def stretch(xp: Arithmetic, t: Any, switches: Any) -> tuple[Any, Any]:
+    """The two switches between which t lies."""
+    after = 1 if len(switches) == 2 else xp.clip(xp.sum(switches <= t), 1, len(switches) - 1)
+    return switches[after - 1], switches[after]
+
+
+def off_the_switches(xp: Arithmetic, t: Any, switches: Any) -> Any:
+    """Move t a few units in the last place away from a switch, on the side where it already is."""
+    low, high = stretch(xp, t, switches)
+    inside = xp.maximum(t, low * (1 + _SWITCH_MARGIN) + _TINY_TIME)
+    return xp.moved_to(t, xp.minimum(inside, high * (1 - _SWITCH_MARGIN)))
+
+
+class FormulaDynamics:
+    """Dynamics that replays the formulas of a System, for JAX to trace or a kernel to record.
+
+    With `unrolled` the linear algebra is plain arithmetic, with no call to LAPACK. Without strata
+    it then pivots on the diagonal alone.
+    """
+
+    def __init__(
+        self, xp: Arithmetic, system: System, constants: Constants, unrolled: bool = False
+    ) -> None:
+        self.xp = xp
+        self.mass = system.mass if system.model.constraints else None
+        self._system = system
+        self._constants = constants
+        self._unrolled = unrolled
+
+    def _point(self, t: Any, y: State) -> Point:
+        parameters, columns, switches = self._constants
+        if self._system.time_switches and switches is not None:
+            t = off_the_switches(self.xp, t, switches)
+        return Point(t, y, parameters, columns)
+
+    def field(self, t: Any, y: State) -> State:
+        return self._system.formulas.field(self.xp, self._point(t, y))
+
+    def linearise(self, t: Any, y: State, shift: Any) -> tuple[Solve, State | None]:
+        xp, system, inputs = self.xp, self._system, self._system.formulas.inputs
+        rows, drift = system.formulas.slopes(xp, self._point(t, y))
+        slopes = [{j: finite_or_zero(xp, slope) for j, slope in row.items()} for row in rows]
+        diagonal = each(lambda mass: shift * mass, system.mass)
+
+        solve: Solve
+        if inputs.per_cell or inputs.links:
+            solve = Bordered(xp, inputs, slopes, diagonal, self._unrolled).solve
+        else:
+            solve = self._shared_solver(slopes, diagonal.shared, shift)
+        if not system.depends_on_time:
+            return solve, None
+        return solve, each(lambda slope: finite_or_zero(xp, slope), drift)
+
+    def _shared_solver(self, slopes: list[Row], diagonal: Any, shift: Any) -> Solve:
+        xp = self.xp
+        rows = [{j: -slope for j, slope in row.items()} for row in slopes]
+        for i, row in enumerate(rows):
+            row[i] = row.get(i, 0.0) + diagonal[i]
+        if self._unrolled or not rows:
+            factors = diagonal_lu(xp, rows, shift)
+            return lambda rhs: State(xp.vector(factors(rhs.shared)), [])
+
+        # The matrix is gathered from its entries, after a zero that fills the other places.
+        entries = [0.0]
+        places = np.zeros((len(rows), len(rows)), int)
+        for i, row in enumerate(rows):
+            places[i, list(row)] = len(entries) + np.arange(len(row))
+            entries += row.values()
+        solve = dense_solver(xp, xp.vector(entries)[places], unrolled=False)
+        return lambda rhs: State(solve(rhs.shared), [])
