@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -99,8 +100,14 @@ def simulate(
 
 def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
     """Values that have the times as their last axis, as a Dataset."""
-    variables = {n: (("t", "cell")[: v.ndim], np.array(v.T)) for n, v in values.items()}
-    coordinates: dict[str, Any] = {"t": times}
-    if model.strata:
-        coordinates |= {axis: ("cell", model.strata.table[axis]) for axis in model.strata.axes}
+
+    def variable(dimensions: tuple[str, ...], array: np.ndarray) -> xr.Variable:
+        # Without `fastpath` xarray imports Dask to see whether the array is one of Dask's, which
+        # takes longer than a small solve.
+        return xr.Variable(dimensions, array, fastpath=True)
+
+    variables = {n: variable(("t", "cell")[: v.ndim], np.array(v.T)) for n, v in values.items()}
+    coordinates: dict[str, Any] = {"t": pd.Index(times)}
+    if strata := model.strata:
+        coordinates |= {axis: variable(("cell",), strata.table[axis]) for axis in strata.axes}
     return xr.Dataset(variables, coordinates, {"model": model.name})

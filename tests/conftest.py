@@ -7,6 +7,14 @@ import pytest
 gc.set_threshold(100_000, 50, 100)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache(tmp_path_factory):
+    """An empty cache of compiled code, so that the tests neither use nor fill the user's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MULTISCALE_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 def command(monkeypatch, capsys):
     """Runs `multiscale ...` or `tamanrasset ...`, and gives its status, output and errors."""

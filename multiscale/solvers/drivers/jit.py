@@ -4,6 +4,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -61,19 +62,15 @@ class Jitted:
         key = cache.key_of([compiler, flags, *processor(), lowered.as_text()])
 
         if (stored := cache.read(key)) is not None:
-            try:
+            # Whatever XLA has against a stored program, compiling is the remedy.
+            with suppress(Exception):
                 return serialize_executable.deserialize_and_load(
                     stored, lowered.in_tree, lowered.out_tree
                 )
-            except Exception:
-                # Whatever XLA has against a stored program, compiling is the remedy.
-                pass
         compiled = lowered.compile()
-        try:
+        # A program that calls back into Python cannot be stored. diffrax's do, to check times.
+        with suppress(ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
             cache.write(key, serialize_executable.serialize(compiled)[0])
-        except (ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
-            # A program that calls back into Python cannot be stored.
-            pass
         return compiled
 
 

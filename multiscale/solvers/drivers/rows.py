@@ -82,7 +82,7 @@ class RowMemory:
         return float(self._slots[node.label, 0])
 
     def write(self, inputs: Any, values: Any, padding: float | None = None) -> None:
-        """Give values to a tree of inputs. By default the padding of a row repeats its last value."""
+        """Give values to a tree of inputs. By default a row's padding repeats its last value."""
         for node, value in zip(leaves(inputs), leaves(values), strict=True):
             if isinstance(node, np.ndarray):
                 self._slots[[part.label for part in node]] = np.reshape(value, (-1, 1))

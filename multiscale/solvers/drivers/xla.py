@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from multiscale.solvers.arithmetic.state import State, each, leaves
+from multiscale.solvers.arithmetic.state import State, each, leaves, mapped
 from multiscale.solvers.arithmetic.with_jax import JAX
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.jit import Jitted, jitted
@@ -64,9 +64,19 @@ def one_run(system: System, given: Constants, y: State, times: Any, settings: Se
     return Outcome(saved, status, run.steps, run.t, run.y)
 
 
+def _side_by_side(
+    system: System, given: Constants, y: State, times: Any, settings: Settings
+) -> Outcome:
+    if len(given.parameters) > 1:
+        return jax.vmap(partial(one_run, system), (0, 0, None, None))(given, y, times, settings)
+    # Under vmap each turn of a loop would choose between the whole old and new state.
+    given, y = mapped(lambda values: values[0], (given, y))
+    return mapped(lambda values: values[None], one_run(system, given, y, times, settings))
+
+
 def compiled(system: System, devices: Sequence[Any]) -> Jitted:
     """A function of `arguments(batch)`, whose runs are shared out among the devices."""
-    function = jax.vmap(partial(one_run, system), (0, 0, None, None))
+    function = partial(_side_by_side, system)
     if len(devices) > 1:
         # Each device then loops on its own, and waits for no other.
         split, whole = PartitionSpec("runs"), PartitionSpec()

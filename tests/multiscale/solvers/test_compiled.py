@@ -1,14 +1,16 @@
-"""Which models share compiled code, when it is freed, and the kernel for single solves."""
+"""Which models share compiled code, when it is freed, and single solves on each driver."""
 
 import gc
 import weakref
 
 import numpy as np
 import pytest
-from multiscale.solvers.system import _recent_system, system_of
 
 from multiscale import Model, Strata, simulate
+from multiscale.solvers.drivers.choice import DRIVERS
 from multiscale.solvers.integrate import integrate
+from multiscale.solvers.numeric.form import NumericalForm
+from multiscale.solvers.numeric.system import _recent_system, system_of
 
 
 def test_equal_equations_share_code_and_keep_their_own_numbers():
@@ -25,9 +27,10 @@ def test_the_same_equations_on_other_classes_do_not_share(groups, ends):
     np.testing.assert_allclose(simulate(model, [1])["x"], [ends])
 
 
-def test_a_dropped_model_is_freed_with_its_code():
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_dropped_model_is_freed_with_its_code(driver):
     model = Model({"x": "-x^7"}, {"x": 1})
-    simulate(model, [1])
+    simulate(model, [1], driver=driver)
     system = weakref.ref(system_of(model))
     del model
     _recent_system.cache_clear()
@@ -35,14 +38,20 @@ def test_a_dropped_model_is_freed_with_its_code():
     assert system() is None
 
 
-def test_a_quick_solve_ends_where_the_closed_form_does():
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_solve_that_begins_late_ends_where_the_closed_form_does(driver):
     model, times = Model({"x": "y", "y": "-x"}, {"x": 0, "y": 1}), np.linspace(1, 3, 5)
-    path = integrate(model, {"x": 0, "y": 1}, times, rtol=1e-9, atol=1e-12, begin=1, quick=True)
+    path = integrate(
+        NumericalForm(model), {"x": 0, "y": 1}, times, rtol=1e-9, atol=1e-12, begin=1, driver=driver
+    )
     assert not path.failure
     assert [path.last["x"], path.last["y"]] == pytest.approx([np.sin(2), np.cos(2)])
 
 
-def test_a_quick_solve_reports_a_blow_up():
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_solve_reports_a_blow_up(driver):
     model = Model({"x": "x^2"}, {"x": 1})
-    path = integrate(model, {"x": 1}, np.array([0.5, 2]), rtol=1e-8, atol=1e-9, quick=True)
+    path = integrate(
+        NumericalForm(model), {"x": 1}, np.array([0.5, 2]), rtol=1e-8, atol=1e-9, driver=driver
+    )
     assert path.failure.time == pytest.approx(1, abs=1e-4)

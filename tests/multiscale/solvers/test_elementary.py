@@ -3,17 +3,18 @@ import gc
 
 import numpy as np
 import pytest
-from multiscale.solvers.kernel.graph import Graph
-from multiscale.solvers.kernel.lanes import in_place
-from multiscale.solvers.kernel.llvm import WIDTH, Library
+
+from multiscale.solvers.native.elementary import VectorGraph
+from multiscale.solvers.native.library import Library
+from multiscale.solvers.native.vectors import WIDTH, Writer, in_place
 
 SPECIAL = [0, 1, -1, 2, -2, 3, 0.5, -0.5, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308, 709.7]
 
 
 def in_kernel(name, *columns):
-    graph = Graph()
-    result = graph.apply(name, *(graph.node("input", i) for i in range(len(columns))))
-    library = Library(in_place("f", {0: result}))
+    graph = VectorGraph()
+    result = graph.apply(name, *(graph.input(i) for i in range(len(columns))))
+    library = Library(Writer().module(in_place("f", {graph.input(0): result})))
     function = library.function("f", ctypes.c_void_p)
     padded = np.pad(columns, ((0, 0), (0, -len(columns[0]) % WIDTH)))
     blocks = np.ascontiguousarray(padded.reshape(len(columns), -1, WIDTH).transpose(1, 0, 2))
@@ -39,12 +40,15 @@ def test_powers_agree_with_numpy_for_negative_and_zero_bases_too():
     )
     with np.errstate(all="ignore"):
         expected = (bases**exponents).ravel()
-    np.testing.assert_allclose(in_kernel("pow", bases.ravel(), exponents.ravel()), expected, 2e-14)
+    np.testing.assert_allclose(
+        in_kernel("power", bases.ravel(), exponents.ravel()), expected, 2e-14
+    )
 
 
 def test_libraries_survive_being_collected_in_a_cycle():
     for value in range(20):
-        library, slots = Library(in_place("f", {0: float(value)})), np.zeros(WIDTH)
+        graph, slots = VectorGraph(), np.zeros(WIDTH)
+        library = Library(in_place("f", {graph.input(0): graph.constant(value)}))
         library.cycle = library
         library.function("f", ctypes.c_void_p)(slots.ctypes.data)
         gc.collect(1)

@@ -1,11 +1,12 @@
-import jax
 import numpy as np
 import pytest
-from multiscale.solvers.rosenbrock import interpolate, step
-from multiscale.solvers.system import system_of
 from oracles import forced, full_solution, slope, stacked
 
 from multiscale import Model, load, simulate
+from multiscale.solvers.arithmetic.namespace import NUMPY
+from multiscale.solvers.numeric.form import NumericalForm
+from multiscale.solvers.step.dynamics import FormulaDynamics
+from multiscale.solvers.step.rosenbrock import interpolate, step
 
 # Hairer and Wanner's problems, with the end values of the Test Set for IVP Solvers (Bari).
 VAN_DER_POL = Model({"x": "y", "y": "((1 - x^2)*y - x)/1e-6"}, {"x": 2, "y": 0}, time=2)
@@ -32,7 +33,8 @@ def test_published_stiff_problems(model, published):
 
 def test_local_orders_of_the_step_the_estimate_and_the_dense_output():
     model = Model({"x": "-x^2*cos(t)", "y": "x*cos(t)"}, {"x": 1, "y": 0})
-    system, lengths, errors = system_of(model), [0.04, 0.02, 0.01], []
+    form, lengths, errors = NumericalForm(model), [0.04, 0.02, 0.01], []
+    system = form.system
 
     def exact(t):
         return {"x": 1 / (1 + np.sin(t)), "y": np.log(1 + np.sin(t))}
@@ -40,14 +42,12 @@ def test_local_orders_of_the_step_the_estimate_and_the_dense_output():
     def distance(y, t):
         return np.abs(y.shared - system.pack(exact(t)).shared).max()
 
-    with jax.enable_x64(True):
-        one = jax.jit(lambda h, y: step(system, 0.3, 0.3 + h, y, system.constants(model)))
-        y0 = system.pack(exact(0.3))
-        for h in lengths:
-            y1, estimate, bends = one(h, y0)
-            inside = distance(interpolate(0.3, y0, y1, bends), 0.3 + 0.3 * h)
-            errors.append([distance(y1, 0.3 + h), estimate.shared.max(), inside])
-        errors = np.array(errors)
+    y0 = system.pack(exact(0.3))
+    for h in lengths:
+        y1, estimate, bends = step(FormulaDynamics(NUMPY, system, form.constants), 0.3, 0.3 + h, y0)
+        inside = distance(interpolate(0.3, y0, y1, bends), 0.3 + 0.3 * h)
+        errors.append([distance(y1, 0.3 + h), estimate.shared.max(), inside])
+    errors = np.array(errors)
     np.testing.assert_allclose(slope(lengths, errors), [6, 5, 5], atol=0.25)
     assert (errors[:, 1] > errors[:, 0]).all()
 

@@ -1,16 +1,16 @@
 import itertools
 
-import jax
 import numpy as np
 import pytest
-from multiscale.solvers.jacobian import jacobian
-from multiscale.solvers.linear import factorise
-from multiscale.solvers.lowrank import LowRank
-from multiscale.solvers.system import system_of
 from oracles import full_solution, hiv7, scipy_solve, stacked
 from scipy import sparse
 
 from multiscale import Model, Strata, load, simulate
+from multiscale.solvers.arithmetic.namespace import NUMPY
+from multiscale.solvers.arithmetic.state import leaves
+from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.numeric.form import NumericalForm
+from multiscale.solvers.step.dynamics import FormulaDynamics
 
 
 def random_model(seed):
@@ -56,21 +56,22 @@ def random_model(seed):
 @pytest.mark.parametrize("seed", [*range(6), 10])
 def test_structured_algebra_and_solve_agree_with_dense_ones(seed):
     model, field, start = random_model(seed)
-    system, size = system_of(model), len(start)
+    form, size = NumericalForm(model), len(start)
     dense = np.array([field(0, start + 1e-30j * unit).imag / 1e-30 for unit in np.eye(size)]).T
 
     def named(y):
         return dict(zip("wuv", [y[0], *np.split(y[1:], 2)], strict=True))
 
-    np.testing.assert_allclose(jacobian(model, named(start)).apply(np.eye(size)), dense, atol=1e-12)
-    rhs, y, given = np.cos(np.arange(size)), system.pack(named(start)), system.constants(model)
-    with jax.enable_x64(True):
-        solve = jax.jit(lambda r: factorise(system, 0.0, y, given, 3.0)(r))
-        found = np.hstack(jax.tree.leaves(solve(system.pack(named(rhs)))))
+    np.testing.assert_allclose(form.jacobian(named(start)).apply(np.eye(size)), dense, atol=1e-12)
+    rhs, y = np.cos(np.arange(size)), form.system.pack(named(start))
+    solve, _ = FormulaDynamics(NUMPY, form.system, form.constants).linearise(0.0, y, 3.0)
+    found = np.hstack(leaves(solve(form.system.pack(named(rhs)))))
     np.testing.assert_allclose(found, np.linalg.solve(3 * np.eye(size) - dense, rhs), atol=1e-11)
     times = np.linspace(0, 1, 5)
-    result = stacked(simulate(model, times, rtol=1e-9, atol=1e-11), "wuv")
-    np.testing.assert_allclose(result, scipy_solve(field, start, times), rtol=1e-7, atol=1e-9)
+    expected = scipy_solve(field, start, times)
+    for driver in ("direct", "xla"):
+        result = stacked(simulate(model, times, rtol=1e-9, atol=1e-11, driver=driver), "wuv")
+        np.testing.assert_allclose(result, expected, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -1,4 +1,4 @@
-"""The kernels, XLA and diffrax against each other and against SciPy."""
+"""The kernels, XLA, diffrax and the direct driver against each other and against SciPy."""
 
 import os
 import subprocess
@@ -7,16 +7,17 @@ import sys
 import jax
 import numpy as np
 import pytest
-from multiscale.solvers.kernel import llvm
-from multiscale.solvers.system import system_of
 from oracles import full_solution, hiv7, scipy_solve, stacked
 
 from multiscale import InputError, Model, Strata, load, simulate, sweep
 from multiscale.model.parser import SMOOTH
-from multiscale.solvers import runs, xla
+from multiscale.solvers.drivers import xla
+from multiscale.solvers.native import library
+from multiscale.solvers.numeric.form import NumericalForm
+from multiscale.solvers.step import attempt
 from multiscale.sweeps.batches import batch_of
 
-DRIVERS = ["kernel", "xla"]
+DRIVERS = ["kernel", "xla", "direct"]
 TIMES = np.linspace(0, 3, 7)
 TIGHT = {"rtol": 1e-9, "atol": 1e-11}
 HIV7 = load("hiv7")
@@ -34,9 +35,10 @@ def test_all_drivers_agree_on_random_stiff_models(seed):
     }
     model = Model(equations, dict(zip(equations, start, strict=True)), {"k": 1})
     design = {"k": draw.uniform(0.5, 2, 11 + 13 * seed), "x0": draw.random(11 + 13 * seed)}
-    kernel, other = (sweep(model, design, TIMES, driver=d, **TIGHT) for d in DRIVERS)
-    assert [kernel.attrs["driver"], other.attrs["driver"]] == DRIVERS
-    np.testing.assert_allclose(stacked(kernel, equations), stacked(other, equations), atol=1e-8)
+    kernel, *others = (sweep(model, design, TIMES, driver=d, **TIGHT) for d in DRIVERS)
+    assert [result.attrs["driver"] for result in (kernel, *others)] == DRIVERS
+    for other in others:
+        np.testing.assert_allclose(stacked(kernel, equations), stacked(other, equations), atol=1e-8)
     for run in (0, -1):
         k, first = design["k"][run], design["x0"][run]
 
@@ -45,11 +47,14 @@ def test_all_drivers_agree_on_random_stiff_models(seed):
 
         exact = scipy_solve(field, [first, *start[1:]], TIMES)
         np.testing.assert_allclose(stacked(kernel.isel(run=run), equations), exact, atol=1e-8)
-    single = simulate(model.with_values({"k": k}).with_values({"x0": first}), TIMES, **TIGHT)
-    np.testing.assert_allclose(stacked(single, equations), exact, atol=1e-8)
+    for driver in ("auto", "diffrax"):
+        last = model.with_values({"k": k}).with_values({"x0": first})
+        single = simulate(last, TIMES, driver=driver, **TIGHT)
+        np.testing.assert_allclose(stacked(single, equations), exact, atol=1e-8)
 
 
-def test_the_kernel_covers_the_grammar():
+@pytest.mark.parametrize("driver", ["kernel", "direct"])
+def test_the_kernel_and_the_tape_cover_the_grammar(driver):
     """Each z follows f(u), with u = k + t/10, and so needs the derivative of f as well."""
     functions = {f"{name}(u)": getattr(np, name) for name in SMOOTH if name != "acosh"}
     functions |= {
@@ -67,7 +72,7 @@ def test_the_kernel_covers_the_grammar():
     equations = {f"z{i}": f"1e9*({text} - z{i})" for i, text in enumerate(functions)}
     model = Model(equations | {"u": 0.1}, dict.fromkeys(equations, 0) | {"u": "k"}, {"k": 1})
     k = np.array([[0.2], [0.35], [0.55]])
-    result = sweep(model, {"k": k[:, 0]}, TIMES[1:], driver="kernel", **TIGHT)
+    result = sweep(model, {"k": k[:, 0]}, TIMES[1:], driver=driver, **TIGHT)
     for name, function in zip(equations, functions.values(), strict=True):
         np.testing.assert_allclose(result[name], function(k + TIMES[1:] / 10), rtol=1e-7)
 
@@ -150,8 +155,8 @@ def test_algebraic_states_run_under_xla():
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_new_values_compile_nothing(driver, monkeypatch):
     sweep(BLOW_UP, {"k": [-1]}, TIMES, driver=driver)
-    monkeypatch.setattr(llvm.llvm, "parse_assembly", None)
-    monkeypatch.setattr(runs, "attempt", None)
+    monkeypatch.setattr(library.llvm, "parse_assembly", None)
+    monkeypatch.setattr(attempt, "step", None)
     result = sweep(BLOW_UP.with_values({"k": -2}), {"a": range(1, 70)}, TIMES, driver=driver)
     np.testing.assert_allclose(result["x"][-1], 1 / (69 + 2 * TIMES), rtol=1e-5)
 
@@ -176,9 +181,9 @@ assert set(seen) == {3}, seen
 def test_the_sweep_lowers_for_cuda(name):
     model = load(name)
     start = {n: np.ones((6, 4) if model.strata and n != "R" else 4) for n in model.states}
-    batch = batch_of(model, {"unused": np.ones(4)}, start, TIMES, 1e-6, 1e-9, 1000)
+    batch = batch_of(NumericalForm(model), {"unused": np.ones(4)}, start, TIMES, 1e-6, 1e-9, 1000)
     with jax.enable_x64(True):
-        function = xla.compiled(system_of(model), jax.devices())
+        function = xla.compiled(NumericalForm(model).system, jax.devices()).traced
         exported = jax.export.export(function, platforms=["cuda"])(*xla.arguments(batch))
     assert exported.platforms == ("cuda",)
     assert {str(out.dtype) for out in exported.out_avals} == {"float64"}
