@@ -51,7 +51,7 @@ def linear_against_derived(regimes: Sequence[Regime]) -> Figure:
     top, bottom = figure.subplots(2, len(regimes), sharey="row")
     for regime, paths, errors in zip(regimes, top, bottom, strict=True):
         for kind, (colour, line) in _REDUCTIONS.items():
-            paths.plot(regime.paths[kind]["t"], regime.paths[kind], line, color=colour, label=kind)
+            paths.plot(regime.times, regime.paths[kind], line, color=colour, label=kind)
             if kind in regime.errors:
                 errors.plot(regime.eps, regime.errors[kind], line, marker="o", color=colour)
         paths.set(title=f"{regime.name}, at ε = {regime.eps[0]:g}", xlabel="years")

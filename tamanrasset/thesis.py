@@ -1,13 +1,13 @@
 """The thesis's linear reduction against the derived one, where it is right and where it is not."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 import multiscale
 from tamanrasset.hiv import thesis_reduction
-from tamanrasset.totals import total_by
+from tamanrasset.totals import membership
 
 # Outside infection in each regime, as a power of eps times the model's alpha.
 REGIMES = {"alpha of order 1": 0, "alpha of order eps": 1}
@@ -17,13 +17,14 @@ REGIMES = {"alpha of order 1": 0, "alpha of order eps": 1}
 class Regime:
     """The largest error in the groups' susceptibles and in R, after the layer, at each eps.
 
-    `paths` has all susceptibles at the largest eps, by "full", "derived" and "linear".
+    `paths` has all susceptibles at the largest eps, over `times`, by "full", "derived", "linear".
     """
 
     name: str
     eps: list[float]
     errors: dict[str, list[float]]
-    paths: dict[str, xr.DataArray]
+    times: np.ndarray
+    paths: dict[str, np.ndarray]
 
     def order(self, reduction: str) -> float | None:
         errors = self.errors[reduction]
@@ -40,20 +41,32 @@ def compare(result: "multiscale.Verification") -> tuple["multiscale.Model", list
     linear = thesis_reduction(multiscale.reduce(full) if result.order else derived)
     times, eps = np.linspace(result.t_b, full.time, 256), list(result.eps[:3])
 
-    def totals(model: multiscale.Model, value: float, power: int) -> xr.Dataset:
+    def totals(model: multiscale.Model, value: float, power: int) -> np.ndarray:
+        """(times, groups + 1): the susceptibles of each group, and then R."""
         values = {name: value**k for k, name in enumerate(full.small, 1)}
         values["alpha"] = full.parameters["alpha"] * value**power
         solved = multiscale.simulate(model.with_values(values), times, rtol=1e-10, atol=1e-13)
-        return xr.Dataset({"S": total_by(solved["S"], "group"), "R": solved["R"]})
+        in_group = membership(solved["S"], "group")[1].T > 0
+        groups = [solved["S"].values.sum(axis=1, where=cells) for cells in in_group]
+        return np.column_stack([*groups, solved["R"].values])
+
+    # A solve frees the GIL, so two go side by side.
+    models = {"full": full, "derived": derived, "linear": linear}
+    with ThreadPoolExecutor(2) as pool:
+        solves = {
+            (name, value, kind): pool.submit(totals, model, value, power)
+            for name, power in REGIMES.items()
+            for value in eps
+            for kind, model in models.items()
+        }
 
     regimes = []
-    for name, power in REGIMES.items():
-        models = {"full": full, "derived": derived, "linear": linear}
-        runs = [{kind: totals(m, value, power) for kind, m in models.items()} for value in eps]
+    for name in REGIMES:
+        runs = [{kind: solves[name, value, kind].result() for kind in models} for value in eps]
         errors = {
-            kind: [float(abs(run[kind] - run["full"]).to_dataarray().max()) for run in runs]
+            kind: [float(abs(run[kind] - run["full"]).max()) for run in runs]
             for kind in ("derived", "linear")
         }
-        paths = {kind: run["S"].sum("category") for kind, run in runs[0].items()}
-        regimes.append(Regime(name, eps, errors, paths))
+        paths = {kind: run[:, :-1].sum(axis=1) for kind, run in runs[0].items()}
+        regimes.append(Regime(name, eps, errors, times, paths))
     return linear, regimes

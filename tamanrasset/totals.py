@@ -13,12 +13,19 @@ def attributes(cells: xr.DataArray) -> list[str]:
 
 def total_by(cells: xr.DataArray, attribute: str) -> xr.DataArray:
     """The dimension `cell` replaced by `category`, the classes of the attribute."""
+    classes, member = membership(cells, attribute)
+    weights = xr.DataArray(member, {"category": classes}, ("cell", "category"))
+    return xr.dot(cells.reset_coords(drop=True), weights, dim="cell")
+
+
+def membership(cells: xr.DataArray, attribute: str) -> tuple[np.ndarray, np.ndarray]:
+    """The classes of an attribute, and (cells, classes) with 1 where a cell counts in a class."""
+    counted = np.ones(cells.sizes["cell"], bool)
     if "attribute" in cells.coords:
         # Marginal strata hold each person once for each attribute.
-        counted = cells["attribute"].values[0] if attribute == "group" else attribute
-        cells = cells.isel(cell=cells["attribute"].values == counted)
+        copies = cells["attribute"].values
+        counted = copies == (copies[0] if attribute == "group" else attribute)
         attribute = attribute if attribute == "group" else "category"
     labels = cells[attribute].values
-    classes = np.array(list(dict.fromkeys(labels.tolist())))
-    member = xr.DataArray(labels[:, None] == classes, {"category": classes}, ("cell", "category"))
-    return xr.dot(cells.reset_coords(drop=True), member.astype(float), dim="cell")
+    classes = np.array(list(dict.fromkeys(labels[counted].tolist())))
+    return classes, 1.0 * ((labels[:, None] == classes) & counted[:, None])

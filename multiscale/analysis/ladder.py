@@ -1,7 +1,9 @@
 """Theorem 1: the slow, composite and outer errors over a ladder of eps."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -96,7 +98,12 @@ class Ladder:
     def _measure(self, eps: float, rtol: float, steps: int) -> _Rung:
         """The noise is the change in each error when the tolerance is ten times looser."""
         times = self.comparison.times(eps, (self.t_b,))
-        tight, loose = (self.comparison.solutions(eps, times, r, steps) for r in (rtol, 10 * rtol))
+        solutions = partial(self.comparison.solutions, eps, times, steps=steps)
+        # The drivers free the GIL, so the two sets of solves go side by side.
+        with ThreadPoolExecutor(1) as pool:
+            looser = pool.submit(solutions, 10 * rtol)
+            tight = solutions(rtol)
+            loose = looser.result()
         largest = {name: float(np.abs(values).max()) for name, values in tight.full.items()}
         if not self.sizes:
             hints = self.comparison.hints

@@ -21,6 +21,7 @@ from multiscale.model.scales import Field, inlined_field
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.solvers.layer import come_to_rest
 from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.linalg.rightmost import rightmost
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import start_of
 
@@ -134,7 +135,7 @@ def _radius(model: Model, new: Field, moves: Field, point: Values) -> float:
     if isinstance(f, LowRank) and isinstance(v, LowRank):
         f, v = f.part(z, z), v.part(z, z)
         if len(z) > 400:
-            if not v.rightmost(int(np.sum(z < len(forms[0].system.shared)))).real < 0:
+            if not rightmost(v, int(np.sum(z < len(forms[0].system.shared)))).real < 0:
                 raise lasting
             product = LinearOperator(f.shape, (f @ v.inverse()).apply, dtype=float)
             ones = np.ones(len(z))

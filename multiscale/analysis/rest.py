@@ -11,8 +11,13 @@ from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field
 from multiscale.reduction.conservation import conserved_states, without_states
 from multiscale.reduction.invariants import linear_invariants
-from multiscale.solvers.linalg.lowrank import LowRank, solve
+from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.linalg.rightmost import rightmost
 from multiscale.solvers.numeric.form import NumericalForm, Values
+
+_NEWTON_ITERATIONS = 25
+# Newton's method aims at the first relative step, and rounding may stop it at the second.
+_CONVERGED, _ACCEPTABLE = 1e-10, 1e-7
 
 
 def conservation_laws(model: Model) -> list[str]:
@@ -32,23 +37,14 @@ def without_conservation_laws(model: Model) -> Model:
 
 def newton(form: NumericalForm, guess: Values, scales: Mapping[str, float]) -> Values | None:
     """The equilibrium near `guess`, or None if the iteration does not contract to one."""
-    model, system = form.model, form.system
-    point, last = {name: guess[name] for name in model.states}, np.inf
-    names, rows = system.shared + system.cells, {**model.derivatives, **model.constraints}
-    for _ in range(25):
-        evaluate = Evaluator(model, constants(model) | point | {"t": np.float64(0)})
-        residual = np.hstack([evaluate(rows[name]) + 0 * point[name] for name in names])
-        if not residual.any():
-            return point
-        matrix = form.jacobian(point)
-        try:
-            step = solve(matrix, residual)
-        except np.linalg.LinAlgError:
+    point = {name: guess[name] for name in form.model.states}
+    last = np.inf
+    for _ in range(_NEWTON_ITERATIONS):
+        if (steps := form.newton_step(point)) is None:
             return None
-        steps = {n: step[form.positions([n])].reshape(np.shape(point[n])) for n in names}
         point = {name: point[name] - steps[name] for name in point}
-        size = max(np.max(np.abs(steps[n]) / (scales[n] + np.abs(point[n]))) for n in names)
-        if size < 1e-10 or last < size < 1e-7:
+        size = max(np.max(np.abs(steps[n]) / (scales[n] + np.abs(point[n]))) for n in point)
+        if size < _CONVERGED or last < size < _ACCEPTABLE:
             return point
         if not size < last:
             return None
@@ -69,7 +65,7 @@ def dense_jacobian(form: NumericalForm, point: Values) -> np.ndarray:
 def rightmost_eigenvalue(form: NumericalForm, point: Values) -> complex:
     matrix = form.jacobian(point)
     if isinstance(matrix, LowRank) and not form.model.constraints:
-        return matrix.rightmost(len(form.system.shared))
+        return rightmost(matrix, len(form.system.shared))
     spectrum = np.linalg.eigvals(dense_jacobian(form, point))
     return complex(spectrum[np.argmax(spectrum.real)])
 

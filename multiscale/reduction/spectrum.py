@@ -14,6 +14,7 @@ from multiscale.model.reading import derived
 from multiscale.model.scales import layer_field, layer_problem
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.linalg.rightmost import rightmost
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
 # An eigenvalue this far below the fastest counts as zero.
@@ -48,11 +49,11 @@ def leading_eigenvalue(
         z = layer.positions(fast)
         x = np.delete(np.arange(matrix.shape[0]), z)
         # On the manifold the Jacobian has the rank of its z block, and this has its other spectrum.
-        across, feedback = matrix.part(z, z), matrix.part(z, x) @ matrix.part(x, z)
-        if feedback.blocks.count_nonzero() or (feedback.left.any(0) & feedback.right.any(1)).any():
+        across, push = matrix.part(z, z), matrix.part(z, x)
+        if not push.is_zero() and not (feedback := push @ matrix.part(x, z)).is_zero():
             across = across + across.inverse() @ feedback
         shared = int(np.sum(z < len(layer.system.shared)))
-        return across.rightmost(shared)
+        return rightmost(across, shared)
     except (np.linalg.LinAlgError, ValueError, RuntimeError):
         return complex(np.nan)
 

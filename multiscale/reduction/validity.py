@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
 
 from multiscale.errors import SolveError
 from multiscale.model.model import Model
@@ -108,6 +107,9 @@ class _Probe:
 def _first_dip(probe: _Probe, times: np.ndarray, rates: np.ndarray) -> tuple[float, str] | None:
     """A loss between two samples. Each minimum that stays positive replaces its sample."""
     for i in _dips(rates):
+        # Most paths need no search, and this import takes as long as a small verification.
+        from scipy.optimize import minimize_scalar
+
         span = times[max(i - 1, 0)], times[min(i + 1, len(times) - 1)]
         options = {"xatol": 1e-10 * probe.end}
         low = minimize_scalar(lambda t: -probe.at(t).real, bounds=span, options=options)
@@ -122,6 +124,8 @@ def _first_dip(probe: _Probe, times: np.ndarray, rates: np.ndarray) -> tuple[flo
 
 
 def _crossing(probe: _Probe, low: float, high: float, typical: float) -> tuple[float, str]:
+    from scipy.optimize import brentq
+
     def growth(t: float) -> float:
         return float(np.nan_to_num(probe.at(t).real, nan=typical))
 

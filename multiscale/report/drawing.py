@@ -1,12 +1,22 @@
-"""What all figures share. pyplot is touched only for a caller who gives no axes."""
+"""What all figures share.
+
+matplotlib is imported only when something is drawn, and pyplot only for a caller who gives no axes.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation, LogLocator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def figure(height: float = 3.8, width: float = 6.4) -> Figure:
+    from matplotlib.figure import Figure
+
     return Figure(figsize=(width, height), layout="constrained")
 
 
@@ -21,6 +31,8 @@ def axes(ax: Axes | None) -> Axes:
 
 def set_scales(ax: Axes, x: str, y: str) -> None:
     """Over a decade or so, matplotlib's own labels on a log x axis would collide."""
+    from matplotlib.ticker import LogFormatterSciNotation, LogLocator
+
     ax.set(xscale=x, yscale=y)
     if x == "log":
         ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))

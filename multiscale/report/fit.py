@@ -1,12 +1,17 @@
 """A fit as text and as a figure."""
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from multiscale.fitting.result import Fit
 from multiscale.report import drawing
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MAX_COLUMNS = 6
 

@@ -1,5 +1,7 @@
 """HTML with no script and no request for anything: a whole page, or a part for a notebook."""
 
+from __future__ import annotations
+
 import base64
 import io
 import re
@@ -8,16 +10,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import jinja2
-from matplotlib import mathtext
-from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
+from typing import TYPE_CHECKING, Any
 
 from multiscale.formats import results
 from multiscale.formats.files import write_files
 from multiscale.model.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LONGEST_TYPESET = 320
 
@@ -44,6 +44,9 @@ def _embedded(data: bytes, kind: str) -> str:
 
 def _typeset(model: Model) -> list[dict[str, str | None]]:
     """Each equation as text, and as an image if it is short enough to typeset."""
+    from matplotlib import mathtext
+    from matplotlib.font_manager import FontProperties
+
     lines = []
     for text, (left, right) in zip(str(model).splitlines(), model._latex_lines(), strict=True):
         image, buffer = None, io.BytesIO()
@@ -68,6 +71,8 @@ def _file_name(label: str, taken: Collection[str]) -> str:
 
 
 def _rendered(template: str, **values: Any) -> str:
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("multiscale.report", "."),
         autoescape=True,

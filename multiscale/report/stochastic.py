@@ -1,12 +1,17 @@
 """Stochastic runs beside the deterministic solution, as a table and as a figure."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from multiscale.report import drawing
 from multiscale.report.text import columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Summary = Mapping[str, Mapping[str, np.ndarray]]
 

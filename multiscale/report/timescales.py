@@ -1,14 +1,19 @@
 """Time scales as a table and as a figure."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from multiscale.report.drawing import axes, set_scales
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
 from multiscale.scaling.modes import Timescales
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _largest(shares: Mapping[str, float]) -> str:

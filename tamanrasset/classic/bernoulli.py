@@ -1,12 +1,19 @@
 """Daniel Bernoulli's analysis of smallpox (1760), on Halley's life table for Breslau (1693)."""
 
+from __future__ import annotations
+
+from functools import partial
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 import multiscale
 from tamanrasset.exhibit import Exhibit, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def life_table() -> pd.DataFrame:
@@ -40,11 +47,6 @@ def exhibit() -> Exhibit:
         "risk of inoculation that cancels the gain": 1 - lives[0] / lives[1],
         "smallpox deaths": table["their sum"].iloc[-1],
     }
-    figure, (ax,) = panels(1, 1)
-    for column in ("alive", "without smallpox", "never infected"):
-        ax.plot(table["age"], table[column], label=column)
-    ax.set(xlabel="age", ylabel="of 1,300 born")
-    ax.legend(frameon=False)
     tables = {
         "By age": table.round(1),
         "For the cohort": pd.DataFrame(summary.items(), columns=["quantity", "value"]),
@@ -54,4 +56,13 @@ def exhibit() -> Exhibit:
         "He counts 101 smallpox deaths in all. "
         "Transcriptions of Halley's table differ by one or two people at a few ages."
     )
-    return Exhibit(tables, [note], figure)
+    return Exhibit(tables, [note], partial(_figure, table))
+
+
+def _figure(table: pd.DataFrame) -> Figure:
+    figure, (ax,) = panels(1, 1)
+    for column in ("alive", "without smallpox", "never infected"):
+        ax.plot(table["age"], table[column], label=column)
+    ax.set(xlabel="age", ylabel="of 1,300 born")
+    ax.legend(frameon=False)
+    return figure

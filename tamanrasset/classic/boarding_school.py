@@ -18,4 +18,4 @@ def exhibit() -> Exhibit:
     note = (
         "I is the number of boys in bed, of 763. Published: beta = 0.00218 and a threshold of 202."
     )
-    return Exhibit({"Least squares, with 95 % intervals": pd.DataFrame(rows)}, [note], fit.plot())
+    return Exhibit({"Least squares, with 95 % intervals": pd.DataFrame(rows)}, [note], fit.plot)

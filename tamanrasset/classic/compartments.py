@@ -1,13 +1,19 @@
 """The compartment models of the thesis's part I: closed forms beside numerical solutions."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 import multiscale
 from tamanrasset import formulas
-from tamanrasset.exhibit import Exhibit, panels
+from tamanrasset.exhibit import Exhibit, legend_above, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NAMES = ("si", "sis", "sir", "sirs", "sir_births", "seir")
 
@@ -46,26 +52,29 @@ def _rows(name: str, model: multiscale.Model) -> Iterator[tuple[str, float, floa
 
 
 def exhibit() -> Exhibit:
-    figure, axes = panels(2, 3)
     values, rests = [], []
-    for name, ax in zip(NAMES, axes, strict=True):
+    for name in NAMES:
         model = multiscale.load(name)
         values += [(name, *row) for row in _rows(name, model)]
         rests += [
             (name, point.values["S"], point.values["I"], point.type)
             for point in multiscale.equilibria(model)
         ]
-        paths = multiscale.simulate(model)
-        for state in (state for state in "SIRE" if state in paths):
-            ax.plot(paths["t"], paths[state], label=state)
-        ax.set(title=name, xlabel="t")
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
-    )
     tables = {
         "Closed forms": pd.DataFrame(values, columns=["model", "quantity", "formula", "numerical"]),
         "Equilibria": pd.DataFrame(rests, columns=["model", "S", "I", "type"]),
     }
     return Exhibit(
-        tables, ["The rates are illustrative. A continuum is shown by one point."], figure
+        tables, ["The rates are illustrative. A continuum is shown by one point."], _figure
     )
+
+
+def _figure() -> Figure:
+    figure, axes = panels(2, 3)
+    for name, ax in zip(NAMES, axes, strict=True):
+        paths = multiscale.simulate(multiscale.load(name))
+        for state in (state for state in "SIRE" if state in paths):
+            ax.plot(paths["t"], paths[state], label=state)
+        ax.set(title=name, xlabel="t")
+    legend_above(figure, ax)
+    return figure

@@ -1,11 +1,19 @@
 """The thesis's yearly SIR scenarios, by its Euler program and by an accurate solver."""
 
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 import multiscale
 from tamanrasset import formulas
-from tamanrasset.exhibit import Exhibit, panels
+from tamanrasset.exhibit import Exhibit, legend_above, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The captions' alpha and beta, read as the rates of infection and removal.
 SCENARIOS = (
@@ -28,9 +36,8 @@ def euler(start: np.ndarray, beta: float, gamma: float, step: float, steps: int)
 
 def exhibit() -> Exhibit:
     model, times = multiscale.load("thesis_sir"), STEP * np.arange(1001)
-    figure, axes = panels(3, 3, sharex=True, sharey=True)
-    rows = []
-    for (year, beta, gamma), ax in zip(SCENARIOS, axes, strict=True):
+    rows, curves = [], []
+    for year, beta, gamma in SCENARIOS:
         paths = multiscale.simulate(
             model.with_values({"beta": beta, "gamma": gamma}), times, rtol=1e-10
         )
@@ -38,14 +45,7 @@ def exhibit() -> Exhibit:
         rough = euler(exact[0], beta, gamma, STEP, len(times) - 1)
         peak = formulas.peak_infected(exact[0, 0], exact[0, 1], beta, gamma)
         rows.append((year, beta, gamma, peak, rough[:, 1].max(), np.abs(rough - exact).max()))
-        ax.plot(times, exact, label=list("SIR"))
-        ax.plot(times, rough, "k:", linewidth=1, label=["Euler", "", ""])
-        ax.set_title(f"{year}: β = {beta:g}, γ = {gamma:g}")
-    figure.supxlabel("t")
-    figure.supylabel("share of the population")
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
-    )
+        curves.append((exact, rough))
     columns = [
         "scenario",
         "infection",
@@ -58,4 +58,18 @@ def exhibit() -> Exhibit:
         f"Euler's step is {STEP:g}, and a tenth are infected at the start. The thesis does not say "
         "how these rates follow from the surveys, so they are no estimates for Tamanrasset."
     )
-    return Exhibit({"Scenarios": pd.DataFrame(rows, columns=columns)}, [note], figure)
+    return Exhibit(
+        {"Scenarios": pd.DataFrame(rows, columns=columns)}, [note], partial(_figure, times, curves)
+    )
+
+
+def _figure(times: np.ndarray, curves: list[tuple[np.ndarray, np.ndarray]]) -> Figure:
+    figure, axes = panels(3, 3, sharex=True, sharey=True)
+    for (year, beta, gamma), (exact, rough), ax in zip(SCENARIOS, curves, axes, strict=True):
+        ax.plot(times, exact, label=list("SIR"))
+        ax.plot(times, rough, "k:", linewidth=1, label=["Euler", "", ""])
+        ax.set_title(f"{year}: β = {beta:g}, γ = {gamma:g}")
+    figure.supxlabel("t")
+    figure.supylabel("share of the population")
+    legend_above(figure, ax)
+    return figure

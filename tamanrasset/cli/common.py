@@ -26,6 +26,6 @@ def say(text: str) -> None:
 
 def show(exhibit: "Exhibit", as_json: bool, plot: Path | None) -> None:
     if plot:
-        multiscale.save_result(exhibit.figure, plot)
+        multiscale.save_result(exhibit.draw(), plot)
         say(f"Wrote {plot}")
     print(exhibit.to_json() if as_json else exhibit)

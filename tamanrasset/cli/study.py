@@ -57,7 +57,10 @@ def study(
     if negative := [name for name, value in model.parameters.items() if value < 0]:
         raise multiscale.InputError(f"--set {negative[0]}: a rate cannot be negative.")
     if out:
-        steps.prepare(out)
+        # Only the report needs matplotlib.
+        from tamanrasset import report
+
+        report.prepare(out)
     done = steps.run(model, hiv.default_rates(scales, ageing), order, say)
     lines = [str(done.result), ""]
     if done.result.reduced:
@@ -72,6 +75,6 @@ def study(
     finally:  # A closed pipe must not cost the report.
         if out:
             say("Writing the report")
-            steps.write(done, out, survey)
+            report.write(done, out, survey)
     say(f"Wrote {out / 'report.html'}" if out else "For the report and figures, add --out DIR.")
     raise typer.Exit(0 if done.result.verdict == "holds" else 3)

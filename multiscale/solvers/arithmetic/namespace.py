@@ -45,7 +45,7 @@ class Arithmetic:
 
     def largest(self, tree: Any) -> Any:
         """The maximum norm of all the arrays in a tree. A mean would let one cell hide."""
-        sizes = [self.module.abs(values).max(initial=0.0) for values in leaves(tree)]
+        sizes = [self.module.max(self.module.abs(values), initial=0.0) for values in leaves(tree)]
         return sizes[0] if len(sizes) == 1 else self.vector(sizes).max()
 
     def blank_rows(self, count: int, like: Any) -> Any:

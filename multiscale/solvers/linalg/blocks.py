@@ -56,6 +56,15 @@ def dense_blocks(matrix: sparse.sparray, sets: np.ndarray) -> np.ndarray:
     return result
 
 
+def diagonal_blocks(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The `members` of a square matrix, and its `dense_blocks`."""
+    diagonal = matrix.diagonal()
+    if np.count_nonzero(matrix.data) == np.count_nonzero(diagonal):
+        return np.arange(len(diagonal))[:, None], diagonal[:, None, None]
+    sets = members(matrix)
+    return sets, dense_blocks(matrix, sets)
+
+
 def invert(
     xp: Arithmetic, rows: Sequence[Row], local: Mapping[int, CellMap], cells: int
 ) -> ListSolve:

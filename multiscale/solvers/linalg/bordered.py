@@ -47,7 +47,12 @@ class Bordered:
     """
 
     def __init__(
-        self, xp: Arithmetic, inputs: Inputs, slopes: Sequence[Row], diagonal: State, unrolled: bool
+        self,
+        xp: Arithmetic,
+        inputs: Inputs,
+        slopes: Sequence[Row],
+        diagonal: State,
+        unrolled: bool = False,
     ) -> None:
         self.xp = xp
         self.inputs = inputs

@@ -60,7 +60,7 @@ class _Chain:
         near, far = [], np.zeros((self.rank, self.cells))
         for p, slope in slopes.items():
             change, slope = self.changes[p], np.broadcast_to(slope, self.cells)
-            if not slope.any():
+            if not np.any(slopes[p]):
                 continue
             near += [part._replace(values=slope[part.rows] * part.values) for part in change.near]
             for k in np.flatnonzero(change.far.any(axis=1)):
@@ -76,8 +76,9 @@ class _Chain:
     def add_totals(self, link: CellMap, operand: _Change) -> None:
         """Give each class of a coupling a row of `right`."""
         classes, first = link.classes, self._filled
-        by_class = np.array([np.bincount(link.source, far, classes) for far in operand.far])
-        totals = by_class.T @ self.right
+        totals = np.zeros((classes, self.size))
+        for k in np.flatnonzero(operand.far.any(axis=1)):
+            totals += np.outer(np.bincount(link.source, operand.far[k], classes), self.right[k])
         for rows, columns, values in operand.near:
             places = link.source[rows] * self.size + columns
             totals += np.bincount(places, values, totals.size).reshape(totals.shape)
@@ -86,8 +87,9 @@ class _Chain:
         )
         self._filled += classes
 
-        far = np.zeros((self.rank, self.cells))
-        far[first : first + classes] = link.target == np.arange(classes)[:, None]
+        read = link.target if link.target.any() else link.target[:1]
+        far = np.zeros((self.rank, len(read)))
+        far[first : first + classes] = read == np.arange(classes)[:, None]
         self.changes.append(_Change([], far))
 
 

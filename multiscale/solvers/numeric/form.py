@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from multiscale.model.model import Model
 from multiscale.solvers.arithmetic.namespace import NUMPY
+from multiscale.solvers.arithmetic.state import State, each, leaves
+from multiscale.solvers.linalg.bordered import Bordered
 from multiscale.solvers.linalg.chain import chained
 from multiscale.solvers.linalg.lowrank import LowRank
 from multiscale.solvers.linalg.unrolled import Row
@@ -55,9 +57,7 @@ class NumericalForm:
 
     def slopes(self, values: Values, t: float = 0.0) -> list[Row]:
         """The slopes within one cell, with the couplings held fixed. `Inputs` has the order."""
-        parameters, columns, _ = self.constants
-        point = Point(np.float64(t), self.system.pack(values), parameters, columns)
-        return self.system.formulas.slopes(NUMPY, point)[0]
+        return self.system.formulas.slopes(NUMPY, self._point(values, t))[0]
 
     def is_differentiable(self, values: Values, t: float = 0.0) -> bool:
         """Whether every slope of the equations is finite at a point."""
@@ -73,6 +73,24 @@ class NumericalForm:
         with np.errstate(all="ignore"):
             return chained(self.system.formulas.inputs, self.slopes(values, t))
 
+    def newton_step(self, values: Values) -> Values | None:
+        """Jacobian^-1 field, at t = 0. None if that is not finite."""
+        system = self.system
+        field = system.formulas.field(NUMPY, self._point(values, 0.0))
+        if not any(rates.any() for rates in leaves(field)):
+            return system.unpack(field)
+        try:
+            with np.errstate(all="ignore"):
+                if self._has_cells:
+                    no_shift = each(np.zeros_like, system.mass)
+                    matrix = Bordered(NUMPY, system.formulas.inputs, self.slopes(values), no_shift)
+                    step = each(np.negative, matrix.solve(field))
+                else:
+                    step = State(np.linalg.solve(self.jacobian(values), field.shared), [])
+        except np.linalg.LinAlgError:
+            return None
+        return system.unpack(step) if all(np.isfinite(v).all() for v in leaves(step)) else None
+
     def fastest_rate(self, values: Values) -> float:
         """The Jacobian's spectral radius, roughly, by power iteration. 0 if it is not finite."""
         matrix = self.jacobian(values)
@@ -85,6 +103,10 @@ class NumericalForm:
                 vector /= growth[-1]
             rate = float(np.exp(np.mean(np.log(growth[_POWER_TRANSIENT:]))))
         return rate if np.isfinite(rate) else 0.0
+
+    def _point(self, values: Values, t: float) -> Point:
+        parameters, columns, _ = self.constants
+        return Point(np.float64(t), self.system.pack(values), parameters, columns)
 
     @cached_property
     def _has_cells(self) -> bool:

@@ -9,6 +9,7 @@ from multiscale import Model, Strata, load, simulate
 from multiscale.solvers.arithmetic.namespace import NUMPY
 from multiscale.solvers.arithmetic.state import leaves
 from multiscale.solvers.linalg.lowrank import LowRank
+from multiscale.solvers.linalg.rightmost import rightmost
 from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.step.dynamics import FormulaDynamics
 
@@ -84,7 +85,20 @@ def test_rightmost_eigenvalue_agrees_with_a_dense_one(seed):
     core = draw.normal(size=(rank, rank)) * 10 ** draw.uniform(-2.5, 0)
     matrix = LowRank(sparse.csr_array(sparse.block_diag(blocks)), left @ core, right)
     expected = np.linalg.eigvals(matrix.apply(np.eye(cells * width))).real.max()
-    assert matrix.rightmost().real == pytest.approx(expected, rel=1e-4)
+    assert rightmost(matrix).real == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rightmost_eigenvalue_is_exact_with_a_few_kinds_of_cell(seed):
+    draw = np.random.default_rng(seed)
+    kinds = [draw.normal(size=(width, width)) - 3 * np.eye(width) for width in (1, 2, 2, 3)]
+    blocks = sparse.csr_array(
+        sparse.block_diag([kinds[k] for k in [3, *draw.integers(3, size=80)]])
+    )
+    size, rank = blocks.shape[0], seed % 4
+    matrix = LowRank(blocks, draw.normal(size=(size, rank)), draw.normal(size=(rank, size)) / 9)
+    expected = np.linalg.eigvals(matrix.apply(np.eye(size))).real.max()
+    assert rightmost(matrix).real == pytest.approx(expected, rel=1e-10)
 
 
 def test_a_contact_matrix_has_the_infected_class_in_its_rows():
