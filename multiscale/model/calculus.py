@@ -1,6 +1,6 @@
 """Derivatives and expansions in a small parameter, valid across cells."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 
 import sympy as sp
@@ -11,6 +11,16 @@ from multiscale.model.printer import to_text
 
 class NoExpansion(ValueError):
     """An expression has no expansion in whole powers of the small parameter."""
+
+
+def dependence(symbols: Collection[sp.Symbol]) -> Callable[[sp.Expr], bool]:
+    """A test of whether an expression has one of `symbols`, which visits a shared part once."""
+
+    @cache
+    def depends(expr: sp.Expr) -> bool:
+        return any(map(depends, expr.args)) if expr.args else expr in symbols
+
+    return depends
 
 
 def differential(expr: sp.Expr, tangent: Callable[[sp.Symbol], sp.Expr]) -> sp.Expr:

@@ -1,19 +1,23 @@
 """A model in fast time: its split by powers of eps, and its layer problem to any order."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import sympy as sp
 
 from multiscale.errors import InputError, ReductionError
 from multiscale.model import checks, nodes
-from multiscale.model.calculus import NoExpansion, leading_power, taylor
-from multiscale.model.deadline import within
+from multiscale.model.budget import Budget, attempt
+from multiscale.model.calculus import NoExpansion, dependence, leading_power, taylor
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol
+from multiscale.model.rational import RationalFunctions
 from multiscale.model.reading import derived
-from multiscale.model.sizes import TooLarge, written_out
+from multiscale.model.sizes import TooLarge, writer
 
 Field = dict[sp.Symbol, sp.Expr]
+
+# About a second, to see whether the highest powers of 1/eps in an expression cancel.
+_CANCELLING_STEPS = 1_000_000
 
 
 def fresh(name: str, taken: Collection[str]) -> str:
@@ -27,9 +31,9 @@ def names_of(model: Model) -> set[str]:
     return {*model.parameters, *model.initial, *model.definitions, *table}
 
 
-def _inlined(expr: sp.Expr, written: Field, place: str) -> sp.Expr:
+def _inlined(expr: sp.Expr, write: Callable[[sp.Expr], sp.Expr], place: str) -> sp.Expr:
     try:
-        return written_out(expr, written)
+        return write(expr)
     except TooLarge as error:
         raise InputError(
             f"{place}: written out in full, {error}, which is too much for algebra. Simplify it, "
@@ -42,30 +46,34 @@ def inlined_definitions(model: Model) -> Field:
 
     The other definitions are constants, and keep their names in derived equations.
     """
-    moving = {TIME, *map(symbol, (*model.states, *model.small))}
-    written: Field = {}
-    for name, expr in model.definitions.items():
-        expr = _inlined(expr, written, f"[definitions] {name}")
-        if expr.free_symbols & moving:
-            written[symbol(name)] = expr
-    return written
+    if "inlined definitions" not in model._memo:
+        moves = dependence({TIME, *map(symbol, (*model.states, *model.small))})
+        written: Field = {}
+        write = writer(written)
+        for name, expr in model.definitions.items():
+            expr = _inlined(expr, write, f"[definitions] {name}")
+            if moves(expr):
+                written[symbol(name)] = expr
+        model._memo["inlined definitions"] = written
+    return dict(model._memo["inlined definitions"])
 
 
 def inlined_field(model: Model) -> Field:
-    written = inlined_definitions(model)
+    write = writer(inlined_definitions(model))
     rates = model.derivatives.items()
-    return {symbol(name): _inlined(expr, written, f"[equations] {name}") for name, expr in rates}
+    return {symbol(name): _inlined(expr, write, f"[equations] {name}") for name, expr in rates}
 
 
 def inlined_start(model: Model) -> Field:
     """The start of each state in terms of constants alone."""
     written: Field = {TIME: sp.S.Zero}
+    write = writer(written)
     moving = inlined_definitions(model)
     for name in checks.start_order(model):
         if name in model.initial or symbol(name) in moving:
             expr = model.initial[name] if name in model.initial else model.definitions[name]
             written |= {end: end for end in expr.atoms(nodes.AfterLayer)}
-            written[symbol(name)] = _inlined(expr, written, f"the start of {name}")
+            written[symbol(name)] = _inlined(expr, write, f"the start of {name}")
     return {symbol(name): written[symbol(name)] for name in model.states}
 
 
@@ -81,12 +89,24 @@ def needed(definitions: Mapping[str, sp.Expr], roots: Iterable[sp.Expr]) -> dict
     return {name: expr for name, expr in definitions.items() if name in used}
 
 
+def _cancelled(expr: sp.Expr, eps: sp.Symbol, place: str) -> sp.Expr:
+    algebra = RationalFunctions(Budget(_CANCELLING_STEPS))
+    cancelled = attempt(lambda: algebra.expression(algebra.read(expr)))
+    if cancelled is None:
+        raise ReductionError(
+            f"{place}: a term grows too fast as {eps} shrinks, and the expression is too long to "
+            "see whether another cancels it. If one does, take both out. If none does, rescale "
+            "the state, or give that term a small parameter of its own."
+        )
+    return cancelled
+
+
 def _times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr:
     """eps^shift * expr, in a form in which eps can be set to zero."""
     try:
         power, rest = leading_power(expr, eps)
-        if power + shift < 0 and (short := within(3.0, lambda: sp.cancel(expr))) is not None:
-            power, rest = leading_power(short, eps)
+        if power + shift < 0:
+            power, rest = leading_power(_cancelled(expr, eps, place), eps)
         taylor(rest, eps, 0)
     except NoExpansion as error:
         raise ReductionError(

@@ -88,8 +88,11 @@ def built(function: Callable[..., sp.Expr], *args: sp.Expr) -> sp.Expr:
     return expr
 
 
-def written_out(expr: sp.Expr, known: Mapping[sp.Expr, sp.Expr]) -> sp.Expr:
-    """`expr.xreplace(known)`, within the limits."""
+def writer(known: Mapping[sp.Expr, sp.Expr]) -> Callable[[sp.Expr], sp.Expr]:
+    """`written_out` for many expressions, which visits the parts that they share once.
+
+    `known` may gain a key between two calls, unless an earlier expression had it.
+    """
 
     @cache
     def visit(e: sp.Expr) -> sp.Expr:
@@ -98,4 +101,9 @@ def written_out(expr: sp.Expr, known: Mapping[sp.Expr, sp.Expr]) -> sp.Expr:
         args = tuple(map(visit, e.args))
         return e if all(a is b for a, b in zip(args, e.args, strict=True)) else built(e.func, *args)
 
-    return visit(expr)
+    return visit
+
+
+def written_out(expr: sp.Expr, known: Mapping[sp.Expr, sp.Expr]) -> sp.Expr:
+    """`expr.xreplace(known)`, within the limits."""
+    return writer(known)(expr)

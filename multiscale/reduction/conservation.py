@@ -1,5 +1,6 @@
 """Eliminating one state for each conservation law, so that a truncated series keeps the law."""
 
+from collections import Counter
 from collections.abc import Collection
 
 import sympy as sp
@@ -17,13 +18,11 @@ def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = (
     if any(expr.has(AfterLayer) for expr in start.values()):
         return {}
     zero = {symbol(name): sp.S.Zero for name in model.small}
+    kept = set(kept)
+    dependants = Counter(state for rate in field.values() for state in rate.free_symbols)
 
     def uses(state: sp.Symbol) -> tuple[bool, bool, int]:
-        return (
-            state in kept,
-            state in model._per_cell,
-            sum(rate.has(state) for rate in field.values()),
-        )
+        return state in kept, state in model._per_cell, dependants[state]
 
     # The states that come last are eliminated: those on which the fewest equations depend.
     ordered = {state: field[state] for state in sorted(field, key=uses, reverse=True)}

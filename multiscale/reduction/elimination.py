@@ -1,62 +1,71 @@
 """Linear equations in closed form: one cell in terms of the totals, and then the totals."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.polys.matrices import DomainMatrix
-from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
 from multiscale.model import nodes
+from multiscale.model.budget import Budget, GaveUp
 from multiscale.model.calculus import along
+from multiscale.model.rational import RationalFunctions
 from multiscale.model.scales import Field
 from multiscale.model.sizes import tree_size
+from multiscale.reduction.echelon import rarest_column, solved_rows
 from multiscale.reduction.simplify import split_totals
 
+# The budget for one system of equations: about a second.
+SOLVE_STEPS = 1_000_000
+
+# With more nodes than this in an entry of the inverse, a numerical solve is cheaper and clearer.
 _MAX_ENTRY = 1500
 
 
-def over_field(rows: list[list[sp.Expr]]) -> tuple[DomainMatrix, Field]:
-    """A matrix of rational functions, and what the symbols that hide other functions stand for."""
-    opaque = {
-        part
-        for row in rows
-        for entry in row
-        for part in entry.atoms(sp.Function, sp.Pow, sp.NumberSymbol)
-        if not (part.is_Pow and part.exp.is_Integer)
-    }
-    hidden = {part: sp.Dummy() for part in sp.ordered(opaque)}
-    matrix = sp.Matrix(rows).xreplace(hidden)
-    symbols = list(sp.ordered(matrix.free_symbols))
-    field = sp.ZZ.frac_field(*symbols) if symbols else sp.QQ
-    entries = [[field.from_sympy(entry) for entry in row] for row in matrix.tolist()]
-    return DomainMatrix(entries, matrix.shape, field), {d: part for part, d in hidden.items()}
+def _inverse(residuals: Field, budget: Budget) -> list[dict[int, sp.Expr]]:
+    """The sparse rows of the inverse of the Jacobian A, from solving A x - y = 0 for x."""
+    algebra = RationalFunctions(budget)
+    position = {unknown: j for j, unknown in enumerate(residuals)}
+    size = len(position)
+    rows = []
+    for i, residual in enumerate(residuals.values()):
+        present = sorted(residual.free_symbols & position.keys(), key=position.__getitem__)
+        row = {position[u]: algebra.read(along(residual, {u: 1})) for u in present}
+        rows.append(row | {size + i: algebra.read(sp.S.NegativeOne)})
+
+    def among_unknowns(columns: Iterable[int], rows_with: Mapping[int, set[int]]) -> int:
+        unknowns = [column for column in columns if column < size]
+        if not unknowns:
+            raise GaveUp
+        return rarest_column(unknowns, rows_with)
+
+    solved = solved_rows(rows, among_unknowns)
+    return [
+        {column - size: algebra.expression(entry) for column, entry in solved[i].items()}
+        for i in range(size)
+    ]
 
 
-def _solve(residuals: Field, value: Callable[[sp.Expr], Any]) -> Field:
-    if not residuals:
-        return {}
-    rows = [[along(r, {u: 1}) for u in residuals] for r in residuals.values()]
-    matrix, shown = over_field(rows)
-    try:
-        inverse = matrix.to_sparse().inv().to_Matrix().xreplace(shown)
-    except DMNonInvertibleMatrixError:
-        raise NotImplementedError from None
-    if any(tree_size(e) > _MAX_ENTRY or not np.isfinite(value(e)).all() for e in inverse):
-        raise NotImplementedError
+def _solve(residuals: Field, value: Callable[[sp.Expr], Any], budget: Budget) -> Field:
+    inverse = _inverse(residuals, budget)
+    entries = [entry for row in inverse for entry in row.values()]
+    if any(tree_size(e) > _MAX_ENTRY or not np.isfinite(value(e)).all() for e in entries):
+        raise GaveUp
     zero = dict.fromkeys(residuals, sp.S.Zero)
     known = [residual.xreplace(zero) for residual in residuals.values()]
     return {
-        unknown: -sp.Add(*(a * b for a, b in zip(inverse.row(i), known, strict=True)))
-        for i, unknown in enumerate(residuals)
+        unknown: -sp.Add(*(entry * known[j] for j, entry in row.items()))
+        for unknown, row in zip(residuals, inverse, strict=True)
     }
 
 
 def eliminate(
-    residuals: Field, per_cell: Collection[sp.Symbol], value: Callable[[sp.Expr], Any]
+    residuals: Field,
+    per_cell: Collection[sp.Symbol],
+    value: Callable[[sp.Expr], Any],
+    budget: Budget,
 ) -> Field:
-    """Solve for the keys of `residuals`. Raises NotImplementedError if there is no closed form.
+    """Solve for the keys of `residuals`. Raises GaveUp if there is no closed form within `budget`.
 
     `value` evaluates an expression at a point where the solution must be finite.
     """
@@ -67,14 +76,16 @@ def eliminate(
         if not coupling.free_symbols & unknowns:
             return coupling
         if not isinstance(coupling, nodes.Total):
-            raise NotImplementedError
+            raise GaveUp
         result = nodes.Total(coupling.operand.xreplace(dict.fromkeys(unknowns, sp.S.Zero)))
         for unknown in sp.ordered(coupling.free_symbols & unknowns):
             weight = along(coupling.operand, {unknown: 1})
             if unknown not in per_cell:
                 result += unknown * nodes.Total(weight)
                 continue
-            total = totals.setdefault(nodes.Total(weight * unknown), sp.Dummy(real=True))
+            # No name of a model has a space. A Dummy would sort by how many came before it.
+            name = nodes.symbol(f"total {len(totals)}")
+            total = totals.setdefault(nodes.Total(weight * unknown), name)
             unknowns.add(total)
             result += total
         return result
@@ -83,11 +94,11 @@ def eliminate(
         unknown: split_totals(r, per_cell).replace(lambda e: isinstance(e, nodes.Coupling), open_up)
         for unknown, r in residuals.items()
     }
-    cells = _solve({u: r for u, r in opened.items() if u in per_cell}, value)
+    cells = _solve({u: r for u, r in opened.items() if u in per_cell}, value, budget)
     closure = {u: r for u, r in opened.items() if u not in per_cell}
     for total, name in totals.items():
         closure[name] = name - split_totals(total.xreplace(cells), per_cell)
     if any(c.free_symbols & unknowns for r in closure.values() for c in r.atoms(nodes.Coupling)):
-        raise NotImplementedError
-    shared = _solve(closure, value)
+        raise GaveUp
+    shared = _solve(closure, value, budget)
     return shared | {unknown: expr.xreplace(shared) for unknown, expr in cells.items()}

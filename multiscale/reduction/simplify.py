@@ -1,15 +1,26 @@
 """Expressions in the form that a person would write."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from itertools import product
+from math import prod
 
 import sympy as sp
 
 from multiscale.model import nodes
+from multiscale.model.budget import Budget, GaveUp, attempt
+from multiscale.model.rational import Factored, RationalFunctions
 from multiscale.model.sizes import tree_size
 
+# A product of more terms than this, or a higher power of a sum, is not multiplied out.
 _MAX_TERMS = 500
+_MAX_POWER = 4
+
+# The budget for tidying one expression: a few tenths of a second.
+TIDY_STEPS = 300_000
+
+# An expression of more nodes than this will not be read, however it is written.
+_MAX_TIDIED = 3000
 
 Terms = dict[sp.Expr, sp.Expr]
 
@@ -18,23 +29,30 @@ def linear_terms(expr: sp.Expr, varies: Callable[[sp.Expr], bool]) -> Terms:
     """Products multiplied out, as a map from the factor that varies to its coefficient."""
     if not varies(expr):
         return {sp.S.One: expr} if expr != 0 else {}
-    terms: Terms = defaultdict(lambda: sp.S.Zero)
     if expr.is_Add:
-        for part in expr.args:
-            for key, coefficient in linear_terms(part, varies).items():
-                terms[key] += coefficient
-        return terms
+        return _collected(term for part in expr.args for term in linear_terms(part, varies).items())
     if expr.is_Mul:
         factors = [linear_terms(part, varies) for part in expr.args]
-    elif expr.is_Pow and expr.exp.is_Integer and 1 < expr.exp <= 4:
+    elif expr.is_Pow and expr.exp.is_Integer and 1 < expr.exp <= _MAX_POWER:
         factors = [linear_terms(expr.base, varies)] * int(expr.exp)
     else:
         return {expr: sp.S.One}
-    if sp.prod(len(factor) for factor in factors) > _MAX_TERMS:
-        return {expr: sp.S.One}
-    for choice in product(*(factor.items() for factor in factors)):
-        terms[sp.Mul(*(key for key, _ in choice))] += sp.Mul(*(value for _, value in choice))
-    return terms
+    # A constant times one sum is no longer for being multiplied out.
+    lengths = [len(factor) for factor in factors]
+    if prod(lengths) > max(_MAX_TERMS, *lengths):
+        constant, varying = sp.sift(sp.Mul.make_args(expr), lambda e: not varies(e), binary=True)
+        return {sp.Mul(*varying): sp.Mul(*constant)}
+    return _collected(
+        (sp.Mul(*(key for key, _ in choice)), sp.Mul(*(value for _, value in choice)))
+        for choice in product(*(factor.items() for factor in factors))
+    )
+
+
+def _collected(terms: Iterable[tuple[sp.Expr, sp.Expr]]) -> Terms:
+    coefficients = defaultdict(list)
+    for key, coefficient in terms:
+        coefficients[key].append(coefficient)
+    return {key: sp.Add(*parts) for key, parts in coefficients.items()}
 
 
 def split_totals(expr: sp.Expr, per_cell: Collection[sp.Symbol]) -> sp.Expr:
@@ -59,12 +77,13 @@ def cost(expr: sp.Expr) -> int:
     return 1 + sum(cost(a) for a in expr.args)
 
 
-def _gathered(expr: sp.Expr) -> sp.Expr:
+def _gathered(expr: sp.Expr, budget: Budget) -> sp.Expr:
     """Take common factors out of sums, the most common first: a*x + a*y + z as a*(x + y) + z."""
     if expr.is_Mul or expr.is_Pow:
-        return expr.func(*map(_gathered, expr.args))
+        return expr.func(*(_gathered(part, budget) for part in expr.args))
     if not expr.is_Add:
         return expr
+    budget.spend_on(expr)
     bases = [
         {base for base, power in term.as_powers_dict().items() if power.is_Integer and power > 0}
         for term in expr.args
@@ -77,42 +96,66 @@ def _gathered(expr: sp.Expr) -> sp.Expr:
         return expr
     inside = sp.Add(*(t / common for t, b in zip(expr.args, bases, strict=True) if common in b))
     outside = sp.Add(*(t for t, b in zip(expr.args, bases, strict=True) if common not in b))
-    inside = _gathered(inside)
+    inside = _gathered(inside, budget)
     if all(term.could_extract_minus_sign() for term in sp.Add.make_args(inside)):
-        return _gathered(outside) - common * (-inside)
-    return _gathered(outside) + common * inside
+        return _gathered(outside, budget) - common * (-inside)
+    return _gathered(outside, budget) + common * inside
 
 
-def _factored(expr: sp.Expr, sign: Callable[[sp.Expr], float]) -> sp.Expr:
+def _written(function: Factored, sign: Callable[[sp.Expr], float]) -> sp.Expr:
     """Factors, each turned so that it is positive at the start: delta - a*S, not a*S - delta."""
-    hidden = {f: sp.Dummy() for f in sp.ordered(expr.atoms(sp.Function))}
-    factored = sp.factor(expr.xreplace(hidden)).xreplace({d: f for f, d in hidden.items()})
-    factors = []
-    for factor in sp.Mul.make_args(factored):
-        base, power = factor.as_base_exp()
-        if base.is_Add and power.is_Integer:
+    algebra = function.algebra
+    number, factors = algebra.factors(function)
+    parts = [number]
+    for base, power in factors:
+        if base.is_Add:
             turn = -1 if sign(base) < 0 else 1
-            factors += [sp.S(turn) ** power, _gathered(turn * base) ** power]
+            parts += [sp.S(turn) ** power, _gathered(turn * base, algebra.budget) ** power]
         else:
-            factors.append(factor)
-    return sp.Mul(*factors)
+            parts.append(base**power)
+    return sp.Mul(*parts)
 
 
-def tidy(expr: sp.Expr, sign: Callable[[sp.Expr], float]) -> sp.Expr:
-    """The shortest of a few forms. It may take long, so call it under a deadline."""
-    if expr.is_Atom or tree_size(expr) > 3000:
+def _shorter(function: Factored, rival: sp.Expr, sign: Callable[[sp.Expr], float]) -> bool:
+    """Whether `function` is shorter than `rival`. One with too many terms is not written out."""
+    limit = cost(rival)
+    return function.algebra.length(function) < limit and cost(_written(function, sign)) < limit
+
+
+def _with_plain_terms_apart(
+    expr: sp.Expr, sign: Callable[[sp.Expr], float], algebra: RationalFunctions
+) -> sp.Expr:
+    """One fraction for the terms that hold a sum, which absorbs the plain terms that shorten it."""
+    compound, plain = sp.sift(expr.args, lambda term: term.has(sp.Add), binary=True)
+    fraction = algebra.read(sp.Add(*compound))
+    if not compound:
         return expr
-    terms = sp.Add.make_args(expr)
-    fractions = [term for term in terms if sp.denom(term).has(sp.Add) or term.has(sp.Add)]
-    forms = [_factored(expr, sign)]
-    if len(terms) > 1:
-        # Keep the plain terms apart, but for those that the fraction absorbs.
-        fraction, apart = _factored(sp.Add(*fractions), sign), []
-        for term in (term for term in terms if term not in fractions):
-            joined = _factored(fraction + term, sign) if fractions else None
-            if joined is not None and cost(joined) < cost(fraction + term):
-                fraction = joined
-            else:
-                apart.append(term)
-        forms.insert(0, fraction + sp.Add(*apart))
-    return min([*forms, expr], key=cost)
+    if algebra.length(fraction) > cost(expr):
+        raise GaveUp
+    written = _written(fraction, sign)
+    apart = []
+    for term in plain:
+        joined = fraction + algebra.read(term)
+        if _shorter(joined, written + term, sign):
+            fraction = joined
+            written = _written(joined, sign)
+        else:
+            apart.append(term)
+    return written + sp.Add(*apart)
+
+
+def _as_one_fraction(
+    expr: sp.Expr, sign: Callable[[sp.Expr], float], algebra: RationalFunctions
+) -> sp.Expr:
+    function = algebra.read(expr)
+    return expr if algebra.length(function) > cost(expr) else _written(function, sign)
+
+
+def tidy(expr: sp.Expr, sign: Callable[[sp.Expr], float], budget: Budget) -> sp.Expr:
+    """The shortest of the forms that `budget` pays for, of which `expr` itself is one."""
+    if expr.is_Atom or tree_size(expr) > _MAX_TIDIED:
+        return expr
+    algebra = RationalFunctions(budget)
+    apart = attempt(lambda: _with_plain_terms_apart(expr, sign, algebra)) if expr.is_Add else None
+    whole = attempt(lambda: _as_one_fraction(expr, sign, algebra))
+    return min((form for form in (apart, whole, expr) if form is not None), key=cost)

@@ -4,27 +4,26 @@ A quantity that is short stays an expression. A long one becomes a definition, a
 closed form becomes an algebraic state. Derivatives pass through both, so nothing swells.
 """
 
-import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from multiscale.model.budget import Budget, attempt
 from multiscale.model.calculus import differential
-from multiscale.model.deadline import within
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol, varies_by_cell
 from multiscale.model.scales import Field, fresh, names_of
-from multiscale.reduction.elimination import eliminate
-from multiscale.reduction.simplify import cost, split_totals, tidy
+from multiscale.reduction.elimination import SOLVE_STEPS, eliminate
+from multiscale.reduction.simplify import TIDY_STEPS, cost, split_totals, tidy
 
-T = TypeVar("T")
-
-SOLVE_SECONDS = 2.0
-TIDY_SECONDS = 1.0
+# The cost of the longest expression that still reads well inside another: about half a line.
 LONGEST_INLINE = 45
+
+# The expressions of each order share the steps of this many that are as hard as can be tidied.
+_HARD_EXPRESSIONS = 4
 
 
 def _without_content(product: sp.Expr) -> sp.Expr:
@@ -43,7 +42,7 @@ class Workspace:
         self._taken = names_of(model)
         self._systems: dict[sp.Symbol, Field] = {}
         self._tangents: dict[tuple[sp.Symbol, int], sp.Expr] = {}
-        self._tidying_left = 1.5 + 2.5 * order
+        self._tidying = Budget(_HARD_EXPRESSIONS * TIDY_STEPS * (order + 1))
 
     def new(self, name: str, per_cell: bool) -> sp.Symbol:
         name = fresh(name, self._taken)
@@ -62,19 +61,11 @@ class Workspace:
         except KeyError:
             return np.nan
 
-    def attempt(self, work: Callable[[], T]) -> T | None:
-        return within(SOLVE_SECONDS, work)
-
     def tidy(self, expr: sp.Expr) -> sp.Expr:
         if self.per_cell:
             expr = split_totals(expr, self.per_cell)
         expr = expr.replace(lambda e: e.is_Mul, _without_content)
-        if self._tidying_left <= 0 or expr.is_Atom:
-            return expr
-        begun = time.monotonic()
-        result = within(TIDY_SECONDS, lambda: tidy(expr, lambda e: np.mean(self.value(e))))
-        self._tidying_left -= time.monotonic() - begun
-        return expr if result is None else result
+        return tidy(expr, lambda e: np.mean(self.value(e)), self._tidying.share(TIDY_STEPS))
 
     def named(self, expr: sp.Expr, name: str | sp.Symbol) -> sp.Expr:
         """`expr` tidied, or if it is long, a new definition that stands for it."""
@@ -99,7 +90,8 @@ class Workspace:
 
     def solve_linear(self, residuals: Field) -> Field:
         """The unknowns that make residuals, linear in them, zero."""
-        solution = self.attempt(lambda: eliminate(residuals, self.per_cell, self.value))
+        budget = Budget(SOLVE_STEPS)
+        solution = attempt(lambda: eliminate(residuals, self.per_cell, self.value, budget))
         if solution is None:
             self.implicit(residuals)
             return {unknown: unknown for unknown in residuals}

@@ -1,0 +1,119 @@
+"""The null space of a sparse matrix of expressions.
+
+Elimination on the rates of a network swells, even where the answer is a plain sum. So the shape
+of each vector is first found modulo a prime, which is cheap. Its weights then come from an exact
+elimination on its own columns, with as few parameters as will do.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import cache, partial
+
+import sympy as sp
+
+from multiscale.model.budget import Budget, attempt
+from multiscale.model.calculus import dependence
+from multiscale.model.rational import RationalFunctions
+from multiscale.reduction.echelon import S, last_column, solved_rows
+from multiscale.reduction.residues import GenericPoint, Residue
+from multiscale.reduction.simplify import Terms, linear_terms
+
+Vector = dict[int, sp.Expr]
+
+# For the weights that depend on parameters. One vector may take about a second, and all of them
+# about two. The steps for each entry let a large network have such weights, if they do not swell.
+_VECTOR_STEPS = 1_000_000
+_MATRIX_STEPS = 2_000_000
+_ENTRY_STEPS = 500
+
+
+def null_space(rows: Sequence[Vector], size: int) -> dict[int, Vector | None]:
+    """A basis in reduced echelon form, by the last column of each vector, where its weight is 1.
+
+    A vector is None if its weights are too long to work out.
+    """
+    supports = attempt(lambda: _supports(rows, size))
+    if supports is None:
+        used = {column for row in rows for column in row}
+        return {j: None if j in used else {j: sp.S.One} for j in range(size)}
+
+    rows_with = defaultdict(list)
+    for i, row in enumerate(rows):
+        for column in row:
+            rows_with[column].append(i)
+    splits = _splits(rows)
+    budget = Budget(_MATRIX_STEPS + _ENTRY_STEPS * sum(map(len, rows)))
+
+    basis = {}
+    for support in supports:
+        block: dict[int, Vector] = defaultdict(dict)
+        for column in support:
+            for i in rows_with[column]:
+                block[i][column] = rows[i][column]
+        share = budget.share(_VECTOR_STEPS + _ENTRY_STEPS * sum(map(len, block.values())))
+        systems = (_split_rows(list(block.values()), split) for split in splits)
+        vectors = (attempt(partial(_null_vector, system, support, share)) for system in systems)
+        basis[support[-1]] = next(filter(None, vectors), None)
+    return basis
+
+
+def _supports(rows: Sequence[Vector], size: int) -> list[list[int]]:
+    """The columns in which each vector of the basis is not zero."""
+    point = GenericPoint()
+    solved = solved_rows({j: point(entry) for j, entry in row.items()} for row in rows)
+    basis = {free: {free: Residue(1)} for free in range(size) if free not in solved}
+    for pivot, weights in solved.items():
+        for free, weight in weights.items():
+            basis[free][pivot] = weight
+    echelon = solved_rows(basis.values(), last_column)
+    return [[*sorted(echelon[last]), last] for last in sorted(echelon)]
+
+
+def _splits(rows: Sequence[Vector]) -> list[Callable[[sp.Expr], Terms]]:
+    """Ways to split an entry into terms that must each cancel, from the finest to none.
+
+    Most laws hold whatever the parameters are. Most others depend on volumes or yields, which many
+    rows share, and not on rate constants, which are in one row each.
+    """
+    uses = Counter(s for row in rows for s in set().union(*(e.free_symbols for e in row.values())))
+    in_one_row = {symbol for symbol, count in uses.items() if count == 1}
+    return [
+        cache(partial(linear_terms, varies=dependence(symbols)))
+        for symbols in (set(uses), in_one_row, set())
+    ]
+
+
+def _split_rows(rows: Sequence[Vector], split: Callable[[sp.Expr], Terms]) -> list[Vector]:
+    def parts(row: Vector) -> Iterator[Vector]:
+        by_key: dict[sp.Expr, Vector] = defaultdict(dict)
+        for column, entry in row.items():
+            for key, coefficient in split(entry).items():
+                by_key[key][column] = coefficient
+        yield from by_key.values()
+
+    return [part for row in rows for part in parts(row)]
+
+
+def _null_vector(rows: Sequence[Vector], support: Sequence[int], budget: Budget) -> Vector | None:
+    """The one solution that ends in 1, or None if zero is the only solution."""
+    if all(entry.is_Rational for row in rows for entry in row.values()):
+        # Fractions are ratios of minors, whose length is bounded, so they need no budget.
+        numbers = ({j: Fraction(e.p, e.q) for j, e in row.items()} for row in rows)
+        return _normalised(solved_rows(numbers), support, Fraction(1), sp.Rational)
+    algebra = RationalFunctions(budget)
+    functions = ({j: algebra.read(entry) for j, entry in row.items()} for row in rows)
+    return _normalised(solved_rows(functions), support, algebra.read(sp.S.One), algebra.expression)
+
+
+def _normalised(
+    solved: Mapping[int, Mapping[int, S]],
+    support: Sequence[int],
+    one: S,
+    written: Callable[[S], sp.Expr],
+) -> Vector | None:
+    free = [column for column in support if column not in solved]
+    if not free:
+        return None
+    weights = {j: solved[j][free[0]] if j in solved else one for j in support}
+    return {j: written(weight / weights[support[-1]]) for j, weight in weights.items()}
