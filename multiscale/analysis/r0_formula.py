@@ -1,5 +1,7 @@
 """R0 in closed form, where it has a short one."""
 
+from functools import partial
+
 import numpy as np
 import sympy as sp
 
@@ -94,7 +96,9 @@ def _solved_rest(model: Model, field: Field, infected: Field, evaluate: Evaluato
     scales = {x.name: float(np.max(np.abs(evaluate(x)))) or 1.0 for x in rates}
     finder = Substitution(evaluate, scales, model._per_cell)
     solved, left = attempt(lambda: finder.one_by_one(rates)) or ({}, {})
-    if len(left) == 1 and (root := attempt(lambda: finder.last_root(left))):
-        solved = {x: formula.xreplace(root) for x, formula in solved.items()} | root
-        left = {}
+    for x, equation in list(left.items()):
+        alone = (equation.free_symbols & rates.keys()) == {x}
+        if alone and (root := attempt(partial(finder.last_root, {x: equation}))):
+            solved = {y: formula.xreplace(root) for y, formula in solved.items()} | root
+            del left[x]
     return {x: formula for x, formula in solved.items() if not formula.free_symbols & left.keys()}

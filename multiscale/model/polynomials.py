@@ -111,7 +111,7 @@ def split_content(polynomial: Polynomial) -> tuple[int, Monomial, Polynomial]:
     if polynomial[max(polynomial)] < 0:
         number = -number
 
-    everywhere = set(min(polynomial, key=len)).intersection(*polynomial)
+    everywhere = set(min(polynomial)).intersection(*polynomial)
     powers = {v: min(monomial.count(v) for monomial in polynomial) for v in everywhere}
     common = tuple(sorted(Counter(powers).elements(), reverse=True))
     rest = {_monomial_quotient(m, common) or (): c // number for m, c in polynomial.items()}

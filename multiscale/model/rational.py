@@ -74,6 +74,10 @@ class Factored:
         powers = {index: power for index, power in self.powers.items() if power > 0}
         return Factored(self.algebra, Fraction(self.number.numerator), powers)
 
+    def denominator(self) -> "Factored":
+        powers = {index: -power for index, power in self.powers.items() if power < 0}
+        return Factored(self.algebra, Fraction(self.number.denominator), powers)
+
 
 def _number_steps(number: Fraction, exponent: int = 1) -> int:
     bits = (number.numerator * number.denominator).bit_length() - 1
@@ -187,15 +191,15 @@ class RationalFunctions:
 
     def expanded(self, function: Factored) -> sp.Expr:
         """The function as one polynomial over another, both multiplied out."""
-        if not function:
-            return sp.S.Zero
-        parts = function.numerator(), (function**-1).numerator()
+        parts = function.numerator(), function.denominator()
         above, below = (self._multiplied_out(int(part.number), part.powers) for part in parts)
         sign = sp.Integer(self._leading_sign(below))
         return self._written(above, sign) / self._written(below, sign)
 
     def coefficients(self, function: Factored, variable: sp.Symbol) -> dict[int, Factored]:
         """For a polynomial in `variable`, the coefficient of each power that it has."""
+        if not function:
+            return {}
         (index,) = self.read(variable).powers
         above = function.numerator()
         polynomial = self._multiplied_out(int(above.number), above.powers)

@@ -21,6 +21,10 @@ SOLVE_STEPS = 1_000_000
 # With more nodes than this in an entry of the inverse, a numerical solve is cheaper and clearer.
 _MAX_ENTRY = 1500
 
+# So it is if the solution has over this many nodes, and over so many times those of its equations.
+_MAX_SOLUTION = 20_000
+MAX_GROWTH = 2
+
 
 def _inverse(residuals: Field, budget: Budget) -> list[dict[int, sp.Expr]]:
     """The sparse rows of the inverse of the Jacobian A, from solving A x - y = 0 for x."""
@@ -53,6 +57,10 @@ def _solve(residuals: Field, value: Callable[[sp.Expr], Any], budget: Budget) ->
         raise GaveUp
     zero = dict.fromkeys(residuals, sp.S.Zero)
     known = [residual.xreplace(zero) for residual in residuals.values()]
+    terms = [(entry, known[j]) for row in inverse for j, entry in row.items() if known[j] != 0]
+    size = sum(tree_size(entry) + tree_size(term) for entry, term in terms)
+    if size > max(_MAX_SOLUTION, MAX_GROWTH * sum(map(tree_size, residuals.values()))):
+        raise GaveUp
     return {
         unknown: -sp.Add(*(entry * known[j] for j, entry in row.items()))
         for unknown, row in zip(residuals, inverse, strict=True)
@@ -90,10 +98,13 @@ def eliminate(
             result += total
         return result
 
-    opened = {
-        unknown: split_totals(r, per_cell).replace(lambda e: isinstance(e, nodes.Coupling), open_up)
-        for unknown, r in residuals.items()
-    }
+    def opened_up(residual: sp.Expr) -> sp.Expr:
+        if not residual.has(nodes.Coupling):
+            return residual
+        split = split_totals(residual, per_cell)
+        return split.replace(lambda e: isinstance(e, nodes.Coupling), open_up)
+
+    opened = {unknown: opened_up(residual) for unknown, residual in residuals.items()}
     cells = _solve({u: r for u, r in opened.items() if u in per_cell}, value, budget)
     closure = {u: r for u, r in opened.items() if u not in per_cell}
     for total, name in totals.items():

@@ -4,8 +4,17 @@ from collections.abc import Mapping
 
 from multiscale.model.budget import attempt
 from multiscale.model.scales import Field
+from multiscale.model.sizes import tree_size
+from multiscale.reduction.elimination import MAX_GROWTH
 from multiscale.reduction.substitution import Substitution
 from multiscale.reduction.workspace import Workspace
+
+# Where a numerical solve is needed anyway, eliminating some states is worth this many nodes in all.
+_SHORT_BESIDE_ROOTS = 300
+
+# Formulas of this many nodes in all give a first correction of a size that sympy handles at once.
+# Each further order multiplies the size, so it allows less.
+_SHORT_TO_DIFFERENTIATE = 1200
 
 
 def critical_manifold(
@@ -17,17 +26,31 @@ def critical_manifold(
     state that is such a root. A root is named after its state, with `suffix`.
     """
     finder = Substitution(space.value, scales, space.per_cell)
-    solved, left = finder.zeros(equations)
-    found = attempt(lambda: finder.rational(left))
-    if found is not None:
-        solved, left = solved | found[0], found[1]
+    gone, alive = finder.zeros(equations)
+    solved, left = attempt(lambda: finder.rational(alive)) or ({}, alive)
     formulas = attempt(lambda: finder.last_root(left)) if len(left) == 1 else None
+    if left and not formulas:
+        if _swollen(solved | left, alive, _SHORT_BESIDE_ROOTS):
+            solved, left = {}, alive
+    elif space.order and _swollen(solved | left, alive, _SHORT_TO_DIFFERENTIATE // space.order**2):
+        # The formulas become definitions, and their derivatives come from the equations.
+        formulas = {z: space.tidy(formula) for z, formula in ((formulas or {}) | solved).items()}
+        solved, left = {}, alive
+
     names = {z: space.new(f"{z}{suffix}", z in space.per_cell) if suffix else z for z in left}
     space.evaluate.known |= {name: space.evaluate(z) for z, name in names.items()}
     roots = {z: residual.xreplace(names) for z, residual in left.items()}
     space.implicit(
         {names[z]: residual for z, residual in roots.items()},
-        formulas and {names[z]: formula for z, formula in formulas.items()},
+        formulas and {names[z]: formula.xreplace(names) for z, formula in formulas.items()},
     )
-    manifold = {z: space.tidy(expr.xreplace(names)) for z, expr in solved.items()} | names
+    manifold = {z: space.tidy(expr.xreplace(names)) for z, expr in solved.items()}
+    manifold |= gone | names
     return {z: manifold[z] for z in equations}, roots
+
+
+def _swollen(solution: Field, equations: Field, short: int) -> bool:
+    """Whether a solution has over `short` nodes, and far more than its equations."""
+    before = sum(map(tree_size, equations.values()))
+    after = sum(map(tree_size, solution.values()))
+    return after > max(short, MAX_GROWTH * before)

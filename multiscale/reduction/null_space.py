@@ -6,7 +6,7 @@ elimination on its own columns, with as few parameters as will do.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, partial
 
@@ -20,12 +20,13 @@ from multiscale.reduction.residues import GenericPoint, Residue
 from multiscale.reduction.simplify import Terms, linear_terms
 
 Vector = dict[int, sp.Expr]
+Split = Callable[[sp.Expr], Terms]
 
 # For the weights that depend on parameters. One vector may take about a second, and all of them
 # about two. The steps for each entry let a large network have such weights, if they do not swell.
 _VECTOR_STEPS = 1_000_000
 _MATRIX_STEPS = 2_000_000
-_ENTRY_STEPS = 500
+_ENTRY_STEPS = 150
 
 
 def null_space(rows: Sequence[Vector], size: int) -> dict[int, Vector | None]:
@@ -52,9 +53,7 @@ def null_space(rows: Sequence[Vector], size: int) -> dict[int, Vector | None]:
             for i in rows_with[column]:
                 block[i][column] = rows[i][column]
         share = budget.share(_VECTOR_STEPS + _ENTRY_STEPS * sum(map(len, block.values())))
-        systems = (_split_rows(list(block.values()), split) for split in splits)
-        vectors = (attempt(partial(_null_vector, system, support, share)) for system in systems)
-        basis[support[-1]] = next(filter(None, vectors), None)
+        basis[support[-1]] = _simplest_vector(list(block.values()), support, splits, share)
     return basis
 
 
@@ -70,7 +69,7 @@ def _supports(rows: Sequence[Vector], size: int) -> list[list[int]]:
     return [[*sorted(echelon[last]), last] for last in sorted(echelon)]
 
 
-def _splits(rows: Sequence[Vector]) -> list[Callable[[sp.Expr], Terms]]:
+def _splits(rows: Sequence[Vector]) -> list[Split]:
     """Ways to split an entry into terms that must each cancel, from the finest to none.
 
     Most laws hold whatever the parameters are. Most others depend on volumes or yields, which many
@@ -84,19 +83,29 @@ def _splits(rows: Sequence[Vector]) -> list[Callable[[sp.Expr], Terms]]:
     ]
 
 
-def _split_rows(rows: Sequence[Vector], split: Callable[[sp.Expr], Terms]) -> list[Vector]:
-    def parts(row: Vector) -> Iterator[Vector]:
-        by_key: dict[sp.Expr, Vector] = defaultdict(dict)
-        for column, entry in row.items():
-            for key, coefficient in split(entry).items():
-                by_key[key][column] = coefficient
-        yield from by_key.values()
+def _simplest_vector(
+    rows: Sequence[Vector], support: Sequence[int], splits: Sequence[Split], budget: Budget
+) -> Vector | None:
+    """A solution of split rows solves the whole ones, so the first that is found will do."""
+    failed = None
+    for split in splits:
+        system = [part for row in rows for part in _split_row(row, split)]
+        if system != failed and (vector := attempt(partial(_null_vector, system, support, budget))):
+            return vector
+        failed = system
+    return None
 
-    return [part for row in rows for part in parts(row)]
+
+def _split_row(row: Vector, split: Split) -> list[Vector]:
+    parts: dict[sp.Expr, Vector] = defaultdict(dict)
+    for column, entry in row.items():
+        for key, coefficient in split(entry).items():
+            parts[key][column] = coefficient
+    return list(parts.values())
 
 
 def _null_vector(rows: Sequence[Vector], support: Sequence[int], budget: Budget) -> Vector | None:
-    """The one solution that ends in 1, or None if zero is the only solution."""
+    """The one solution that fills `support` and ends in 1, or None if there is none."""
     if all(entry.is_Rational for row in rows for entry in row.values()):
         # Fractions are ratios of minors, whose length is bounded, so they need no budget.
         numbers = ({j: Fraction(e.p, e.q) for j, e in row.items()} for row in rows)
@@ -113,7 +122,7 @@ def _normalised(
     written: Callable[[S], sp.Expr],
 ) -> Vector | None:
     free = [column for column in support if column not in solved]
-    if not free:
+    if len(free) != 1 or not all(solved.values()):
         return None
     weights = {j: solved[j][free[0]] if j in solved else one for j in support}
     return {j: written(weight / weights[support[-1]]) for j, weight in weights.items()}

@@ -62,6 +62,8 @@ def split_totals(expr: sp.Expr, per_cell: Collection[sp.Symbol]) -> sp.Expr:
         terms = linear_terms(total.operand, lambda e: nodes.varies_by_cell(e, per_cell))
         return sp.Add(*(coefficient * nodes.Total(key) for key, coefficient in terms.items()))
 
+    if not expr.has(nodes.Total):
+        return expr
     return expr.replace(lambda e: isinstance(e, nodes.Total), split)
 
 

@@ -23,7 +23,10 @@ from multiscale.reduction.simplify import TIDY_STEPS, cost, split_totals, tidy
 LONGEST_INLINE = 45
 
 # The expressions of each order share the steps of this many that are as hard as can be tidied.
-_HARD_EXPRESSIONS = 4
+_HARD_EXPRESSIONS = 3
+
+# The linear systems of a reduction have much the same matrix, so after one fails, little is tried.
+_RETRY_STEPS = SOLVE_STEPS // 10
 
 
 def _without_content(product: sp.Expr) -> sp.Expr:
@@ -35,6 +38,7 @@ class Workspace:
     """`point` is the end of the layer, whose numbers choose among roots and signs."""
 
     def __init__(self, model: Model, point: Mapping[str, Any], order: int) -> None:
+        self.order = order
         self.per_cell = set(model._per_cell)
         self.definitions: Field = {}
         self.constraints: Field = {}
@@ -43,6 +47,7 @@ class Workspace:
         self._systems: dict[sp.Symbol, Field] = {}
         self._tangents: dict[tuple[sp.Symbol, int], sp.Expr] = {}
         self._tidying = Budget(_HARD_EXPRESSIONS * TIDY_STEPS * (order + 1))
+        self._solve_steps = SOLVE_STEPS
 
     def new(self, name: str, per_cell: bool) -> sp.Symbol:
         name = fresh(name, self._taken)
@@ -90,9 +95,10 @@ class Workspace:
 
     def solve_linear(self, residuals: Field) -> Field:
         """The unknowns that make residuals, linear in them, zero."""
-        budget = Budget(SOLVE_STEPS)
+        budget = Budget(self._solve_steps)
         solution = attempt(lambda: eliminate(residuals, self.per_cell, self.value, budget))
         if solution is None:
+            self._solve_steps = _RETRY_STEPS
             self.implicit(residuals)
             return {unknown: unknown for unknown in residuals}
         return {unknown: self.named(solution[unknown], unknown) for unknown in residuals}
