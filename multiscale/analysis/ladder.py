@@ -43,6 +43,17 @@ class _Rung:
     sizes: Mapping[str, float]
 
 
+def automatic_eps(comparison: Comparison) -> list[float]:
+    """Rungs that each divide the error by ten, from where the layer takes a tenth of the time."""
+    full = comparison.full
+    per_decade = (comparison.reduced.order + 1) * len(full.small)
+    own = full.parameters[full.small[0]]
+    highest = min(comparison.end / 10 / comparison.layer_span(), max(0.1, own))
+    top = np.floor(per_decade * np.log10(highest) + 1e-9)
+    rungs = range(MOST_RUNGS * len(full.small))
+    return [float(f"{10 ** ((top - i) / per_decade):.3g}") for i in rungs]
+
+
 class Ladder:
     def __init__(
         self, comparison: Comparison, given: Sequence[float] | None, progress: Progress
@@ -54,18 +65,8 @@ class Ladder:
         self.rtol: dict[float, float] = {}
         self.sizes: dict[str, float] = {}
         self._rungs: dict[float, _Rung | None] = {}
-        full, span = comparison.full, comparison.layer_span()
-        # Rungs that each divide the error by ten, from where the layer takes a tenth of the time.
-        per_decade = self.expected * len(full.small)
-        highest = min(comparison.end / 10 / span, max(0.1, full.parameters[full.small[0]]))
-        top = np.floor(per_decade * np.log10(highest) + 1e-9)
-        automatic = [
-            float(f"{10 ** ((top - i) / per_decade):.3g}")
-            for i in range(MOST_RUNGS * len(full.small))
-        ]
-        self.top = automatic[0]
-        wanted = automatic if given is None else sorted(set(given), reverse=True)
-        self.t_b = min(wanted[0] * span, comparison.end / 10)
+        wanted = automatic_eps(comparison) if given is None else sorted(set(given), reverse=True)
+        self.t_b = min(wanted[0] * comparison.layer_span(), comparison.end / 10)
         self.eps: list[float] = []
         for eps in wanted:
             if given is None and len(self.eps) >= FEWEST_RUNGS and self._done():

@@ -1,12 +1,13 @@
 """`verify`: from hypotheses and measured errors to a verdict."""
 
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from multiscale.analysis import hypotheses
 from multiscale.analysis.comparison import Comparison, shared_names
 from multiscale.analysis.hypotheses import Hypothesis
-from multiscale.analysis.ladder import KINDS, Bound, Ladder
+from multiscale.analysis.ladder import KINDS, Bound, Ladder, automatic_eps
 from multiscale.analysis.orders import Finding
 from multiscale.analysis.stability import LongRun, Stability, long_run
 from multiscale.analysis.verification import Verification
@@ -90,13 +91,17 @@ def verify(
             hypotheses=(*found, hypotheses.for_all_time(None)),
             bounds={kind: empty if kind != "slow" or reduced.slow else None for kind in KINDS},
         )
-    ladder = Ladder(Comparison(reduced, against), ladder_eps, say)
+    comparison = Comparison(reduced, against)
+    small = automatic_eps(comparison)[0] * 1e-4 ** (1 / len(model.small))
+    # The ladder spends its time in the drivers, which free the GIL, so this goes on beside it.
+    with ThreadPoolExecutor(1) as pool:
+        equilibrium = pool.submit(long_run, reduced, small)
+        ladder = Ladder(comparison, ladder_eps, say)
+        say("Following the reduced solution to its equilibrium")
+        run = equilibrium.result()
     verdict, reason = _by_hypotheses(found)
     if verdict == HOLDS:
         verdict, reason = _by_errors(ladder, automatic=eps is None)
-    say("Following the reduced solution to its equilibrium")
-    small = ladder.top * 1e-4 ** (1 / len(model.small))
-    run = long_run(reduced, small)
     own = model.parameters[model.small[0]]
     return replace(
         result,

@@ -1,5 +1,7 @@
 """What the commands share: options, loading a model, progress, and exit statuses."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -144,6 +146,10 @@ def show(text: object) -> None:
 
 def run(app: Callable[[], object]) -> None:
     """Run a command line. Errors become a message and an exit status, never a traceback."""
+    # Importing makes millions of objects that live to the end. The collector would walk them
+    # again and again, and once more on exit.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

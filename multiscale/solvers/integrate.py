@@ -113,9 +113,9 @@ def integrate(
 def sampled(form: NumericalForm, start: Values, times: np.ndarray, **settings: Any) -> Path:
     """`integrate` for analysis, which asks for many different numbers of times.
 
-    diffrax would compile again for each, so it is given POINTS times in each of several solves.
+    XLA would compile again for each, so it is given POINTS times in each of several solves.
     """
-    if for_one_solve(form.system) != "diffrax":
+    if for_one_solve(form.system) != "xla":
         return integrate(form, start, times, **settings)
     paths: list[Path] = []
     for first in range(0, len(times), POINTS):

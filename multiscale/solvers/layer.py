@@ -83,21 +83,28 @@ class Layer:
         """Each term less its tail, at sorted times: what the layer adds to the slow solution."""
         degrees = {name: len(tail) - 1 for name, tail in self.tails.items()}
         atol = _tolerances(_ATOL_SHARE * rtol, degrees, self.scales)
-        times = np.minimum(fast_times, self.duration)
+        inside = int(np.searchsorted(fast_times, self.duration))
+        times = np.append(fast_times[:inside], self.duration)
         path = sampled(self.form, self.start, times, rtol=rtol, atol=atol).checked()
         added = {
-            name: values - polynomial.polyval(times, self.tails[name])
+            name: values - self.tails[name].T @ polynomial.polyvander(times, degrees[name]).T
+            if degrees[name]
+            else values - self.tails[name].T
             for name, values in path.states.items()
         }
         # The layer of a reduced model also moves the states that it eliminated.
         for name, values in path.outputs().items():
             if name not in added:
                 added[name] = values - values[..., -1:]
-        return {name: values * (fast_times < self.duration) for name, values in added.items()}
+        # Past its duration the layer adds nothing.
+        whole = {name: np.zeros((len(fast_times), *v.shape[:-1])).T for name, v in added.items()}
+        for name, values in added.items():
+            whole[name][..., :inside] = values[..., :inside]
+        return whole
 
 
 def _size(value: np.ndarray) -> float:
-    return float(np.max(np.abs(value), initial=0.0))
+    return float(max(np.max(value, initial=0.0), -np.min(value, initial=0.0)))
 
 
 def _tolerances(

@@ -1,5 +1,7 @@
 """The `tamanrasset` command."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -34,6 +36,10 @@ for command in (
 
 
 def main() -> None:
+    # Importing makes millions of objects that live to the end. The collector would walk them
+    # again and again, and once more on exit.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

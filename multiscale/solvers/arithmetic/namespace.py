@@ -31,7 +31,8 @@ class Arithmetic:
 
     def per_cell(self, value: Any, cells: int) -> Any:
         """A number, or a value for each cell, with the shape (cells,)."""
-        return self.module.broadcast_to(self.module.asarray(value, float), (cells,))
+        value = self.module.asarray(value, float)
+        return value if value.shape == (cells,) else self.module.full(cells, value)
 
     def class_totals(self, link: CellMap, values: Any) -> Any:
         """Add up values by class and mix the classes: shape (cells,) to (classes,)."""

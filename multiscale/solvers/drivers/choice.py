@@ -29,8 +29,8 @@ MAX_KERNEL_STATES = 64
 MAX_XLA_STATES = 100
 
 # Written out, the cells of a model share a dense Jacobian. That is cheap beside compiling a kernel
-# up to the first number of states, and beside compiling for diffrax up to the second.
-FEW_STATES_FOR_KERNEL, FEW_STATES_FOR_DIFFRAX = 32, 150
+# up to the first number of states, and beside compiling for XLA up to the second.
+FEW_STATES_FOR_KERNEL, FEW_STATES_FOR_XLA = 32, 150
 # Operations in the field of all cells, past which writing them out takes as long as compiling.
 FEW_OPERATIONS = 20_000
 # Even on request, a stratified model is not written out past this many.
@@ -83,11 +83,12 @@ def for_one_solve(system: System) -> str:
     if not system.size:
         return "direct"
     obstacle = kernel_obstacle(system)
-    few_states = FEW_STATES_FOR_DIFFRAX if obstacle else FEW_STATES_FOR_KERNEL
+    few_states = FEW_STATES_FOR_XLA if obstacle else FEW_STATES_FOR_KERNEL
     operations = system.size * system.formulas.operations
     if system.model.size <= few_states and operations <= FEW_OPERATIONS:
         return "direct"
-    return "diffrax" if obstacle or _on_gpu() else "kernel"
+    # diffrax is no quicker than our own loop under XLA, and the cache cannot keep its code.
+    return "xla" if obstacle or _on_gpu() else "kernel"
 
 
 def for_sweep_on_cpu(system: System) -> str:

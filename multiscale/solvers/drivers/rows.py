@@ -18,8 +18,9 @@ from multiscale.solvers.native.loops import Loops
 from multiscale.solvers.native.vectors import Writer
 from multiscale.solvers.step.control import Status
 
-# Machine code hands back to Python after about this many states times steps, to let Ctrl-C through.
-_WORK_IN_A_CALL = 100_000
+# Machine code hands back to Python, to let Ctrl-C through, after this many attempts, or after as
+# many as make this many values in a row.
+_ATTEMPTS_IN_A_CALL, _VALUES_IN_A_CALL = 1000, 4_000_000
 
 
 class RowCode:
@@ -128,7 +129,7 @@ class RowMemory:
 
         memory = (self._slots.ctypes.data, self._rows.ctypes.data, self._vectors, context)
         tables = [table.ctypes.data for table in (times, stops, self._cursor, copies)]
-        attempts = 1 if on_step else 1 + _WORK_IN_A_CALL // self._length
+        attempts = 1 if on_step else min(_ATTEMPTS_IN_A_CALL, 1 + _VALUES_IN_A_CALL // self._length)
         while self.read(run.status) == Status.RUNNING:
             self._code.advance(*memory, *tables, len(copies), attempts)
             if on_step and self.read(run.kept):

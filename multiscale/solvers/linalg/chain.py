@@ -59,10 +59,13 @@ class _Chain:
     def of_row(self, slopes: Row) -> _Change:
         near, far = [], np.zeros((self.rank, self.cells))
         for p, slope in slopes.items():
-            change, slope = self.changes[p], np.broadcast_to(slope, self.cells)
-            if not np.any(slopes[p]):
+            change = self.changes[p]
+            if not slope.any():
                 continue
-            near += [part._replace(values=slope[part.rows] * part.values) for part in change.near]
+            for rows, columns, values in change.near:
+                near.append(
+                    _Entries(rows, columns, (slope[rows] if slope.ndim else slope) * values)
+                )
             for k in np.flatnonzero(change.far.any(axis=1)):
                 far[k] += slope * change.far[k]
         return _Change(near, far)
