@@ -51,18 +51,23 @@ def compare(result: "multiscale.Verification") -> tuple["multiscale.Model", list
         return np.column_stack([*groups, solved["R"].values])
 
     # A solve frees the GIL, so two go side by side.
-    models = {"full": full, "derived": derived, "linear": linear}
     with ThreadPoolExecutor(2) as pool:
         solves = {
             (name, value, kind): pool.submit(totals, model, value, power)
             for name, power in REGIMES.items()
             for value in eps
-            for kind, model in models.items()
+            for kind, model in (("full", full), ("derived", derived))
         }
+        # The linear system has neither eps nor infection in it.
+        without_infection = totals(linear, eps[0], 0)
 
     regimes = []
     for name in REGIMES:
-        runs = [{kind: solves[name, value, kind].result() for kind in models} for value in eps]
+        runs = [
+            {kind: solves[name, value, kind].result() for kind in ("full", "derived")}
+            | {"linear": without_infection}
+            for value in eps
+        ]
         errors = {
             kind: [float(abs(run[kind] - run["full"]).max()) for run in runs]
             for kind in ("derived", "linear")

@@ -106,9 +106,9 @@ class Comparison:
             added = layer.correction(times / width, rtol)
             for state in composite:
                 terms = layer.terms.get(state, [state] if state in added else [])
-                composite[state] = composite[state] + sum(
-                    width**k * added[n] for k, n in enumerate(terms)
-                )
+                for k, name in enumerate(terms):
+                    term = width**k * added[name] if k else added[name]
+                    composite[state] = composite[state] + term
 
         def observe(states: Values, expressions: Mapping[str, sp.Expr]) -> Values:
             return replace(full, states=states).evaluate(expressions)

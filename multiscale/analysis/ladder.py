@@ -10,6 +10,7 @@ import numpy as np
 from multiscale.analysis.comparison import Comparison, Solutions
 from multiscale.analysis.orders import MARGIN, Finding, Series
 from multiscale.errors import ReductionError, SolveError
+from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.numeric.form import Values
 
 KINDS = ("slow", "composite", "outer")
@@ -105,16 +106,16 @@ class Ladder:
             looser = pool.submit(solutions, 10 * rtol)
             tight = solutions(rtol)
             loose = looser.result()
-        largest = {name: float(np.abs(values).max()) for name, values in tight.full.items()}
+        largest = {name: magnitude(values) for name, values in tight.full.items()}
         if not self.sizes:
             hints = self.comparison.hints
             self.sizes = {name: max(size, hints.get(name, 0.0)) for name, size in largest.items()}
             self.sizes = {n: s or 1.0 for n, s in ({**tight.slow_sizes} | self.sizes).items()}
         first, second = self._differences(tight), self._differences(loose)
-        errors = {k: {n: float(np.abs(v).max()) for n, v in first[k].items()} for k in self.kinds}
+        errors = {k: {n: magnitude(v) for n, v in first[k].items()} for k in self.kinds}
         noise = {
             kind: {
-                name: float(np.abs(values - second[kind][name]).max()) + rtol * self.sizes[name]
+                name: magnitude(values - second[kind][name]) + rtol * self.sizes[name]
                 for name, values in first[kind].items()
             }
             for kind in self.kinds
@@ -124,11 +125,11 @@ class Ladder:
         return _Rung(errors, noise, largest)
 
     def _differences(self, s: Solutions) -> dict[str, Values]:
-        late = s.times >= self.t_b
+        late = np.s_[..., np.searchsorted(s.times, self.t_b) :]
         return {
             "slow": s.slow,
             "composite": {name: s.full[name] - s.composite[name] for name in s.full},
-            "outer": {name: (s.full[name] - s.reduced[name])[..., late] for name in s.full},
+            "outer": {name: s.full[name][late] - s.reduced[name][late] for name in s.full},
         }
 
     def _largest(self, by_name: Mapping[str, float], relative: bool) -> float:

@@ -148,7 +148,9 @@ class Evaluator:
 
     def _coupling(self, node: nodes.Coupling) -> Any:
         xp, link = self.xp, cell_map(self.model, node)
-        operand = self._value(node.operand) * xp.ones((len(link.source),) + (1,) * self.trailing)
+        operand = self._value(node.operand)
+        cells = (len(link.source),) + (1,) * self.trailing
+        operand = xp.broadcast_to(operand, np.broadcast_shapes(np.shape(operand), cells))
         totals = class_totals(link, operand, xp)
         if isinstance(node, nodes.Total):
             return totals[0]

@@ -16,6 +16,8 @@ from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import layer_problem, term_names
+from multiscale.solvers.arithmetic.state import magnitude
+from multiscale.solvers.drivers.choice import for_one_solve
 from multiscale.solvers.integrate import POINTS, Path, integrate, sampled
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
@@ -103,10 +105,6 @@ class Layer:
         return whole
 
 
-def _size(value: np.ndarray) -> float:
-    return float(max(np.max(value, initial=0.0), -np.min(value, initial=0.0)))
-
-
 def _tolerances(
     share: float, degrees: Mapping[str, int], scales: Mapping[str, float]
 ) -> dict[str, float]:
@@ -118,8 +116,8 @@ def follow_layer(model: Model, start: Values, order: int = 0) -> Layer:
     form = NumericalForm(layer_problem(model, order))
     terms = term_names(model, order)
     degrees = {name: k for names in terms.values() for k, name in enumerate(names)}
-    smallest = min((size for state in terms if (size := _size(start[state]))), default=1.0)
-    sizes = {name: _size(start[name]) or _UNKNOWN_SIZE * smallest for name in degrees}
+    smallest = min((size for state in terms if (size := magnitude(start[state]))), default=1.0)
+    sizes = {name: magnitude(start[name]) or _UNKNOWN_SIZE * smallest for name in degrees}
     rest = come_to_rest(form, start, sizes, _first_span(form, start), degrees)
     return Layer(form, terms, start, *rest)
 
@@ -145,9 +143,9 @@ def _first_span(form: NumericalForm, start: Values) -> float:
     problem = form.model
     evaluate = Evaluator(problem, constants(problem) | start | {"t": np.float64(0)})
     rates = [
-        _size(evaluate(expr)) / _size(start[name])
+        magnitude(evaluate(expr)) / magnitude(start[name])
         for name, expr in problem.derivatives.items()
-        if _size(start[name])
+        if magnitude(start[name])
     ]
     return 1 / (form.fastest_rate(start) or max(rates, default=0.0) or 1.0)
 
@@ -163,19 +161,21 @@ def _settle(
     begin, end = 0.0, span
     values, scales = start, dict(sizes)
     steps_left = _STEPS_WITH_STRATA if form.model.strata else _STEPS
+    # Saving thousands of cells costs more than a span's few steps. XLA would compile again.
+    points = POINTS // 4 if for_one_solve(form.system) == "kernel" else POINTS
     was_at_rest = False
     while True:
-        times = np.linspace(begin, end, POINTS)
+        times = np.linspace(begin, end, points)
         atol = _tolerances(_ATOL_SHARE * rtol, degrees, scales)
         path = integrate(
             form, values, times, rtol=rtol, atol=atol, begin=begin, max_steps=steps_left
         )
         steps_left -= path.steps
-        growth = {n: _size(path.last[n]) / sizes[n] for n, k in degrees.items() if k == 0}
+        growth = {n: magnitude(path.last[n]) / sizes[n] for n, k in degrees.items() if k == 0}
         if path.failure or end > _LONGEST * span or max(growth.values()) > _RUNAWAY:
             raise _restless(path, growth, steps_left <= 0)
 
-        scales = {name: max(scales[name], _size(path.states[name])) for name in degrees}
+        scales = {name: max(scales[name], magnitude(path.states[name])) for name in degrees}
         allowed = _tolerances(_MISFIT * rtol, degrees, scales)
         fits = {name: _tail(times, path.states[name], degree) for name, degree in degrees.items()}
         at_rest = all(misfit <= allowed[name] for name, (_, misfit) in fits.items())
@@ -190,11 +190,11 @@ def _tail(times: np.ndarray, samples: np.ndarray, degree: int) -> tuple[np.ndarr
     """The polynomial that samples (..., times) tend to, and the largest misfit of the best one."""
     if degree == 0:
         mean = samples.mean(axis=-1)
-        misfit = max(_size(samples.max(axis=-1) - mean), _size(samples.min(axis=-1) - mean))
+        misfit = max(magnitude(samples.max(axis=-1) - mean), magnitude(samples.min(axis=-1) - mean))
         return samples.T[-1:].copy(), misfit
     powers = polynomial.polyvander(times / times[-1], degree)
     fit = np.linalg.pinv(powers) @ samples.T
-    return (fit.T / times[-1] ** np.arange(degree + 1)).T, _size(powers @ fit - samples.T)
+    return (fit.T / times[-1] ** np.arange(degree + 1)).T, magnitude(powers @ fit - samples.T)
 
 
 def _restless(path: Path, growth: Mapping[str, float], out_of_steps: bool) -> ReductionError:

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 import warnings
 
@@ -40,6 +41,8 @@ def main() -> None:
     # again and again, and once more on exit.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)
+    # Our matrices are small, and OpenBLAS's idle threads would spin on the solver's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

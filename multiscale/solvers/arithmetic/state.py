@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 Tree = TypeVar("Tree")
 
 
@@ -21,6 +23,11 @@ def each(function: Callable[..., Any], *states: State) -> State:
     """`function` on the matching arrays of some States."""
     shared = function(*[state.shared for state in states])
     return State(shared, list(map(function, *[state.cells for state in states])))
+
+
+def magnitude(values: Any) -> float:
+    """The largest absolute value in a NumPy array, without making another as large."""
+    return float(np.maximum(np.max(values, initial=0.0), -np.min(values, initial=0.0))) + 0.0
 
 
 def leaves(tree: Any) -> list[Any]:
