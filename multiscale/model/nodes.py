@@ -6,12 +6,18 @@ derivative that is again an expression of the grammar, with no Dirac delta.
 
 import operator
 from collections.abc import Callable, Collection
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import sympy as sp
+
+# sympy would import this in the middle of its first sum.
+import sympy.tensor.tensor
 from sympy.core.symbol import Str
 
 
+# sympy's own cache holds a thousand, and makes the symbols of a large model again and again.
+@lru_cache(maxsize=100_000)
 def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 

@@ -8,6 +8,8 @@ from xml.parsers import expat
 from multiscale import limits
 from multiscale.errors import InputError
 
+_REMARKS = ("notes", "annotation")
+
 
 def library() -> Any:
     try:
@@ -17,30 +19,68 @@ def library() -> Any:
     return libsbml
 
 
-def _check_xml(text: str) -> None:
-    """Before libsbml sees it, since a DOCTYPE could name other files and depth could crash it."""
-    tags = text.count("<") - text.count("</")
-    limits.check(tags, limits.FILE_ENTRIES, "XML elements", "Remove annotations, or split it.")
-    parser, depth = expat.ParserCreate(), 0
+class _Screen:
+    """One pass of expat over a document, before libsbml sees it.
 
-    def enter(*_: Any) -> None:
-        nonlocal depth
-        if (depth := depth + 1) > limits.XML_DEPTH:
+    It refuses a DOCTYPE, which could name other files, and a depth that could crash libsbml. It
+    finds the packages that are required, and the notes and annotations. Those have no bearing on
+    the equations, and take most of libsbml's time.
+    """
+
+    def __init__(self, document: bytes) -> None:
+        self.required: list[str] = []
+        self._document = document
+        self._depth = 0
+        # The depth and first byte of the remark being read, and the spans of those before it.
+        self._open: tuple[int, int] | None = None
+        self._remarks: list[tuple[int, int]] = []
+
+        self._parser = parser = expat.ParserCreate("utf-8")
+        parser.StartElementHandler = self._enter
+        parser.EndElementHandler = self._leave
+        parser.StartDoctypeDeclHandler = self._refuse_doctype
+        try:
+            parser.Parse(document, True)
+        except expat.ExpatError as error:
+            raise InputError(f"not valid XML: {error}. Is the file cut short?") from None
+
+    def _enter(self, name: str, attributes: dict[str, str]) -> None:
+        self._depth += 1
+        if self._depth > limits.XML_DEPTH:
             raise InputError(f"the XML is nested over {limits.XML_DEPTH} deep. Flatten it.")
+        if self._open is not None:
+            return
+        if name in _REMARKS:
+            self._open = self._depth, self._parser.CurrentByteIndex
+        elif name.rpartition(":")[2] == "sbml":
+            self.required += [
+                key.removesuffix(":required")
+                for key, value in attributes.items()
+                if key.endswith(":required") and value.strip() in ("true", "1")
+            ]
 
-    def leave(_: str) -> None:
-        nonlocal depth
-        depth -= 1
+    def _leave(self, name: str) -> None:
+        if self._open is not None and self._open[0] == self._depth:
+            closing = self._parser.CurrentByteIndex
+            # An element such as <notes/> has no closing tag of its own, and may as well stay.
+            if self._document.startswith(f"</{name}".encode(), closing):
+                self._remarks.append((self._open[1], self._document.index(b">", closing) + 1))
+            self._open = None
+        self._depth -= 1
 
-    def doctype(*_: Any) -> None:
+    def _refuse_doctype(self, *_: Any) -> None:
         raise InputError("SBML has no DOCTYPE, and this file has one. Remove it.")
 
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.StartDoctypeDeclHandler = doctype
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise InputError(f"not valid XML: {error}. Is the file cut short?") from None
+    def without_remarks(self) -> str:
+        """Every line that is left keeps its number."""
+        parts, position = [], 0
+        for first, end in self._remarks:
+            parts += [
+                self._document[position:first],
+                b"\n" * self._document.count(b"\n", first, end),
+            ]
+            position = end
+        return b"".join([*parts, self._document[position:]]).decode()
 
 
 def first_error(document: Any) -> str | None:
@@ -59,10 +99,13 @@ def first_error(document: Any) -> str | None:
 
 def open_document(text: str) -> Any:
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
-    _check_xml(text)
+    tags = text.count("<") - text.count("</")
+    limits.check(tags, limits.FILE_ENTRIES, "XML elements", "Remove annotations, or split it.")
+    screen = _Screen(text.encode(errors="replace"))
+    text = screen.without_remarks()
     document = library().readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
     # Before the check, which would follow a package's references to other files.
-    for package in re.findall(r"([\w.-]+):required\s*=\s*[\"'](?:true|1)", text):
+    for package in screen.required:
         raise InputError(f"the SBML package '{package}' is not supported. Flatten the model first.")
     if re.search(r"/sbml/level3/version\d/comp/", text):
         raise InputError("the SBML package 'comp' is not supported. Flatten the model first.")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -93,10 +94,15 @@ def _operators() -> dict[str, Callable[..., sp.Expr]]:
     return table
 
 
-def number(value: float) -> sp.Expr:
+def finite(value: float) -> float:
     if not math.isfinite(value):
         raise InputError("a value is infinite, not a number, or not given. Give a finite one.")
-    return sp.Rational(repr(float(value)))
+    return float(value)
+
+
+def number(value: float) -> sp.Expr:
+    """The shortest decimal that rounds to the value, as an exact fraction."""
+    return sp.Rational(*Decimal(repr(finite(value))).as_integer_ratio())
 
 
 class Reader:
@@ -134,6 +140,8 @@ class Reader:
     def _function(self, name: str) -> tuple[list[sp.Expr], sp.Expr]:
         if name not in self._bodies:
             definition = self.model.getFunctionDefinition(name)
+            if definition is None:
+                raise InputError(f"the function '{name}' is not defined. Add its definition.")
             given = (definition.getArgument(i) for i in range(definition.getNumArguments()))
             variables = {argument.getName(): sp.Dummy(real=True) for argument in given}
             self._bodies[name] = list(variables.values()), self(definition.getBody(), variables)

@@ -1,6 +1,6 @@
 """An SBML model as a Model. Reactions move amounts, and a formula sees what SBML says it sees."""
 
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -71,7 +71,8 @@ class _Builder:
         self.starts: dict[sp.Symbol, sp.Expr] = {}
         self.equations: dict[sp.Symbol, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         self.outputs = [self._name_species(species, view) for species in sbml.getListOfSpecies()]
-        self.meaning = {name: self.own[name] / self.divisor[name] for name in ids}
+        self.meaning = dict(self.own)
+        self.meaning |= {n: self.own[n] / size for n, size in self.divisor.items() if size != 1}
 
     def _new(self, name: str) -> sp.Symbol:
         self.taken.add(name := fresh(name, self.taken))
@@ -79,7 +80,7 @@ class _Builder:
 
     def _size(self, species: Any) -> sp.Expr:
         """1 in a compartment that has no size, where there is no concentration."""
-        home = self.sbml.getCompartment(species.getCompartment())
+        home = self.parts[species.getCompartment()]
         sized = home.isSetSize() or home.getId() in self.rules or home.getId() in self.assigned
         return (
             self.own[home.getId()]
@@ -127,10 +128,11 @@ class _Builder:
         if name in self.assigned:
             start = self.read(self.assigned[name].getMath(), self.meaning) * self.divisor[name]
         else:
-            start = mathml.number(self._given(part))
-            if not (rule or name in reacting):
-                held = self._new(f"{name}_start") if species else own
-                self.parameters[held.name], start = float(start), held
+            if rule or name in reacting:
+                start = mathml.number(self._given(part))
+            else:
+                start = self._new(f"{name}_start") if species else own
+                self.parameters[start.name] = mathml.finite(self._given(part))
             if species:
                 as_amount = not rule or part.getHasOnlySubstanceUnits()
                 start *= self._size(part) ** (as_amount - part.isSetInitialAmount())
@@ -144,7 +146,7 @@ class _Builder:
         changes = []
         for sign, ends in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for end in ends:
-                species = self.sbml.getSpecies(end.getSpecies())
+                species = self.parts[end.getSpecies()]
                 if species.getBoundaryCondition():
                     continue
                 if end.isSetStoichiometryMath():
@@ -161,15 +163,18 @@ class _Builder:
                 )
         return changes
 
-    def _add_reaction(self, reaction: Any, eps: sp.Symbol) -> Iterator[Flow]:
-        law, name, names = reaction.getKineticLaw(), reaction.getId(), dict(self.meaning)
+    def _add_reaction(
+        self, reaction: Any, changes: list[tuple[str, sp.Expr]], eps: sp.Symbol
+    ) -> Iterator[Flow]:
+        law, name = reaction.getKineticLaw(), reaction.getId()
+        names = ChainMap({}, self.meaning)
         if law is None:
             raise InputError("the reaction has no kinetic law. Give it one.")
         for local in map(law.getParameter, range(law.getNumParameters())):
             names[local.getId()] = self._new(f"{name}_{local.getId()}")
-            self.parameters[names[local.getId()].name] = float(mathml.number(self._given(local)))
+            self.parameters[names[local.getId()].name] = mathml.finite(self._given(local))
         self.definitions[self.own[name]] = self.read(law.getMath(), names)
-        rate, changes = self.own[name] / (eps if reaction.getFast() else 1), self._changes(reaction)
+        rate = self.own[name] / eps if reaction.getFast() else self.own[name]
         if changes and all(count.is_Integer and 0 < abs(count) <= 20 for _, count in changes):
             sides = [
                 tuple(self.own[n].name for n, count in changes for _ in range(sign * count))
@@ -181,17 +186,19 @@ class _Builder:
             self.equations[self.own[species]] += count * rate
 
     def _at_start(self, expr: sp.Expr, known: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
-        formulas = self.definitions | self.starts
-        for s in expr.free_symbols & formulas.keys() - known.keys():
-            known[s] = self._at_start(formulas[s], known)
+        for s in expr.free_symbols:
+            formula = self.starts.get(s, self.definitions.get(s))
+            if formula is not None and s not in known:
+                known[s] = self._at_start(formula, known)
         return written_out(expr, known)
 
     def model(self, name: str) -> Model:
         flows, reacting, eps = list[Flow](), set[str](), self._new("eps")
         for reaction in self.reactions:
             with _within(reaction.getId()):
-                flows += self._add_reaction(reaction, eps)
-                reacting |= {species for species, _ in self._changes(reaction)}
+                changes = self._changes(reaction)
+                flows += self._add_reaction(reaction, changes, eps)
+                reacting.update(species for species, _ in changes)
         for key, part in self.parts.items():
             with _within(key):
                 self._add_part(key, part, reacting)

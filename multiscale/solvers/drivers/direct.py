@@ -22,8 +22,9 @@ from multiscale.solvers.step.attempt import attempt, started, state_at
 from multiscale.solvers.step.constraints import consistent
 from multiscale.solvers.step.control import Status
 
-# Short vectors and little effort: this is compiled while the user waits, and its rows are short.
-_WIDTH, _LEVEL = 2, 1
+# Short vectors, since the rows are short. The least effort, since this is compiled while the user
+# waits: more would double that wait, and save a tenth of a step.
+_WIDTH, _LEVEL = 4, 0
 
 OnStep = Callable[[float], None] | None
 
