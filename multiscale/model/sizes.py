@@ -34,7 +34,7 @@ def _measure(expr: sp.Basic) -> _Measure:
     if not expr.args:
         return _Measure(1, 0, max(abs(expr.p), expr.q).bit_length() if expr.is_Rational else 0, 1)
     sizes, depths, bits, exponents = zip(*map(_measure, expr.args), strict=True)
-    own = abs(expr.exp) if expr.is_Pow and expr.exp.is_Rational else 1
+    own = abs(float(expr.exp)) if expr.is_Pow and expr.exp.is_Rational else 1
     return _Measure(1 + sum(sizes), 1 + max(depths), max(bits), max(own, *exponents))
 
 

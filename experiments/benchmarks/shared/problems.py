@@ -77,3 +77,26 @@ PROBLEMS = {
         _cascade(7), {"eps": (1e-6, 1e-2, "log"), "k": (1.5, 4), "signal": (0.5, 2)}, _even(20)
     ),
 }
+
+
+def reaction_network(size: int, reach: int) -> str:
+    """A model file of reactions between species whose numbers are less than `reach` apart.
+
+    Each species has a saturating step to the next, and binds reversibly to another. The rate
+    constants span four decades.
+    """
+    draw = np.random.default_rng(0)
+    lines = ["time = 10", "[initial]", *(f"x{i} = {draw.uniform(0.5, 2):.3f}" for i in range(size))]
+    constants, flows = ["[parameters]"], []
+    for i in range(size):
+        partner, product = (i + 1 + draw.choice(reach - 1, 2, replace=False)) % size
+        step, binding = 10 ** draw.uniform(-1, 3, 2)
+        constants += [f"v{i} = {step:.3g}", f"on{i} = {binding:.3g}", f"off{i} = {binding:.3g}"]
+        for sources, targets, rate in (
+            ([i], [(i + 1) % size], f"v{i}*x{i}/(1 + x{i})"),
+            ([i, partner], [product], f"on{i}*x{i}*x{partner}"),
+            ([product], [i, partner], f"off{i}*x{product}"),
+        ):
+            ends = [[f"x{j}" for j in side] for side in (sources, targets)]
+            flows.append(f'[[flows]]\nfrom = {ends[0]}\nto = {ends[1]}\nrate = "{rate}"')
+    return "\n".join([*lines, *constants, *flows])

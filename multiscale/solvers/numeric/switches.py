@@ -14,7 +14,16 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import TIME
 from multiscale.model.scales import needed
 
+# A test is sampled at this many even times, and this near each switch that is known already.
 _SAMPLES = 4097
+_BESIDE = 1e-14
+# A grid with fewer points than this to each turn of the test is made finer, a few times at most.
+# A factor that is no whole number keeps a periodic test from hiding behind the grid.
+_POINTS_TO_A_TURN, _REFINEMENTS, _FINER = 16, 4, 4.37
+# One call on many points costs little more than a call on two, so this beats bisection.
+_SECTIONS = 32
+# Switches nearer than this, relative to t, are one. A switch before _AT_ZERO is at the start.
+_SAME_TIME, _AT_ZERO = 3e-14, 1e-90
 
 Times = NDArray[np.float64]
 
@@ -60,16 +69,20 @@ def switch_times(model: Model, switches: Iterable[sp.Expr], begin: float, end: f
 
 def stands_apart(times: Times, before: Times, end: float) -> NDArray[np.bool_]:
     """Times that differ by rounding only are one switch, and one at either end is none."""
-    return (times - before > 3e-14 * times) & (times < end * (1 - 3e-14)) & (times > 1e-90)
+    return (
+        (times - before > _SAME_TIME * times)
+        & (times < end * (1 - _SAME_TIME))
+        & (times > _AT_ZERO)
+    )
 
 
 def _functions_of_time(model: Model, level: sp.Expr) -> list[Callable[[Times], Times]]:
     """`level` as a function of t, once for each way in which cells differ in it."""
-    given = constants(model)
     parts = [level, *needed(model.definitions, [level]).values()]
     coupled = any(part.has(nodes.Coupling) for part in parts)
     names = {s.name for part in parts for s in part.free_symbols}
-    columns = [value for name, value in given.items() if name in names and np.ndim(value)]
+    given = {name: value for name, value in constants(model).items() if name in names}
+    columns = [value for value in given.values() if np.ndim(value)]
 
     def in_cell(cell: int) -> Callable[[Times], Times]:
         # A coupling needs every cell, and anything else just the one.
@@ -91,44 +104,49 @@ def _functions_of_time(model: Model, level: sp.Expr) -> list[Callable[[Times], T
 def _flips(
     function: Callable[[Times], Times], step: Callable[[Times], Times], known: Times
 ) -> Times:
-    """Where step(function(t)) changes, to the last place."""
-    grid = np.linspace(known[0], known[-1], _SAMPLES)
-    grid = np.unique([*grid, *known, *known[1:] * (1 - 1e-14), *known[:-1] * (1 + 1e-14)])
-    grid = np.union1d(grid, _turning_points(function, grid))
+    """Where step(function(t)) changes, to the last place.
 
-    def side(t: Times) -> Times:
-        return np.nan_to_num(step(function(t)))
-
-    low, high, flips = grid[:-1], grid[1:], []
-    while len(low):
-        changes = side(low) != side(high)
-        low, high = low[changes], high[changes]
-        middle = low + (high - low) / 2
-        done = (middle <= low) | (middle >= high) | (high < 1e-90)
+    Each interval whose ends differ is cut into sections, again and again, until its ends are
+    neighbouring numbers.
+    """
+    beside = [known, known[1:] * (1 - _BESIDE), known[:-1] * (1 + _BESIDE)]
+    grid = np.unique(np.concatenate([np.linspace(known[0], known[-1], _SAMPLES), *beside]))
+    # Shape (intervals, points in each).
+    points = np.union1d(grid, _turning_points(function, grid))[None]
+    flips = []
+    while points.size:
+        sides = np.nan_to_num(step(function(points.ravel()))).reshape(points.shape)
+        changes = sides[:, :-1] != sides[:, 1:]
+        low, high = points[:, :-1][changes], points[:, 1:][changes]
+        done = (np.nextafter(low, np.inf) >= high) | (high < _AT_ZERO)
         flips.append(high[done])
-        low, middle, high = low[~done], middle[~done], high[~done]
-        _check_count(len(low))
-        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+        _check_count(np.count_nonzero(~done))
+        points = np.linspace(low[~done], high[~done], _SECTIONS + 1, axis=1)
     return np.concatenate(flips)
 
 
 def _turning_points(function: Callable[[Times], Times], grid: Times) -> Times:
     """The local extrema. A short pulse such as sin(t) > 0.9999 holds one, if no grid point."""
-    for _ in range(4):
+    for _ in range(_REFINEMENTS):
         slopes = np.sign(np.diff(function(grid)))
         turns = np.flatnonzero(slopes[:-1] * slopes[1:] < 0)
-        if len(turns) < len(grid) / 16:
+        if len(turns) < len(grid) / _POINTS_TO_A_TURN:
             break
-        # A factor that is no whole number keeps a periodic test from hiding behind the grid.
-        grid = np.union1d(grid, np.linspace(grid[0], grid[-1], int(4.37 * len(grid))))
+        grid = np.union1d(grid, np.linspace(grid[0], grid[-1], int(_FINER * len(grid))))
     else:
         _check_count(np.inf)
-    low, high, sign = grid[turns], grid[turns + 2], slopes[turns]
-    for _ in range(90 if len(turns) else 0):
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
-        rising = sign * function(left) < sign * function(right)
-        low, high = np.where(rising, left, low), np.where(rising, high, right)
-    return low
+
+    # Each round keeps the two sections beside the best point, until no places are left.
+    low, high = grid[turns], grid[turns + 2]
+    best, each = low, np.arange(len(turns))
+    while np.any(high - low > _SECTIONS * np.spacing(np.maximum(high, _AT_ZERO))):
+        points = np.linspace(low, high, _SECTIONS + 1, axis=1)
+        heights = slopes[turns, None] * function(points.ravel()).reshape(points.shape)
+        top = np.argmax(np.nan_to_num(heights, nan=-np.inf), axis=1)
+        best = points[each, top]
+        low = points[each, np.maximum(top - 1, 0)]
+        high = points[each, np.minimum(top + 1, _SECTIONS)]
+    return best
 
 
 def _check_count(count: float) -> None:
