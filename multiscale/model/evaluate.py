@@ -1,6 +1,5 @@
 """The values of expressions, with any namespace like NumPy's. No code is generated or executed."""
 
-import operator
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any
@@ -121,20 +120,27 @@ class Evaluator:
             return self._product(expr)
         args = [self._value(a) for a in expr.args]
         if expr.is_Add:
-            return reduce(operator.add, args)
+            return reduce(xp.add, args)
         if expr.is_Pow:
             if expr.exp is sp.S.Half:
                 return xp.sqrt(args[0])
-            return args[0] ** int(expr.exp) if expr.exp.is_Integer else xp.power(*args)
+            return (
+                self._whole_power(args[0], int(expr.exp))
+                if expr.exp.is_Integer
+                else xp.power(*args)
+            )
         if isinstance(expr, nodes.Comparison):
             return xp.where(getattr(xp, _COMPARISONS[expr.word])(*args), 1.0, 0.0)
         if isinstance(expr, nodes.Where):
             return xp.where(xp.not_equal(args[0], 0.0), args[1], args[2])
         if isinstance(expr, sp.cot):
-            return 1 / xp.tan(args[0])
+            return xp.divide(1.0, xp.tan(args[0]))
         if type(expr).__name__ not in _FUNCTIONS:
             raise InputError(f"Cannot evaluate {expr}. Write it with the documented functions.")
         return getattr(xp, _FUNCTIONS[type(expr).__name__])(*args)
+
+    def _whole_power(self, base: Any, exponent: int) -> Any:
+        return base**exponent
 
     def _product(self, expr: sp.Mul) -> Any:
         """sympy holds x/y as x*y^-1, which would round twice."""
@@ -144,7 +150,7 @@ class Evaluator:
                 divisors.append(self._value(arg.base))
             else:
                 factors.append(self._value(arg))
-        return reduce(operator.truediv, divisors, reduce(operator.mul, factors or [1.0]))
+        return reduce(self.xp.divide, divisors, reduce(self.xp.multiply, factors or [1.0]))
 
     def _coupling(self, node: nodes.Coupling) -> Any:
         xp, link = self.xp, cell_map(self.model, node)
