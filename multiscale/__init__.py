@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from multiscale.report.page import Section
     from multiscale.report.paths import plot_paths
     from multiscale.report.sweeps import plot_sweep
+    from multiscale.report.totals import totals
     from multiscale.scaling.auto import auto_reduce
     from multiscale.scaling.fast import with_fast
     from multiscale.scaling.modes import timescales
@@ -65,6 +66,7 @@ __all__ = [
     "simulate_stochastic",
     "sweep",
     "timescales",
+    "totals",
     "verify",
     "with_fast",
 ]
@@ -96,6 +98,7 @@ _HOMES = {
     "sweep": "sweeps.sweep",
     "plot_paths": "report.paths",
     "plot_sweep": "report.sweeps",
+    "totals": "report.totals",
 }
 
 

@@ -5,13 +5,19 @@ matplotlib is imported only when something is drawn, and pyplot only for a calle
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
-import xarray as xr
+from multiscale.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# A legend with more entries than this would hide the lines, and stands beside the axes.
+_ENTRIES_INSIDE = 10
+# As many entries as fit the height of a figure.
+_ENTRIES_IN_A_COLUMN = 18
 
 
 def figure(height: float = 3.8, width: float = 6.4) -> Figure:
@@ -47,5 +53,31 @@ def label(name: object, longest: int = 24) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def total_label(values: xr.DataArray) -> str:
-    return f"sum({label(values.name)})" if "cell" in values.dims else label(values.name)
+def legend(ax: Axes) -> None:
+    entries = len(ax.get_legend_handles_labels()[1])
+    if entries <= _ENTRIES_INSIDE:
+        ax.legend(frameon=False)
+        return
+    columns = math.ceil(entries / _ENTRIES_IN_A_COLUMN)
+    ax.legend(
+        frameon=False, fontsize="small", ncols=columns, loc="upper left", bbox_to_anchor=(1, 1)
+    )
+
+
+def panels(ax: Axes, count: int) -> list[Axes]:
+    """Axes with common scales, in a grid that takes the place of `ax`."""
+    place = ax.get_subplotspec()
+    if place is None:
+        raise InputError("This figure needs several panels. Give axes that subplots() made.")
+    columns = math.ceil(math.sqrt(count))
+    grid = place.subgridspec(math.ceil(count / columns), columns)
+    ax.set_axis_off()
+
+    first = ax.figure.add_subplot(grid[0])
+    others = [ax.figure.add_subplot(grid[i], sharex=first, sharey=first) for i in range(1, count)]
+    for i, panel in enumerate([first, *others]):
+        is_lowest, is_leftmost = i + columns >= count, i % columns == 0
+        panel.tick_params(which="both", labelbottom=is_lowest, labelleft=is_leftmost)
+        panel.xaxis.label.set_visible(is_lowest)
+        panel.yaxis.label.set_visible(is_leftmost)
+    return [first, *others]

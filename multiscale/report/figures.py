@@ -14,9 +14,13 @@ from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.reduce import ReducedModel
-from multiscale.report.drawing import axes, figure, label, set_scales, total_label
+from multiscale.report.cells import shown
+from multiscale.report.drawing import axes, figure, label, set_scales
+from multiscale.report.totals import Pooling
 
 MAX_PANELS = 12
+# In a panel whose variable has no total. Each cell has a line for each kind of solution.
+MAX_CELLS = 12
 STYLES: dict[str, dict[str, Any]] = {
     "full": {"color": "#1b1b1b", "linewidth": 1.4},
     "reduced": {"color": "#d55e00", "linestyle": "--", "linewidth": 1.6},
@@ -57,19 +61,21 @@ def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
 
 
 def paths(solutions: xr.Dataset, kinds: Sequence[str], until: float = np.inf) -> Figure:
-    """A panel for each state, with totals over cells."""
-    shown = solutions.isel(t=solutions.t.values <= until)
-    names = list(shown.data_vars)[:MAX_PANELS]
+    """A panel for each state, with its total over the cells if it has one."""
+    early = solutions.isel(t=solutions.t.values <= until)
+    pooling = Pooling(early)
+    names = [str(name) for name in early.data_vars][:MAX_PANELS]
     wide = min(len(names), 3 if len(names) != 4 else 2)
     high = -(-len(names) // wide)
     result = figure(0.6 + 2.3 * high, 9.0 if wide > 1 else 6.4)
+
     for i, name in enumerate(names, 1):
-        ax, values = result.add_subplot(high, wide, i), shown[name]
-        per_cell = "cell" in values.dims
+        ax = result.add_subplot(high, wide, i)
+        variable = shown(pooling, name, MAX_CELLS)
         for kind in kinds:
-            line = values.sel(solution=kind)
-            ax.plot(shown.t, line.sum("cell") if per_cell else line, label=kind, **STYLES[kind])
-        ax.set(xlabel="t", title=total_label(values))
+            lines = variable.values.sel(solution=kind).transpose("t", "part")
+            ax.plot(early.t, lines, **STYLES[kind])[0].set_label(kind)
+        ax.set(xlabel="t", title=variable.title)
         ax.locator_params(nbins=4)
     result.legend(
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False

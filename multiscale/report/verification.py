@@ -12,6 +12,7 @@ from multiscale import __version__
 from multiscale.analysis.verification import Verification
 from multiscale.errors import MultiscaleError
 from multiscale.formats.model_writer import to_toml
+from multiscale.formats.provenance import attributes
 from multiscale.formats.results import to_json
 from multiscale.model.model import Model
 from multiscale.reduction.reduce import ReducedModel
@@ -87,7 +88,7 @@ def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     parts = [labelled(full, solved.times, solved.states), slow.sel(t=slice(validity.until))]
     joined = xr.concat(parts, "solution", join="outer", coords="minimal", compat="override")
     filled = joined.interpolate_na("t").assign_coords(solution=["full", "reduced"])
-    return filled.assign_attrs(eps=full.parameters[full.small[0]])
+    return filled.assign_attrs(attributes(full), eps=full.parameters[full.small[0]])
 
 
 def _solutions(result: Verification, reduced: ReducedModel) -> xr.Dataset | None:
