@@ -40,6 +40,8 @@ def fit_html(fit: Fit) -> str:
 
 
 def plot_fit(fit: Fit, target: Figure | Axes | None) -> Figure | Axes:
+    from matplotlib.axes import Axes
+
     if not isinstance(target, Axes):
         return _with_residuals(fit, target)
     for name, seen in fit.data.data_vars.items():
