@@ -207,10 +207,13 @@ def fast_jumps(stage: Stage) -> list[float]:
 
 def _check_jumps(stage: Stage, order: int) -> None:
     """A jump starts a new layer. That is harmless if it has one end, and moves no slow state."""
+    if not (jumps := fast_jumps(stage)):
+        return
     field, fast = scales.layer_field(stage.source), {symbol(name) for name in stage.fast}
     standard = all(rate == 0 for state, rate in field.items() if state not in fast)
-    linear = not any(along(field[z], {u: 1}).free_symbols & fast for z in fast for u in fast)
-    if (jumps := fast_jumps(stage)) and (order or not (standard and linear)):
+    slopes = (along(field[z], {u: 1}) for z in fast for u in field[z].free_symbols & fast)
+    linear = not any(slope.free_symbols & fast for slope in slopes)
+    if order or not (standard and linear):
         raise ReductionError(
             f"A fast term jumps at t = {jumps[0]:.7g}, which starts a new layer that the reduced "
             "model would miss. Reduce each stretch between the jumps on its own.",

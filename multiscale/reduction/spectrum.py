@@ -15,10 +15,14 @@ from multiscale.model.scales import layer_field, layer_problem
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.linalg.lowrank import LowRank
 from multiscale.solvers.linalg.rightmost import rightmost
+from multiscale.solvers.linalg.triangular import eigenvalues
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
 # An eigenvalue this far below the fastest counts as zero.
 ZERO = 1e-8
+# So many sets of fast states are compared at most, and fewer if their determinants would together
+# take more multiplications than the second number.
+_MOST_SUBSETS, _MOST_MULTIPLICATIONS = 3000, 10**9
 
 
 def frozen_layer(model: Model) -> NumericalForm:
@@ -34,7 +38,8 @@ def frozen_layer(model: Model) -> NumericalForm:
 
 def leading_of(matrices: np.ndarray, count: int) -> np.ndarray:
     """For each of (..., size, size): of its `count` largest eigenvalues, the one furthest right."""
-    spectrum = np.linalg.eigvals(matrices).astype(complex)
+    spectrum = eigenvalues(matrices) if matrices.ndim == 2 else np.linalg.eigvals(matrices)
+    spectrum = spectrum.astype(complex)
     return np.take_along_axis(spectrum, np.argsort(-np.abs(spectrum))[..., :count], -1).max(axis=-1)
 
 
@@ -154,16 +159,20 @@ def _best_minor(model: Model, names: Sequence[str], blocks: np.ndarray, zero: fl
     states = {symbol(name) for name in field}
     active = [i for i, name in enumerate(names) if field[name] != 0]
     # A graph over the other states cannot turn vertical where its minor is a constant.
-    moving = np.array(
-        [[len(along(field[a], {symbol(b): 1}).free_symbols & states) for b in names] for a in names]
-    )
+    moving = np.zeros((len(names), len(names)), int)
+    column_of = {symbol(name): j for j, name in enumerate(names)}
+    for i in active:
+        rate = field[names[i]]
+        for state in rate.free_symbols & column_of.keys():
+            moving[i, column_of[state]] = len(along(rate, {state: 1}).free_symbols & states)
 
     def merit(subset: tuple[int, ...]) -> tuple[bool, float, float]:
         rows = np.array(subset, int)
         size = float(np.min(np.linalg.slogdet(blocks[:, rows[:, None], rows])[1] - whole))
         return size > np.log(1e-6), -moving[rows[:, None], rows].sum(), round(size, 9)
 
-    subsets = [*islice(combinations(reversed(active), ranks[0]), 3000)]
+    affordable = 1 + 3 * _MOST_MULTIPLICATIONS // max(int(ranks[0]), 1) ** 3
+    subsets = [*islice(combinations(reversed(active), ranks[0]), min(affordable, _MOST_SUBSETS))]
     best = max([*subsets, *_by_pivoting(blocks[0], ranks[0])], key=merit) if ranks[0] else ()
     return [names[i] for i in best]
 
@@ -176,5 +185,6 @@ def _by_pivoting(matrix: np.ndarray, rank: int) -> Iterator[tuple[int, ...]]:
         if matrix[k, k] == 0:
             return
         chosen.append(k)
-        matrix -= np.outer(matrix[:, k], matrix[k]) / matrix[k, k]
+        rows = np.flatnonzero(matrix[:, k])
+        matrix[rows] -= np.outer(matrix[rows, k], matrix[k]) / matrix[k, k]
     yield tuple(chosen)

@@ -12,6 +12,7 @@ from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue
 from multiscale.reduction.stage import Stage
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
+from multiscale.solvers.linalg.triangular import log_determinant
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
 FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
@@ -73,9 +74,9 @@ def turns_vertical(stage: Stage, validity: Validity) -> bool:
     if stage.source.strata or not len(times):
         return False
     z = layer.positions(stage.fast)
-    blocks = [np.asarray(layer.jacobian(path.at(i), t))[z][:, z] for i, t in enumerate(times)]
+    jacobians = (np.asarray(layer.jacobian(path.at(i), t)) for i, t in enumerate(times))
     with np.errstate(all="ignore"):
-        logs = np.linalg.slogdet(blocks)[1]
+        logs = np.array([log_determinant(jacobian[np.ix_(z, z)]) for jacobian in jacobians])
     return not np.all(logs > logs[0] + np.log(1e-3))
 
 

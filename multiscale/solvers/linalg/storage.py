@@ -1,7 +1,7 @@
 """Whether the matrix of a written-out model is factorised as dense, as banded or as sparse.
 
 Each of the three is an LU with row pivoting: LAPACK's dgetrf and dgbtrf, and SuperLU. The choice
-follows from the pattern of non-zeros alone.
+follows from the pattern of non-zeros alone: it is the one whose step is estimated to cost least.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,18 @@ from scipy.sparse.linalg import splu
 SMALL = 32
 # Up to this size a dense LU takes less than the overhead of calling SuperLU from Python.
 LARGEST_DENSE = 200
-# LAPACK's banded routines do about a third as many operations in a second as its dense ones.
-BAND_SHARE = 1 / 3
-# A band that is wider than this is mostly zeros, which SuperLU skips.
-WIDEST_BAND = 100
-# Factors that fill this share of the matrix are quicker to compute as dense ones.
-FILLED = 0.3
 # SuperLU keeps a pivot on the diagonal unless another in its column is this many times larger.
-PIVOT_THRESHOLD = 10.0
+# Each pivot that leaves the diagonal spoils the ordering, and adds fill. The rows come scaled.
+PIVOT_THRESHOLD = 1000.0
+
+# The costs of a step, in multiplications by LAPACK. They were measured on networks, grids and trees
+# of 200 to 2,000 states, and need only be right within a factor of two.
+# An entry of the factors is fetched from memory for each of the step's substitutions.
+ENTRY_COST = 170
+# SuperLU follows indices, where LAPACK runs along columns.
+SPARSE_SLOWDOWN = 3.5
+# With SuperLU the step runs on NumPy, and not as machine code.
+SPARSE_OVERHEAD = 1e7
 
 
 class Kind(Enum):
@@ -73,19 +77,29 @@ def storage_for(rows: np.ndarray, columns: np.ndarray, size: int) -> Storage:
     """The cheapest storage for a pattern, which holds the diagonal and has no entry twice."""
     if size < SMALL:
         return _dense(rows, columns, size)
-    # Ones, with a diagonal so large that no pivot leaves it.
-    pattern = sparse.csc_array((np.where(rows == columns, 2.0 * size, 1.0), (rows, columns)))
+    # Ones, with a diagonal that outweighs the rest of its column, so that no pivot leaves it.
+    weights = np.where(rows == columns, np.bincount(columns)[columns], -1.0)
+    pattern = sparse.csc_array((weights, (rows, columns)))
 
     band = _banded(rows, columns, np.argsort(reverse_cuthill_mckee(pattern)))
-    if band.leading <= min(BAND_SHARE * size, WIDEST_BAND):
-        return band
-    if size <= LARGEST_DENSE:
-        return _dense(rows, columns, size)
-    # Minimum degree, found once here and not again for each step.
-    trial = _superlu(pattern, "MMD_AT_PLUS_A")
-    if trial.nnz > FILLED * size**2:
-        return _dense(rows, columns, size)
-    return _sparse(rows, columns, trial.perm_c)
+    band_cost = size * band.lower * band.upper + ENTRY_COST * band.length
+    dense_cost = size**3 / 3 + ENTRY_COST * size**2
+    lapack_cost = min(band_cost, dense_cost)
+
+    if lapack_cost > SPARSE_OVERHEAD:
+        # Minimum degree, found once here and not again for each step.
+        trial = _superlu(pattern, "MMD_AT_PLUS_A")
+        if _sparse_cost(trial) < lapack_cost:
+            return _sparse(rows, columns, trial.perm_c)
+    return band if band_cost < dense_cost else _dense(rows, columns, size)
+
+
+def _sparse_cost(factors: sparse.linalg.SuperLU) -> float:
+    """Eliminating an unknown multiplies its column of L by its row of U."""
+    in_columns = np.diff(factors.L.indptr).astype(float)
+    in_rows = np.bincount(factors.U.indices)
+    multiplications = float(in_columns @ in_rows)
+    return SPARSE_OVERHEAD + SPARSE_SLOWDOWN * (multiplications + ENTRY_COST * factors.nnz)
 
 
 def _superlu(matrix: sparse.csc_array, ordering: str) -> sparse.linalg.SuperLU:
