@@ -7,6 +7,7 @@ import tomli_w
 
 from multiscale.formats import versions
 from multiscale.model.flows import Flow
+from multiscale.model.memo import remembered
 from multiscale.model.model import EXPRESSION_SECTIONS, Model
 from multiscale.model.printer import to_text
 
@@ -19,9 +20,9 @@ def cells_text(model: Model) -> str:
     """The section [strata.table]. Every result records it, so a column is written only once."""
     if not model.strata:
         return ""
-    written, table = model._memo.setdefault("columns", {}), model.strata.table
+    written: dict[str, tuple[Any, str]] = remembered(model, "columns", dict)
     lines = ["\n[strata.table]\n"]
-    for name, column in table.items():
+    for name, column in model.strata.table.items():
         entry = written.get(name)
         if entry is None or entry[0] is not column:
             entry = written[name] = column, tomli_w.dumps({name: column.tolist()})
@@ -33,9 +34,8 @@ def equations_text(model: Model) -> str:
     """The whole file but its table of cells."""
     document: dict[str, Any] = {"format": versions.MODEL, "name": model.name}
     document |= {"description": model.description, "time": model.time}
-    if "document" not in model._memo:
-        model._memo["document"] = _equations(model)
-    document |= {"parameters": dict(model.parameters)} | model._memo["document"]
+    document["parameters"] = dict(model.parameters)
+    document |= remembered(model, "document", lambda: _equations(model))
     if strata := model.strata:
         document["strata"] = {
             "axes": strata.axes,

@@ -1,6 +1,5 @@
 """`auto_reduce`: scalings proposed from the time scales, each measured against the full model."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,7 +18,12 @@ from multiscale.scaling.paths import path_of
 from multiscale.simulation import simulate
 from multiscale.sweeps.sweep import sweep
 
-SECONDS = 75.0
+# The search is limited by a count of trials. Screening a candidate is one, and deriving its
+# reduction takes about as long as ten.
+MAX_TRIALS, _TRIALS_TO_DERIVE = 250, 10
+# Adding states one by one stops at the first count, and all screening at the second. That leaves
+# enough to derive the best candidates.
+_TRIALS_ONE_BY_ONE, _TRIALS_TO_SCREEN = 100, 150
 # A layer has fallen to a thousandth after this many of its time scales.
 _LAYER = 7.0
 
@@ -81,11 +85,9 @@ class _Search:
         # A scaling that needs far more steps than the full model is no simplification.
         self.settings: dict[str, Any] = {"times": found.times, "rtol": 1e-7, "atol": atol}
         self.settings["max_steps"] = 2000 + 5 * path.steps
-        self.sizes, self.begun = np.where(sizes > 0, sizes, np.inf), time.monotonic()
+        self.sizes = np.where(sizes > 0, sizes, np.inf)
+        self.trials = 0
         self.nearest: tuple[float, tuple[str, ...]] = np.inf, ()
-
-    def used(self) -> float:
-        return (time.monotonic() - self.begun) / SECONDS
 
     def _errors(self, result: xr.Dataset) -> np.ndarray:
         paths = np.array([result[name].to_numpy().ravel() for name in self.found.model.outputs])
@@ -103,9 +105,10 @@ class _Search:
     def promises(self, candidate: _Candidate) -> bool:
         """A solve at a tiny eps stands in for the reduction, and needs no algebra."""
         self.say(f"Trying {', '.join(candidate.names)} as fast")
+        self.trials += 1
         scaled = with_fast(self.found.model, candidate.names)
-        # A sweep of one run, since its kernel compiles soonest.
-        result = sweep(scaled, {scaled.small[0]: [1e-5]}, device="cpu", **self.settings)
+        # A sweep of one run, since it gives NaN where `simulate` would raise.
+        result = sweep(scaled, {scaled.small[0]: [1e-5]}, driver="direct", **self.settings)
         return self._is_within(candidate, self._errors(result))
 
     def one_by_one(self) -> Iterator[_Candidate]:
@@ -115,10 +118,11 @@ class _Search:
         for name, scale in sorted(scales.items(), key=lambda item: item[1]):
             wider = _Candidate(best.modes + 1, (*best.names, name), max(best.scale, scale))
             room = wider.modes < len(modes) and _LAYER * scale < self.found.times[-1] / 10
-            if room and self.used() < 0.4 and self.promises(wider):
+            if room and self.trials < _TRIALS_ONE_BY_ONE and self.promises(wider):
                 yield (best := wider)
 
     def proposal(self, candidate: _Candidate) -> Proposal | None:
+        self.trials += _TRIALS_TO_DERIVE
         scaled, times = with_fast(self.found.model, candidate.names), self.found.times
         with suppress(MultiscaleError):
             reduced = derive(scaled, 0)
@@ -142,13 +146,14 @@ def auto_reduce(
     search = _Search(found := timescales(model), tolerance, progress or (lambda text: None))
     tried = list(search.one_by_one()) if found.modes else []
     for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.modes):
-        worth = candidate in tried or (search.used() < 0.6 and search.promises(candidate))
-        if worth and search.used() < 1 and (proposal := search.proposal(candidate)):
+        may_screen = search.trials < _TRIALS_TO_SCREEN
+        worth = candidate in tried or (may_screen and search.promises(candidate))
+        if worth and search.trials < MAX_TRIALS and (proposal := search.proposal(candidate)):
             return proposal
     (error, names), end = search.nearest, found.times[-1]
     raise ReductionError(
         f"No reduction found has a relative error within {tolerance:g} up to t = {end:g}."
         + f" The nearest, with {', '.join(names)} fast, has {error:.2g}." * bool(names)
         + f" {found.advice}" * (not found.fast)
-        + " The search was cut short by its limit on time." * (search.used() > 0.6)
+        + " The search was cut short by its limit on trials." * (search.trials >= _TRIALS_TO_SCREEN)
     )

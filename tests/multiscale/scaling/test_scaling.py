@@ -94,6 +94,13 @@ def test_the_commands_take_fast_and_auto(command):
     assert (status, json.loads(out)["verdict"]) == (0, "holds")
 
 
+def test_a_search_that_runs_out_of_trials_says_so(monkeypatch):
+    for limit in ("_TRIALS_ONE_BY_ONE", "_TRIALS_TO_SCREEN"):
+        monkeypatch.setattr(f"multiscale.scaling.auto.{limit}", 0)
+    with pytest.raises(ReductionError, match="limit on trials"):
+        auto_reduce(load("robertson"))
+
+
 def test_an_unknown_name_is_refused():
     with pytest.raises(InputError, match="Did you mean 'k2'"):
         with_fast(load("robertson"), "K2")
