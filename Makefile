@@ -1,13 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: study test lint experiments benchmarks
+.PHONY: study test lowest lint experiments benchmarks
 
 study: .venv/installed
 	$(BIN)/tamanrasset study --out results/study
 
 test: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Tests that between them use every required dependency, and libsbml.
+QUICK := tests/test_docs.py tests/test_guest.py tests/multiscale/cli \
+	tests/multiscale/formats/test_files.py tests/multiscale/formats/test_results.py \
+	tests/multiscale/formats/test_stored.py tests/multiscale/formats/test_sbml.py \
+	tests/multiscale/solvers/test_compiled.py tests/multiscale/solvers/test_storage.py \
+	tests/multiscale/reduction/test_textbook.py
+
+# The floors in pyproject.toml, each beside the newest of whatever it depends on.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install -q uv
+	$(LOWEST)/bin/uv pip install -q --python $(LOWEST) --resolution lowest-direct -e ".[dev]"
+	$(LOWEST)/bin/pytest -q $(QUICK)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -47,12 +47,58 @@ assert jax.numpy.ones(1).dtype == "float32"
 assert "matplotlib.pyplot" not in sys.modules
 """
 
+LIGHT = """
+import importlib, sys
+
+for line in sys.stdin:
+    sys.argv = line.split()
+    try:
+        importlib.import_module(f"{sys.argv[0]}.cli").main()
+    except SystemExit as stop:
+        assert not stop.code, line
+    assert not {"jax", "diffrax", "matplotlib"} & set(sys.modules), line
+    assert "--" not in sys.argv[1] or not {"numpy", "sympy"} & set(sys.modules), line
+"""
+LIGHT_COMMANDS = """\
+multiscale --help
+multiscale --version
+tamanrasset --help
+multiscale models
+multiscale simulate michaelis_menten --out paths.nc
+multiscale simulate hiv_cells --reduced
+multiscale reduce implicit_manifold
+multiscale verify michaelis_menten --json
+multiscale sweep michaelis_menten --grid K=1,2 --out sweep.csv
+multiscale timescales robertson
+multiscale equilibria sir_births
+multiscale r0 sir --infected I
+multiscale fit michaelis_menten data.csv --free K --starts 1
+tamanrasset study --strata none
+"""
+
 GROUPS = {p.__name__: typer.main.get_command(p.cli.app) for p in (multiscale, tamanrasset)}
 
 
 def test_importing_and_solving_change_no_setting():
     done = subprocess.run([sys.executable, "-c", HOST], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_command_imports_jax_and_matplotlib_only_if_it_needs_them(tmp_path):
+    (tmp_path / "data.csv").write_text("t,s\n1,0.77\n2,0.57\n4,0.28\n")
+    words = [sys.executable, "-c", LIGHT]
+    done = subprocess.run(words, input=LIGHT_COMMANDS, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("program", GROUPS)
+def test_version(program, command):
+    assert command(program, "--version") == (0, f"{program} {multiscale.__version__}\n", "")
+
+
+def test_a_required_option_is_required(command):
+    status, _, err = command("multiscale", "sweep", "sir", "--grid", "gamma=1,2")
+    assert (status, "--out" in err) == (2, True)
 
 
 @pytest.mark.parametrize(

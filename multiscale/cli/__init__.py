@@ -1,18 +1,38 @@
 """The `multiscale` command. Heavy imports wait until a command runs, so that --help is quick."""
 
+from typing import Annotated
+
 import typer
 
+from multiscale import __version__
 from multiscale.cli import equilibria, fit, models, r0, reduce, simulate, sweep, timescales, verify
 from multiscale.cli.common import run
 
 app = typer.Typer(
-    help="Reduce slow-fast differential equations, and check that the reduction is justified.",
-    epilog="Example: multiscale verify michaelis_menten",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"multiscale {__version__}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool,
+    typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+]
+
+
+@app.callback(epilog="Example: multiscale verify michaelis_menten")
+def _commands(version: Version = False) -> None:
+    """Reduce slow-fast differential equations, and check that the reduction is justified."""
+
+
 for command in (
     simulate.simulate,
     reduce.reduce,

@@ -6,6 +6,7 @@ import io
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
@@ -21,8 +22,20 @@ app = typer.Typer(
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"tamanrasset {multiscale.__version__}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool,
+    typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+]
+
+
 @app.callback(epilog="Example: tamanrasset study --out results")
-def _commands() -> None:
+def _commands(version: Version = False) -> None:
     """The HIV model of Tamanrasset, its survey, and the other epidemic models of its sources."""
 
 

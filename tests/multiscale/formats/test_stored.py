@@ -60,7 +60,7 @@ def with_format(name, version, folder):
     if name.endswith(".nc"):
         result = xr.load_dataset(STORED / name)
         del result.attrs["format"]
-        result.assign_attrs(stated).to_netcdf(path)
+        result.assign_attrs(stated).to_netcdf(path, engine="h5netcdf")
     elif name.endswith(".json"):
         path.write_text(json.dumps({"verdict": "holds"} | stated))
     else:
