@@ -1,6 +1,7 @@
 """Imports point one way, `tamanrasset` uses the public API alone, and the wheel is complete."""
 
 import ast
+import re
 import zipfile
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 import multiscale
+from multiscale import solvers
 
 ROOT = Path(__file__).parent.parent
 # A part may import itself and the rows above its own.
@@ -70,6 +72,20 @@ def test_imports_point_one_way():
 )
 def test_an_import_the_wrong_way_is_found(file, text):
     assert list(wrong_way(file, text))
+
+
+def test_the_folders_of_the_solvers_import_in_the_order_that_they_state():
+    package = ROOT / "multiscale/solvers"
+    folders = re.findall(r"^    (\w+)  ", solvers.__doc__, re.MULTILINE)
+    assert set(folders) == {path.parent.name for path in package.glob("*/__init__.py")}
+    wrong = [
+        (path.name, ".".join(name))
+        for rank, folder in enumerate(folders)
+        for path in (package / folder).rglob("*.py")
+        for name in imported(ast.walk(ast.parse(path.read_text("utf-8"))))
+        if name[:2] == ["multiscale", "solvers"] and name[2] not in folders[: rank + 1]
+    ]
+    assert wrong == []
 
 
 def test_tamanrasset_uses_the_public_api():

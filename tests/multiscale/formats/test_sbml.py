@@ -151,6 +151,40 @@ def test_what_is_invalid_or_unsupported_exits_with_2(file, command, text, messag
     assert message in err
 
 
+REMARKS = (
+    '<notes><p xmlns="http://www.w3.org/1999/xhtml">Déjà vu:\n<notes>α</notes></p></notes>'
+    '<annotation>\n<x:a xmlns:x="urn:x"><![CDATA[</annotation>]]><annotation/></x:a></annotation >'
+)
+
+
+def annotated(text):
+    text = text.replace("<model>", f"<model>{REMARKS}")
+    return text.replace("<kineticLaw>", f"<kineticLaw><notes/>{REMARKS[REMARKS.index('<anno') :]}")
+
+
+def test_notes_and_annotations_change_nothing(file):
+    found = paths(load(file(annotated(document()))), "A")
+    np.testing.assert_allclose(found, [6 * np.exp(-0.5 * TIMES)], rtol=1e-8)
+
+
+def test_an_error_after_annotations_has_the_line_of_the_file(file):
+    text = annotated(document(Reactions=reaction("a", "A") + reaction("b", "A", source="C")))
+    line = text[: text.index('species="C"')].count("\n") + 1
+    with pytest.raises(InputError, match=f"line {line}:"):
+        load(file(text))
+
+
+@pytest.mark.parametrize("place", ["reaction", "function"])
+def test_a_function_that_is_not_defined_is_refused(file, place):
+    outer = element("functionDefinition", "id", "outer", "lambda(x, missing(x))")
+    text = {
+        "reaction": document(Reactions=reaction("decay", "missing(A)")),
+        "function": document(FunctionDefinitions=outer, Reactions=reaction("decay", "outer(A)")),
+    }[place]
+    with pytest.raises(InputError, match="missing"):
+        load(file(text))
+
+
 def test_a_missing_extra_is_named(file, monkeypatch):
     path = file(document())
     monkeypatch.setitem(sys.modules, "libsbml", None)
