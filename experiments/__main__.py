@@ -9,6 +9,8 @@ import subprocess
 import sys
 from importlib.util import find_spec
 
+from experiments import corpus
+from experiments.isolation import empty_cache
 from experiments.manual import ROOT
 
 # Each with the optional packages that it needs.
@@ -17,6 +19,11 @@ EXPERIMENTS = {
     "sources": (),
     "fit_coverage": (),
     "sbml_suite": ("libsbml", "roadrunner"),
+    "biomodels": ("libsbml", "roadrunner"),
+    "benchmarks.first_solve": ("libsbml", "roadrunner"),
+    "benchmarks.commands": (),
+    "benchmarks.network": (),
+    "benchmarks.study": (),
     "benchmarks.sweeps": ("numbalsoda", "roadrunner", "libsbml", "sksundae"),
     "benchmarks.sweep_growth": (),
     "benchmarks.stratified_solve": ("sksundae",),
@@ -31,6 +38,8 @@ def obstacle(name: str) -> str | None:
         return f'it needs {", ".join(missing)}. Install gfortran, then pip install ".[benchmarks]".'
     if name == "sbml_suite" and not os.environ.get("SBML"):
         return "it needs files that are not part of the project. Set SBML to their folder."
+    if name in ("biomodels", "benchmarks.first_solve") and not os.environ.get(corpus.VARIABLE):
+        return f"it needs BioModels files. Set {corpus.VARIABLE} to their folder or archive."
     return None
 
 
@@ -47,8 +56,9 @@ def main() -> int:
         print(f"\n== {name}", flush=True)
         # A process each, so that none finds code compiled or memory taken by another.
         program = f"from experiments.{name} import main; main()"
-        if subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode:
-            failed.append(name)
+        with empty_cache():
+            if subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode:
+                failed.append(name)
     for name, why in (skipped | dict.fromkeys(failed, "it failed.")).items():
         print(f"Not made again: {name}, since {why}", file=sys.stderr)
     return int(bool(failed))

@@ -51,10 +51,15 @@ def test_every_measured_value_and_figure_has_its_experiment():
     places = re.findall(r"<!-- ([\w-]+) -->(.*?)<!-- /\1 -->", text, re.DOTALL)
     made = re.findall(r'manual\.(?:fill|table)\(\s*"(.*?)"', code)
     assert {key for key, _ in places} == set(made)
-    assert all(re.search(r"\d", value) for _, value in places)
     for path in ROOT.glob("docs/figures/*"):
         assert f"figures/{path.name}" in text
         assert f'figure("{path.stem}"' in code or f"def {path.stem}(ax" in code
+
+
+def test_every_experiment_has_been_run():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    places = re.findall(r"<!-- ([\w-]+) -->(.*?)<!-- /\1 -->", text, re.DOTALL)
+    assert [key for key, value in places if not re.search(r"\d", value)] == []
 
 
 def test_an_experiment_changes_its_own_place_alone(tmp_path):

@@ -1,11 +1,10 @@
-"""How long `reduce`, `verify` and the study take from cold, and how algebra grows with cells.
+"""How long `reduce`, `verify` and a fit take from cold, and how algebra grows with cells.
 
 Each figure comes from a new process. That of `reduce` leaves out the imports, and the others are
 whole commands.
 """
 
 import os
-import tempfile
 import time
 from contextlib import suppress
 
@@ -36,12 +35,7 @@ def algebra_seconds(copies: int) -> float:
 
 def main() -> None:
     os.environ["PYTHONWARNINGS"] = "ignore"
-    with tempfile.TemporaryDirectory() as folder:
-        whole = command("tamanrasset", "study", "--out", folder)
-    study, fit = (
-        command("tamanrasset", "study"),
-        command("tamanrasset", "classic", "boarding-school"),
-    )
+    fit = command("tamanrasset", "classic", "boarding-school")
     small = {
         path.stem: len(multiscale.load(path).small) for path in sorted(EXAMPLES.glob("*.toml"))
     }
@@ -60,10 +54,5 @@ def main() -> None:
         ],
         "`tamanrasset classic boarding-school`, a fit": [fit[0]],
     }
-    rows = [
-        [name, "{} s, in {} GB".format(*map(manual.rounded, cost))]
-        for name, cost in (("`tamanrasset study`", study), ("The same with its report", whole))
-    ]
-    rows += [[name, f"{manual.span(seconds)} s"] for name, seconds in spans.items()]
+    rows = [[name, f"{manual.span(seconds)} s"] for name, seconds in spans.items()]
     manual.table("cold", ["Job", "Time"], rows)
-    manual.fill("study-seconds", manual.rounded(whole[0]))

@@ -11,8 +11,15 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
+
+from experiments.isolation import empty_cache
+from multiscale.solvers.native.cache import VARIABLE
+
+T = TypeVar("T")
+ROOT = Path(__file__).parents[3]
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -26,19 +33,33 @@ def fastest(jobs: list[Callable[[], object]], repeats: int = 7) -> np.ndarray:
     return np.min([[seconds(job) for job in jobs] for _ in range(repeats)], axis=0)
 
 
-def in_new_process(job: Callable[..., float], *arguments: object) -> float:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+def in_new_process(job: Callable[..., T], *arguments: object) -> T:
+    """With an empty cache."""
+    with empty_cache(), ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(job, *arguments).result()
 
 
-def command(*words: str) -> tuple[float, float]:
-    """For `python -m ...`: seconds, and the peak of memory in GB."""
-    begun, quiet = time.perf_counter(), subprocess.DEVNULL
-    process = subprocess.Popen([sys.executable, "-m", *words], stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(process.pid, 0)
+def python(*words: str, cache: str | None = None, checkout: Path = ROOT) -> tuple[float, float]:
+    """For `python ...`: seconds, and the peak of memory in GB. By default the cache is empty."""
+    quiet = subprocess.DEVNULL
+    with empty_cache():
+        environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+        if cache:
+            environment[VARIABLE] = cache
+        begun = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, *words], stdout=quiet, stderr=quiet, env=environment, cwd=checkout
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        taken = time.perf_counter() - begun
     if os.waitstatus_to_exitcode(status) not in (0, 3):
         raise RuntimeError(f"{' '.join(words)} failed")
-    return time.perf_counter() - begun, usage.ru_maxrss / 1e6
+    return taken, usage.ru_maxrss / 1e6
+
+
+def command(*words: str) -> tuple[float, float]:
+    """The same for one of our commands."""
+    return python("-m", *words)
 
 
 def machine() -> str:
