@@ -30,9 +30,9 @@ def linear(request):
     draw, matrix = np.random.default_rng(0), np.zeros((size, size))
     for i in range(size):
         matrix[i, list(feeders(i, size))] = draw.integers(1, 10, len(feeders(i, size)))
-        matrix[i, i] = -matrix[i].sum() - 1
+        matrix[i, i] = -matrix[i].sum() - 1 - i / 1024
         matrix[i] *= 10 ** draw.integers(4)
-    rates = [" + ".join(f"{row[j]:.0f}*x{j}" for j in np.flatnonzero(row)) for row in matrix]
+    rates = [" + ".join(f"{row[j]}*x{j}" for j in np.flatnonzero(row)) for row in matrix]
     equations = {f"x{i}": rate + " - total/100" * has_total for i, rate in enumerate(rates)}
     start = dict(zip(equations, draw.random(size).round(3), strict=True))
     model = Model(equations, start, definitions={"total": " + ".join(equations)})
