@@ -60,6 +60,25 @@ def save_result(result: "xr.Dataset | Figure", path: str | os.PathLike[str]) -> 
     """Write paths as netCDF (.nc) or CSV, or a figure as PNG, SVG or PDF.
 
     An earlier file stays whole until the new one is complete.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or matplotlib.figure.Figure
+    path : str or path-like
+        Its suffix chooses the format.
+
+    Raises
+    ------
+    InputError
+        If the suffix does not suit the result, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> paths = multiscale.simulate(multiscale.load("michaelis_menten"), [0, 1])
+    >>> multiscale.save_result(paths, "paths.csv")
+    >>> multiscale.read_table("paths.csv").numbers("t")
+    array([0., 1.])
     """
     path = Path(path)
     if hasattr(type(result), "savefig"):
@@ -82,7 +101,28 @@ def save_result(result: "xr.Dataset | Figure", path: str | os.PathLike[str]) -> 
 def load_result(path: str | os.PathLike[str]) -> Any:
     """Read a netCDF result as an xarray Dataset, or a JSON one as a dictionary.
 
-    A Dataset's values are read when they are first used. A newer format is refused.
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    xarray.Dataset or dict
+        A Dataset's values are read when they are first used.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is no result, or has a newer format.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> paths = multiscale.simulate(multiscale.load("michaelis_menten"))
+    >>> multiscale.save_result(paths, "paths.nc")
+    >>> with multiscale.load_result("paths.nc") as result:
+    ...     print(result.attrs["solver"])
+    Rodas5P
     """
     path = Path(path)
     if is_netcdf(path):

@@ -156,6 +156,30 @@ def read_table(
     """Read a text or .xlsx table whose header has the names in `required`.
 
     A column that differs only in case from one name in `required` or `wanted` takes that name.
+
+    Parameters
+    ----------
+    path : str or path-like
+    required : sequence of str
+        The columns that it must have. They also tell the header from any lines above it.
+    wanted : collection of str
+        Other columns that it may have.
+
+    Returns
+    -------
+    Table
+
+    Raises
+    ------
+    InputError
+        If the file is no table, or lacks a required column.
+
+    Examples
+    --------
+    >>> import multiscale, pathlib
+    >>> _ = pathlib.Path("cases.csv").write_text("Day;cases\\n1;2,5\\n2;4\\n")
+    >>> multiscale.read_table("cases.csv", required=["day"]).numbers("cases")
+    array([2.5, 4. ])
     """
     path, names = Path(path), {name.casefold() for name in (*required, *wanted)}
     text = _sheet(path, names) if path.is_file() and zipfile.is_zipfile(path) else read_text(path)

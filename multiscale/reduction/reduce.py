@@ -94,8 +94,35 @@ class ReducedModel(Model):
 def reduce(model: Model, order: int = 0) -> ReducedModel:
     """The limit of a model as its small parameters shrink, with `order` correction terms.
 
-    Raises ReductionError if the layer ends on no attracting manifold. Warns if the manifold stops
-    attracting within the horizon. `verify` measures the error.
+    Parameters
+    ----------
+    model : Model
+        It names its small parameters in `small`.
+    order : int
+        From 0 to 3. The error is O(eps^(order + 1)), and `verify` measures it.
+
+    Returns
+    -------
+    ReducedModel
+        A Model that starts where the layer ends, and also has `fast`, `slow` and `manifold`.
+
+    Raises
+    ------
+    ReductionError
+        If the layer ends on no attracting manifold.
+
+    Warns
+    -----
+    ReductionWarning
+        If the manifold stops attracting within the horizon.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> equations = {"x": "-z", "z": "(x^2 - z)/eps"}
+    >>> model = multiscale.Model(equations, {"x": 1, "z": 0}, {"eps": 0.01}, small="eps")
+    >>> multiscale.reduce(model).manifold["z"]
+    x**2
     """
     reduced = derive(model, order)
     if model.time:

@@ -139,7 +139,33 @@ def auto_reduce(
 ) -> Proposal:
     """The smallest reduced model found whose relative error after the layer is within tolerance.
 
-    The layer may take a tenth of the horizon at most. Raises ReductionError if none is found.
+    The layer may take a tenth of the horizon at most.
+
+    Parameters
+    ----------
+    model : Model
+        It needs no small parameter.
+    tolerance : float
+        The error allowed in each output, relative to its largest value.
+    progress : callable, optional
+        Is given a line of text for each candidate.
+
+    Returns
+    -------
+    Proposal
+        The `reduced` model, the names that are `fast`, and the `error` on its `interval`.
+
+    Raises
+    ------
+    ReductionError
+        If none is found. The message names the nearest.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> model = multiscale.Model({"x": "-z", "z": "1000*(x - z)"}, {"x": 1, "z": 0}, time=3)
+    >>> multiscale.auto_reduce(model).fast
+    ('z',)
     """
     if not 0 < (tolerance := read_number(tolerance, "tolerance")) < 1:
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")

@@ -17,6 +17,28 @@ def with_fast(model: Model, names: str | Sequence[str]) -> Model:
 
     A flow with no name goes by flow1, flow2 and so on. Naming a state divides its whole equation:
     the quasi-steady-state assumption. Conservation laws are first used up, so that they still hold.
+
+    Parameters
+    ----------
+    model : Model
+    names : str or sequence of str
+        Flows, parameters, columns or states. A string may list several, with commas.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If a name is none of those.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> model = multiscale.Model({"x": "-z", "z": "k*(x - z)"}, {"x": 1, "z": 0}, {"k": 1000})
+    >>> multiscale.reduce(multiscale.with_fast(model, "k")).fast
+    ('z',)
     """
     check_model(model)
     names = read_names(names, "fast")

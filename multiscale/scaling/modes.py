@@ -117,7 +117,27 @@ def _jacobians(model: Model, path: Path) -> dict[str, list[tuple[int, int, np.nd
 def timescales(model: Model) -> Timescales:
     """The time scales along a model's path, the gaps between them, and what makes up each mode.
 
-    A model with no horizon gets one, by which it has settled or swung a few times.
+    Parameters
+    ----------
+    model : Model
+        If it has no horizon it gets one, by which it has settled or swung a few times.
+
+    Returns
+    -------
+    Timescales
+        Its `modes` run from the fastest to the slowest.
+
+    Raises
+    ------
+    InputError
+        If the model has strata, algebraic states or over 200 states.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> model = multiscale.Model({"x": "-x", "z": "100*(x - z)"}, {"x": 1, "z": 0}, time=3)
+    >>> [round(mode.time, 3) for mode in multiscale.timescales(model).modes]
+    [0.01, 1.0]
     """
     check_model(model)
     if model.strata or model.constraints or not 0 < model.size <= MAX_STATES:
