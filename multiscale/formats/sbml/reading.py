@@ -79,14 +79,13 @@ class _Builder:
         return symbol(name)
 
     def _size(self, species: Any) -> sp.Expr:
-        """1 in a compartment that has no size, where there is no concentration."""
+        """1 in a compartment that has no size, where there is no concentration.
+
+        Its dimensions have no say: in level 3 even a compartment with none may have a size.
+        """
         home = self.parts[species.getCompartment()]
         sized = home.isSetSize() or home.getId() in self.rules or home.getId() in self.assigned
-        return (
-            self.own[home.getId()]
-            if sized and home.getSpatialDimensionsAsDouble() != 0
-            else sp.S.One
-        )
+        return self.own[home.getId()] if sized else sp.S.One
 
     def _name_species(self, species: Any, view: str) -> str:
         name, size, shown = species.getId(), self._size(species), self.own[species.getId()]

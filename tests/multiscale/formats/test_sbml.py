@@ -151,6 +151,12 @@ def test_what_is_invalid_or_unsupported_exits_with_2(file, command, text, messag
     assert message in err
 
 
+def test_a_compartment_of_no_dimensions_keeps_its_size(file):
+    text = document().replace('spatialDimensions="3"', 'spatialDimensions="0"')
+    found = paths(load(file(text)), "A")
+    np.testing.assert_allclose(found, [6 * np.exp(-0.5 * TIMES)], rtol=1e-8)
+
+
 REMARKS = (
     '<notes><p xmlns="http://www.w3.org/1999/xhtml">Déjà vu:\n<notes>α</notes></p></notes>'
     '<annotation>\n<x:a xmlns:x="urn:x"><![CDATA[</annotation>]]><annotation/></x:a></annotation >'
