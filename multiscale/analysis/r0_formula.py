@@ -55,8 +55,18 @@ def _formula(
         rest = _solved_rest(model, field, new, evaluate)
         algebra = RationalFunctions(budget)
         root = sp.sqrt(algebra.expression(algebra.read(discriminant.xreplace(rest))))
-        formula = (trace.xreplace(rest) + root) / 2
+        formula = (trace.xreplace(rest) + _without_idle_abs(root, evaluate)) / 2
     return tidy(formula, lambda e: np.mean(evaluate(e)), Budget(TIDY_STEPS))
+
+
+def _without_idle_abs(expr: sp.Expr, evaluate: Evaluator) -> sp.Expr:
+    """The root of a square is |a|, which is plain a for a positive rate or a sum of such."""
+    idle = {
+        part: part.args[0]
+        for part in expr.atoms(sp.Abs)
+        if all(np.all(evaluate(term) > 0) for term in sp.Add.make_args(part.args[0]))
+    }
+    return expr.xreplace(idle)
 
 
 def _generation_matrix(

@@ -9,18 +9,17 @@ def equilibria(
     Example: multiscale equilibria hiv7 --set alpha=0
     """
     import multiscale
-    from multiscale.analysis.rest import conservation_laws
     from multiscale.formats.provenance import record
     from multiscale.formats.results import to_json
-    from multiscale.report.text import equilibria_text
 
     chosen = load_model(model, settings, time)
-    found, laws = multiscale.equilibria(chosen), conservation_laws(chosen)
+    found = multiscale.equilibria(chosen)
     if not as_json:
-        print(equilibria_text(found, laws))
+        print(found)
         return
     listed = [
         vars(point) | {"eigenvalues": [[value.real, value.imag] for value in point.eigenvalues]}
         for point in found
     ]
-    print(to_json({"model": chosen.name, "conserved": laws, "equilibria": listed} | record(chosen)))
+    document = {"model": chosen.name, "conserved": found.conserved, "equilibria": listed}
+    print(to_json(document | record(chosen)))

@@ -18,5 +18,6 @@ def r0(
     from multiscale.formats.provenance import record
     from multiscale.formats.results import to_json
 
-    found = multiscale.r0(chosen := common.load_model(model, settings, time), infected)
+    chosen = common.load_model(model, settings, time)
+    found = multiscale.r0(chosen, infected)
     print(to_json(found.to_dict() | record(chosen, infected=infected)) if as_json else found)

@@ -3,9 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
-from multiscale.analysis.equilibria import Equilibrium
 from multiscale.analysis.verification import Verification
-from multiscale.reduction.spectrum import number
 
 WIDTH = 96
 MARKS = {True: "yes", False: "NO", None: "?"}
@@ -100,18 +98,3 @@ def verification_text(result: Verification) -> str:
         )
     parts.append("\n".join(map(wrapped, conclusions(result))))
     return "\n\n".join(filter(None, parts))
-
-
-def equilibria_text(found: Sequence[Equilibrium], laws: Sequence[str]) -> str:
-    lines = [f"Equilibria found: {len(found)}. The search is not exhaustive."]
-    if laws:
-        lines.append(wrapped(f"Conserved, and held at the starting value: {'; '.join(laws)}."))
-    for equilibrium in found:
-        title = equilibrium.type
-        if equilibrium.free:
-            free = ", ".join(equilibrium.free)
-            title += f" of dimension {equilibrium.dimension} (varying: {free}); one point"
-        point = ", ".join(f"{name} = {value:.7g}" for name, value in equilibrium.values.items())
-        spectrum = ", ".join(number(value) for value in equilibrium.eigenvalues if value.imag >= 0)
-        lines += ["", title, wrapped(point, 2), wrapped(f"eigenvalues: {spectrum}", 2)]
-    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Finding and classifying points of rest, in a way that no choice of units can change."""

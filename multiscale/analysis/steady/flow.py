@@ -1,0 +1,86 @@
+"""The root that the solution from the start tends to.
+
+SciPy's BDF follows the solution in units of the sizes of the states, with nothing to compile. It
+only has to reach the neighbourhood of the root, since Newton's method supplies the digits.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF
+from scipy.linalg import LinAlgWarning
+
+from multiscale.analysis.steady import newton
+from multiscale.analysis.steady.problem import Problem, cleaned
+
+# The absolute tolerance is this share of the relative one, in units of each state's size.
+_ATOL_SHARE = 1e-6
+# The solution is near a root within this multiple of the tolerance.
+_NEAR = 100
+# It is followed for at most this multiple of the model's typical time.
+_LONGEST = 1e30
+# Up to this size a dense factorisation is quicker than a sparse one.
+_LARGEST_DENSE = 150
+
+
+# For a point of rest whose digits no equation fixes, as in a continuum, and the steps that takes.
+TIGHT, TIGHT_STEPS = 1e-9, 20_000
+
+
+class End(NamedTuple):
+    """Where a solution was followed to. If it is `at_rest`, that is a root.
+
+    `stays_positive` tells of each state whether it was never clearly below zero on the way.
+    """
+
+    point: np.ndarray
+    at_rest: bool
+    stays_positive: np.ndarray
+
+
+def follow(problem: Problem, rtol: float, max_steps: int) -> End:
+    """From the start of a problem that has no algebraic states."""
+    start = problem.start
+    if not cleaned(problem.at(start), problem.rates).any():
+        return End(start, True, start >= 0)
+
+    size = np.minimum(problem.sizes.near_start, problem.sizes.balanced)
+    time = problem.sizes.time
+
+    def rates(_: float, y: np.ndarray) -> np.ndarray:
+        return problem.at(y * size).summed(problem.rates)[0] * time / size
+
+    def jacobian(_: float, y: np.ndarray) -> np.ndarray | sparse.csc_array:
+        matrix = problem.jacobian(problem.at(y * size), problem.rates)
+        matrix = newton.scaled(matrix, time / size, size)
+        return matrix.toarray() if problem.size <= _LARGEST_DENSE else matrix.tocsc()
+
+    if not np.isfinite(rates(0, start / size)).all():
+        return End(start, False, start >= 0)
+    solver = BDF(rates, 0, start / size, _LONGEST, rtol=rtol, atol=_ATOL_SHARE * rtol, jac=jacobian)
+
+    def near(one: np.ndarray, other: np.ndarray) -> bool:
+        return np.allclose(one, other, rtol=_NEAR * rtol, atol=_NEAR * _ATOL_SHARE * rtol)
+
+    # Each time that the time has doubled with little change, look for a root nearby.
+    earlier, next_look = solver.y, 1.0
+    stays_positive = start >= 0
+    for _ in range(max_steps):
+        try:
+            with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
+                solver.step()
+        except (ValueError, RuntimeError):
+            # SciPy refuses a matrix that has overflowed, or is singular.
+            break
+        stays_positive &= solver.y > -_NEAR * _ATOL_SHARE * rtol
+        if solver.t >= next_look:
+            if near(solver.y, earlier):
+                (root,) = newton.solve(problem, (solver.y * size)[None])
+                if near(solver.y, root / size):
+                    return End(root, True, stays_positive)
+            earlier, next_look = solver.y, 2 * solver.t
+        if solver.status != "running":
+            break
+    return End(solver.y * size, False, stays_positive)

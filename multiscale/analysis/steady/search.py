@@ -1,0 +1,105 @@
+"""Points from which to look for roots: over many decades, with either sign, and with zeros."""
+
+import numpy as np
+
+from multiscale.analysis.steady import newton
+from multiscale.analysis.steady.problem import Problem
+
+# The number of starts in a search of every kind of root, and in one of a large model.
+_STARTS, _STARTS_IF_LARGE = 400, 24
+# Fewer are taken if they would have more terms and slopes than this, but no fewer than the last.
+_ENTRIES_IN_ALL, _FEWEST_STARTS = 200_000, 4
+# The starts lie within so many decades of their centre. They take these widths in turn.
+_DECADES = (0.5, 1.0, 2.0, 1.0, 6.0)
+# This share of the starts has states of either sign, and this share has zeros.
+_SIGNED, _WITH_ZEROS = 0.4, 0.5
+
+
+def search(problem: Problem, guesses: np.ndarray, large: bool) -> np.ndarray:
+    """Roots, with repeats, from `guesses` and from seeded starts. Shape (roots, unknowns).
+
+    In a `large` model all states of one kind move together and keep the sign of their start. That
+    finds the roots that have, say, infection in every patch or in none.
+    """
+    cost = problem.flat.terms.count + problem.flat.uses.nnz
+    affordable = max(_ENTRIES_IN_ALL // cost, _FEWEST_STARTS)
+    count = min(_STARTS_IF_LARGE if large else _STARTS, affordable)
+    kinds = _kinds(problem) if large else np.arange(problem.size)
+    starts, zeros = _starts(problem, kinds, count, signed=not large)
+
+    balanced = newton.balance(problem, _on_faces(problem, starts, zeros))
+    # Only Newton's method in the states themselves can change a sign.
+    direct = np.where(zeros, 0.0, starts)[: 0 if large else count // 2]
+    points = np.vstack([guesses, np.zeros(problem.size), balanced, direct])
+    roots = _solved(problem, points)
+    if large or not len(neighbours := _on_next_faces(problem, roots)[:count]):
+        return roots
+    return np.vstack([roots, _solved(problem, newton.balance(problem, neighbours))])
+
+
+def _solved(problem: Problem, points: np.ndarray) -> np.ndarray:
+    roots = newton.solve(problem, points)
+    return roots[np.isfinite(roots).all(axis=1)]
+
+
+def _on_next_faces(problem: Problem, roots: np.ndarray) -> np.ndarray:
+    """Roots with one state taken out or brought in, if that makes a set of zeros not yet seen."""
+    if not len(roots):
+        return roots
+    faces, first = np.unique(roots == 0, axis=0, return_index=True)
+    filled = np.where(faces, problem.sizes.balanced, roots[first])
+    zeros = (faces[:, None] ^ np.eye(problem.size, dtype=bool)).reshape(-1, problem.size)
+    points = _on_faces(problem, np.repeat(filled, problem.size, axis=0), zeros)
+
+    _, first = np.unique(np.vstack([faces, points == 0]), axis=0, return_index=True)
+    return points[first[first >= len(faces)] - len(faces)]
+
+
+def _starts(
+    problem: Problem, kinds: np.ndarray, count: int, signed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points between the start's sizes and the balanced ones, and which states to make zero."""
+    random = np.random.default_rng(0)
+
+    def for_each_start() -> np.ndarray:
+        return random.random((count, 1))
+
+    def for_each_state() -> np.ndarray:
+        return random.random((count, kinds.max() + 1))[:, kinds]
+
+    near, balanced, _ = problem.sizes
+    way = np.clip(3 * for_each_start() - 1, 0, 1)
+    decades = np.resize(_DECADES, count)[:, None] * (2 * for_each_state() - 1)
+    points = near ** (1 - way) * balanced**way * 10**decades
+
+    points *= np.where(problem.start < 0, -1, 1)
+    if signed:
+        points[(for_each_start() < _SIGNED) & (for_each_state() < 0.5)] *= -1
+    share_of_zeros = for_each_start() * (for_each_start() < (_WITH_ZEROS if signed else 1))
+    return points, for_each_state() < share_of_zeros
+
+
+def _on_faces(problem: Problem, points: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+    """The points with those of their `zeros` that the equations would keep at zero."""
+    zeros = zeros.copy()
+    while True:
+        at = problem.at(np.where(zeros, 0.0, points))
+        fed = (abs(problem.rates) @ np.abs(at.values).T).T != 0
+        if not (zeros & fed).any():
+            return np.where(zeros, 0.0, points)
+        zeros &= ~fed
+
+
+def _kinds(problem: Problem) -> np.ndarray:
+    """A number for each state. States are of one kind if their terms have the same shapes."""
+    terms, rates = problem.flat.terms, problem.rates
+    degrees = np.abs(terms.exponents).sum(axis=1)
+    numbers: dict[frozenset[tuple[bool, float, bool]], int] = {}
+    kinds = []
+    for row, state in enumerate(problem.unknowns):
+        entries = slice(*rates.indptr[row : row + 2])
+        used = rates.indices[entries]
+        has_state = ((terms.factors[used] == state) & terms.is_factor[used]).any(axis=1)
+        shapes = frozenset(zip(rates.data[entries] > 0, degrees[used], has_state, strict=True))
+        kinds.append(numbers.setdefault(shapes, len(numbers)))
+    return np.array(kinds)

@@ -1,0 +1,98 @@
+"""Models whose equilibria and R0 have closed forms, and changes of their units."""
+
+import numpy as np
+import sympy as sp
+
+from multiscale import Model, Strata
+from multiscale.model.nodes import symbol
+from multiscale.model.scales import inlined_field, inlined_start
+
+
+def in_other_units(model, factors, time):
+    """The model of factors[x] times each state x, whose rates are `time` times as fast."""
+    old = {symbol(name): symbol(name) / symbol(f"unit_{name}") for name in model.states}
+    field, start = inlined_field(model), inlined_start(model)
+    speed = {x: symbol("unit_time") * symbol(f"unit_{x}") for x in field}
+    return Model(
+        {x.name: speed[x] * rate.xreplace(old) for x, rate in field.items()},
+        {x.name: symbol(f"unit_{x}") * value for x, value in start.items()},
+        {**model.parameters, "unit_time": time, **{f"unit_{n}": f for n, f in factors.items()}},
+    )
+
+
+def multiplied_out(model):
+    equations = {x.name: sp.expand(rate) for x, rate in inlined_field(model).items()}
+    return Model(equations, model.initial, model.parameters)
+
+
+SEIR = Model(
+    {
+        "S": "m*(S + E + I + R) - b*S*I/N - m*S",
+        "E": "b*S*I/N - (a + m)*E",
+        "I": "a*E - (g + m)*I",
+        "R": "g*I - m*R",
+        "C": "a*E",
+    },
+    {"S": 1e6 - 1, "E": 0, "I": 1, "R": 0, "C": 0},
+    {"m": 4e-5, "b": 1.5, "a": 0.125, "g": 0.2, "N": 1e6},
+)
+ROSS = Model(
+    {"I": "b*(N - I)*W - g*I", "W": "a*(1 - W)*I - m*W"},
+    {"I": 1, "W": 0},
+    {"a": 2, "b": 0.3, "g": 0.5, "m": 0.1, "N": 10},
+)
+VIRUS = Model(
+    {"T": "s - d*T - b*T*V", "I": "b*T*V - k*I", "V": "p*I - c*V - b*T*V"},
+    {"T": 1e3, "I": 0, "V": 1e-3},
+    {"s": 1e4, "d": 0.01, "b": 2.4e-8, "k": 1, "p": 3000, "c": 23},
+)
+CHEMOSTAT = Model(
+    {"S": "D*(F - S) - r*S*X/(K + S)/Y", "X": "X*(r*S/(K + S) - D)"},
+    {"S": 0, "X": 1e-6},
+    {"D": 0.25, "F": 10, "r": 1, "K": 0.3, "Y": 0.5},
+)
+TOGGLE = Model(
+    {"u": "a/(1 + v^n) - u", "v": "a/(1 + u^n) - v"}, {"u": 0, "v": 0}, {"a": 10, "n": 2}
+)
+PREDATION = Model({"x": "x*(2 - y)", "y": "y*(x - 3)"}, {"x": 1, "y": 1})
+ALLEE = Model({"N": "N*(N/A - 1)*(1 - N/K)"}, {"N": 1}, {"A": 1e3, "K": 1e9})
+NERVE = Model(
+    {
+        "V": "-120*m^3*h*(V - 50) - 36*n^4*(V + 77) - 0.3*(V + 54.387)",
+        "m": "0.1*(V + 40)/(1 - exp(-(V + 40)/10))*(1 - m) - 4*exp(-(V + 65)/18)*m",
+        "h": "0.07*exp(-(V + 65)/20)*(1 - h) - h/(1 + exp(-(V + 35)/10))",
+        "n": "0.01*(V + 55)/(1 - exp(-(V + 55)/10))*(1 - n) - 0.125*exp(-(V + 65)/80)*n",
+    },
+    {"V": -20, "m": 0, "h": 1, "n": 0},
+)
+
+# SIR with births in each patch of a ring, where everyone moves to either side at the rate `move`.
+RING = {"b": 0.6, "m": 0.02, "g": 0.2, "move": 0.05, "N": 1e6}
+_PATCH = {
+    "S": "m*N - b*{S}*{I}/N - m*{S}",
+    "I": "b*{S}*{I}/N - (g + m)*{I}",
+    "R": "g*{I} - m*{R}",
+}
+
+
+def ring_written_out(patches):
+    equations, initial = {}, {}
+    for i in range(patches):
+        own = {x: f"{x}{i}" for x in _PATCH}
+        for x, rate in _PATCH.items():
+            sides = f"{x}{(i - 1) % patches} + {x}{(i + 1) % patches}"
+            equations[own[x]] = f"{rate.format(**own)} + move*({sides} - 2*{own[x]})"
+        initial |= {own["S"]: "N", own["I"]: int(i == 0), own["R"]: 0}
+    return Model(equations, initial, RING)
+
+
+def ring_as_strata(patches):
+    sides = np.roll(np.eye(patches), 1, axis=0) + np.roll(np.eye(patches), -1, axis=0)
+    table = {"patch": np.arange(patches), "seed": np.eye(patches)[0]}
+    matrices = {"sides": {"axis": "patch", "classes": table["patch"], "values": sides}}
+    equations = {
+        x: f"{rate.format(S='S', I='I', R='R')} + move*(contact({x}, sides) - 2*{x})"
+        for x, rate in _PATCH.items()
+    }
+    strata = Strata(table, ["patch"], [*_PATCH], matrices)
+    return Model(equations, {"S": "N", "I": "seed", "R": 0}, RING, strata=strata)
