@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from multiscale.errors import (
+    AccuracyWarning,
     InputError,
     MultiscaleError,
     ReductionError,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "InputError",
     "Model",
     "MultiscaleError",

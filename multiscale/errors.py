@@ -1,4 +1,4 @@
-"""The three ways in which a job ends without a result, and the one warning."""
+"""The three ways in which a job ends without a result, and the two warnings."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -41,6 +41,10 @@ class ReductionError(MultiscaleError):
 
 class ReductionWarning(UserWarning):
     """A reduced model was made, but it does not hold on the whole horizon."""
+
+
+class AccuracyWarning(UserWarning):
+    """A solution was found, but it may miss its tolerance. The result's record says so too."""
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:

@@ -1,5 +1,6 @@
 """`simulate`: a Model's solution as labelled data."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,11 +8,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from multiscale.errors import AccuracyWarning
 from multiscale.formats.provenance import attributes
 from multiscale.model.model import Model, check_model
 from multiscale.solvers.integrate import MAX_STEPS, integrate
 from multiscale.solvers.numeric.form import NumericalForm, Values
-from multiscale.solvers.options import check_tolerances, read_driver, read_solver, read_times
+from multiscale.solvers.options import (
+    check_tolerances,
+    read_driver,
+    read_solver,
+    read_times,
+    recorded_tolerances,
+)
 from multiscale.solvers.start import start_of
 
 if TYPE_CHECKING:
@@ -25,7 +33,7 @@ def simulate(
     times: ArrayLike | None = None,
     *,
     rtol: float = 1e-6,
-    atol: float = 1e-9,
+    atol: float | None = None,
     solver: "str | diffrax.AbstractSolver | None" = None,
     max_steps: int = MAX_STEPS,
     driver: str = "auto",
@@ -37,8 +45,11 @@ def simulate(
     model : Model
     times : array_like, optional
         The times to save, in any order. By default, 201 from 0 to the model's horizon.
-    rtol, atol : float
+    rtol : float
         Each step keeps the error of each state within ``atol + rtol*abs(state)``.
+    atol : float, optional
+        By default each state has its own, which follows its size, so that units do not matter.
+        A state that falls very low and can come back is then followed all the way down.
     solver : str or diffrax.AbstractAdaptiveSolver, optional
         One of diffrax's solvers, or its name, such as "Tsit5". The default is Rodas5P, a
         Rosenbrock method for stiff problems.
@@ -60,6 +71,12 @@ def simulate(
         If an argument is wrong, or the start is not finite.
     SolveError
         If the integration stops early. The message says when and why.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a state could not be followed as far down as it needs. The attribute `warning` of the
+        result has the same text.
 
     Examples
     --------
@@ -91,10 +108,14 @@ def simulate(
         values = {name: value[..., position] for name, value in values.items()}
 
     result = labelled(model, wanted, values)
-    result.attrs = attributes(model) | {"rtol": rtol, "atol": atol, "max_steps": float(max_steps)}
+    result.attrs = attributes(model) | recorded_tolerances(rtol, atol)
+    result.attrs["max_steps"] = float(max_steps)
     result.attrs["steps"] = path.steps
     result.attrs["solver"] = "Rodas5P" if chosen is None else type(chosen).__name__
     result.attrs["driver"] = driver
+    if path.doubt:
+        result.attrs["warning"] = path.doubt
+        warnings.warn(f"In '{model.name}': {path.doubt}", AccuracyWarning, stacklevel=2)
     return result
 
 

@@ -33,7 +33,10 @@ Order = Annotated[int, typer.Option(metavar="K", help="Correction terms, 0 to 3.
 Reduced = Annotated[bool, typer.Option("--reduced", help="Solve the reduced model.")]
 Points = Annotated[int, typer.Option(metavar="N", min=2, help="Equally spaced times.")]
 Rtol = Annotated[float, typer.Option(metavar="R", help="Relative tolerance.")]
-Atol = Annotated[float, typer.Option(metavar="A", help="Absolute tolerance.")]
+Atol = Annotated[
+    float | None,
+    typer.Option(metavar="A", help="Absolute tolerance. By default it follows each state's size."),
+]
 MaxSteps = Annotated[int, typer.Option(metavar="N", help="The limit on the steps of a run.")]
 Fast = Annotated[
     str | None, typer.Option(metavar="A,B,...", help="Put eps into these flows, rates or states.")

@@ -15,7 +15,7 @@ def simulate(
     order: common.Order = 0,
     points: common.Points = 201,
     rtol: common.Rtol = 1e-6,
-    atol: common.Atol = 1e-9,
+    atol: common.Atol = None,
     solver: Annotated[
         str, typer.Option(metavar="NAME", help="Or one of diffrax's, such as Tsit5 or Kvaerno5.")
     ] = "Rodas5P",

@@ -29,7 +29,7 @@ def sweep(
     totals: Annotated[bool, typer.Option("--totals", help="Add up the cells.")] = False,
     points: common.Points = 101,
     rtol: common.Rtol = 1e-6,
-    atol: common.Atol = 1e-9,
+    atol: common.Atol = None,
     max_steps: common.MaxSteps = 100_000,
     driver: Annotated[str, option("auto|kernel|xla|direct", "What runs the steps.")] = "auto",
     device: Annotated[str, option("auto|cpu|gpu", "Where they run.")] = "auto",

@@ -18,6 +18,7 @@ from multiscale.fitting.result import Estimate, Fit
 from multiscale.fitting.unknowns import Unknowns, read_unknowns
 from multiscale.model.model import Model, check_model
 from multiscale.reduction.reduce import derive
+from multiscale.solvers.options import recorded_tolerances
 from multiscale.sweeps.engine import runs_that_fit
 from multiscale.sweeps.job import models_for
 
@@ -63,6 +64,8 @@ def fit(
     estimates, warnings = _intervals(unknowns, best, others, loss, given, means, slopes)
     if reduced and (fault := _fault_of_reduction(observed.with_values(values))):
         warnings.insert(0, f"At the estimates the reduction fails. {fault}")
+    if prediction.doubt:
+        warnings.insert(0, f"At the estimates the solution is in doubt. {prediction.doubt}")
     guess = dict(zip(unknowns.names, unknowns.values(unknowns.guess), strict=True))
     fine = np.union1d(np.linspace(0, end, 400), given.times)
 
@@ -80,8 +83,7 @@ def fit(
         warnings=tuple(warnings),
         notes=given.notes,
         _settings={
-            "rtol": RTOL,
-            "atol": prediction.atol,
+            **recorded_tolerances(RTOL, None),
             "starts": starts,
             "bounds": dict(bounds or {}),
         }

@@ -11,7 +11,8 @@ from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.choice import for_one_solve
 from multiscale.solvers.drivers.direct import Direct
 from multiscale.solvers.numeric.form import NumericalForm
-from multiscale.solvers.start import start_of
+from multiscale.solvers.numeric.system import System
+from multiscale.solvers.passes import DOUBTS, solved
 from multiscale.solvers.step.control import Status
 from multiscale.sweeps.batches import batch_of
 from multiscale.sweeps.designs import Design
@@ -25,7 +26,10 @@ _NUDGE = 1e-5
 
 
 class Prediction:
-    """`model` has the observed names as its outputs. `names` are those of the unknowns in it."""
+    """`model` has the observed names as its outputs. `names` are those of the unknowns in it.
+
+    `doubt` says why the last solution of `with_slopes` may be wrong, if it may.
+    """
 
     def __init__(self, model: Model, unknowns: Unknowns, names: list[str]) -> None:
         self.model = model
@@ -34,15 +38,14 @@ class Prediction:
         self.form = NumericalForm(model)
         self._is_small = for_one_solve(self.form.system) == "direct"
         self.engine = Engine("direct" if self._is_small else "auto", "cpu")
-        sizes = [size for v in start_of(model).values() if (size := float(np.abs(v).max()))]
-        self.atol = 1e-2 * RTOL * min(sizes, default=1.0)
+        self.doubt: str | None = None
 
     def _design(self, points: np.ndarray) -> Design:
         return dict(zip(self.names, self.unknowns.values(points).T, strict=True))
 
     def paths(self, points: np.ndarray, times: np.ndarray, rtol: float) -> np.ndarray:
         """(points, times, outputs), and NaN where a run fails."""
-        job = Job((self.model,), {}, "full", times, rtol, self.atol, MAX_STEPS, True, self.engine)
+        job = Job((self.model,), {}, "full", times, rtol, None, MAX_STEPS, True, self.engine)
         return np.stack(list(job.run(self._design(points))["values"].values()), axis=-1)
 
     def with_slopes(self, point: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,14 +54,16 @@ class Prediction:
         design = self._design(np.vstack([point, point + moves, point - moves]))
         ordered, position = np.unique(times, return_inverse=True)
         start = starts(self.model, design, self.engine, RTOL)[0]
-        batch = batch_of(self.form, design, start, ordered, RTOL, self.atol, MAX_STEPS)
+        batch = batch_of(self.form, design, start, ordered, RTOL, None, MAX_STEPS)
 
         if self._is_small:
             means, slopes = self._on_the_same_steps(design, batch)
         else:
             from multiscale.fitting.tangents import by_tangents
 
-            means, slopes = by_tangents(self.form.system, batch, _NUDGE)
+            first = self.engine.solve(self.form.system, batch.take(slice(1)))
+            self.doubt = DOUBTS.get(first.doubts[0])
+            means, slopes = by_tangents(first.last_pass(0), batch, _NUDGE)
         return means[position], slopes[position]
 
     def _on_the_same_steps(self, design: Design, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -67,19 +72,30 @@ class Prediction:
         This is Bock's internal numerical differentiation (1981). With its steps fixed the solution
         is smooth in the unknowns, so differences hold none of the noise of the step-size control.
         """
-        direct, outcome = Direct(self.form.system), Outcome.empty(batch)
-        ends = [0.0]
-        direct(batch.take(slice(1)), outcome.part(slice(1)), ends.append)
+        # The times at which the steps of each pass end.
+        ends: list[list[float]] = []
 
-        if outcome.status[0] == Status.ARRIVED:
+        def solve(stepped: System, runs: Batch) -> Outcome:
+            into = Outcome.empty(runs)
+            ends.append([0.0])
+            Direct(stepped, watched=True)(runs, into, ends[-1].append if len(runs) == 1 else None)
+            return into
+
+        first = solved(self.form.system, batch.take(slice(1)), solve)
+        self.doubt = DOUBTS.get(first.doubts[0])
+
+        if first.outcome.status[0] == Status.ARRIVED:
+            kept = max(i for i, (_, runs) in enumerate(first.passes) if len(runs))
             # Where an unknown moves a switch, the steps on either side stretch with it.
-            switches, first = np.unique(batch.stops[0], return_index=True)
-            first[-1] = -1
-            stops = np.array([np.interp(ends, switches, own[first]) for own in batch.stops])
-            keep_all = self.form.system.by_state(np.inf)
-            settings = batch.settings._replace(atol=keep_all, max_steps=np.inf)
-            direct(replace(batch, stops=stops, settings=settings), outcome)
+            switches, places = np.unique(batch.stops[0], return_index=True)
+            places[-1] = -1
+            stops = np.array([np.interp(ends[kept], switches, own[places]) for own in batch.stops])
+            settings = batch.settings._replace(
+                strictness=0.0, max_steps=len(ends[kept]) + MAX_STEPS
+            )
+            outcome = first.last_pass(0).made(replace(batch, stops=stops, settings=settings), solve)
         else:
+            outcome = Outcome.empty(batch)
             for values in leaves(outcome.saved):
                 values[:] = np.nan
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from multiscale.errors import InputError
 
-MODEL, RESULT, SWEEP_FOLDER = 1, 1, 1
+MODEL, RESULT, SWEEP_FOLDER = 1, 1, 2
 
 
 def check_format(found: Any, newest: int, place: object = "the file") -> None:

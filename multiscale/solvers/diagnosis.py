@@ -34,8 +34,8 @@ def diagnose(
     undefined = "Look for a division by zero, an overflow, or a negative number in sqrt or log."
     if out_of_steps:
         return (
-            "it reached the limit on steps. Look for a fast oscillation, or a where() on a state "
-            "that flips back and forth. Else loosen the tolerances or raise the limit."
+            "it reached the limit on steps. Look for a fast oscillation, or for switches on "
+            "states that pile up. Else loosen the tolerances or raise the limit."
         )
     if name := first_not_finite(model, {n: last[n] for n in model.constraints}):
         return f"the constraint has no solution for {name} near its start. Give a better guess."

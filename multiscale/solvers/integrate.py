@@ -14,10 +14,12 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.arithmetic.state import each, mapped
 from multiscale.solvers.diagnosis import diagnose
-from multiscale.solvers.drivers.batch import Batch, Outcome
-from multiscale.solvers.drivers.choice import driver_of, for_one_solve
+from multiscale.solvers.drivers.batch import Atol, Batch, Outcome
+from multiscale.solvers.drivers.choice import able, driver_of, for_one_solve
 from multiscale.solvers.numeric.form import NumericalForm, Values
-from multiscale.solvers.step.control import Settings, Status
+from multiscale.solvers.numeric.system import System
+from multiscale.solvers.passes import DOUBTS, solved
+from multiscale.solvers.step.control import Status
 
 MAX_STEPS = 1_000_000
 # The times at which analysis samples a path, unless it has a reason for more.
@@ -31,6 +33,7 @@ class Path:
     """A solution. Each of `states` has the times as its last axis.
 
     After a failure, it holds the times that were reached, and `last` is where it stopped.
+    `doubt` says why it may be wrong, if the default atol could not be made fine enough.
     """
 
     model: Model
@@ -39,6 +42,7 @@ class Path:
     last: Values
     steps: int
     failure: SolveError | None
+    doubt: str | None = None
 
     def checked(self) -> "Path":
         if self.failure:
@@ -71,7 +75,7 @@ def integrate(
     times: ArrayLike,
     *,
     rtol: float,
-    atol: float | Mapping[str, float],
+    atol: Atol,
     begin: float = 0.0,
     max_steps: int = MAX_STEPS,
     driver: str | None = None,
@@ -88,14 +92,18 @@ def integrate(
     stops = form.switch_times(begin, end)
     if stops is None:
         stops = np.array([begin, end])
-    settings = Settings.of(rtol, system.by_state(atol), system.longest_step(end - begin), max_steps)
     parameters, columns, _ = form.constants
     one_run = mapped(lambda values: values[None], (parameters, columns, system.pack(start), stops))
 
-    batch = Batch(*one_run, times, settings)
-    outcome = Outcome.empty(batch, with_last=True)
-    driver_of(system, driver or for_one_solve(system), solver)(batch, outcome)
+    def solve(stepped: System, batch: Batch) -> Outcome:
+        name = able(stepped, driver or for_one_solve(system))
+        into = Outcome.empty(batch, with_last=True)
+        driver_of(stepped, name, atol is None, solver)(batch, into)
+        return into
 
+    outcome, doubts, _ = solved(
+        system, Batch.of(system, one_run, times, rtol, atol, max_steps), solve
+    )
     assert outcome.last is not None
     last = system.unpack(each(lambda values: values[0], outcome.last))
     status, steps, reached = outcome.status[0], int(outcome.steps[0]), float(outcome.reached[0])
@@ -107,7 +115,7 @@ def integrate(
         failure = SolveError(message, reached, out_of_steps)
         count = int(np.searchsorted(times, reached))
     states = {n: values[..., :count] for n, values in system.unpack(outcome.saved_of(0)).items()}
-    return Path(model, times[:count], states, last, steps, failure)
+    return Path(model, times[:count], states, last, steps, failure, DOUBTS.get(doubts[0]))
 
 
 def sampled(form: NumericalForm, start: Values, times: np.ndarray, **settings: Any) -> Path:

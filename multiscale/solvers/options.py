@@ -12,15 +12,29 @@ from multiscale.model.evaluate import cell_outputs
 from multiscale.model.model import Model
 from multiscale.solvers.drivers.choice import DRIVERS, check_driver, for_one_solve
 from multiscale.solvers.numeric.form import NumericalForm
+from multiscale.solvers.step.sizes import first_share
+
+# What the recorded atol is a multiple of.
+ABSOLUTE_UNIT, RELATIVE_UNIT = "unit of each state", "size of each state"
 
 
 def check_tolerances(rtol: Any, atol: Any, max_steps: Any) -> None:
     if not (isinstance(rtol, numbers.Real) and 1e-14 <= float(rtol) < 1):
         raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol!r}. Try 1e-6.")
-    if not (isinstance(atol, numbers.Real) and 0 < float(atol) < np.inf):
-        raise InputError(f"atol must be positive and finite, not {atol!r}. Try 1e-9.")
+    if not (atol is None or (isinstance(atol, numbers.Real) and 0 < float(atol) < np.inf)):
+        raise InputError(
+            f"atol must be positive and finite, not {atol!r}. Leave it out, and it follows the "
+            "size of each state."
+        )
     if not (isinstance(max_steps, numbers.Integral) and int(max_steps) > 0):
         raise InputError(f"max_steps must be a positive whole number, not {max_steps!r}.")
+
+
+def recorded_tolerances(rtol: float, atol: float | None) -> dict[str, Any]:
+    """For the attributes of a result. The default atol is a share of the size of each state."""
+    if atol is None:
+        return {"rtol": float(rtol), "atol": first_share(rtol), "atol_unit": RELATIVE_UNIT}
+    return {"rtol": float(rtol), "atol": float(atol), "atol_unit": ABSOLUTE_UNIT}
 
 
 def check_points(model: Model, points: int) -> None:

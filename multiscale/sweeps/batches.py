@@ -1,6 +1,6 @@
 """From a design to what a driver takes. Values by name have the runs as their last axis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 import sympy as sp
@@ -11,11 +11,10 @@ from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions, needed
 from multiscale.solvers.arithmetic.state import State
-from multiscale.solvers.drivers.batch import Batch
+from multiscale.solvers.drivers.batch import Atol, Batch
 from multiscale.solvers.integrate import SHORTEST_SPAN
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.numeric.switches import stands_apart
-from multiscale.solvers.step.control import Settings
 from multiscale.sweeps.designs import Design
 
 
@@ -80,7 +79,7 @@ def batch_of(
     start: Values,
     times: np.ndarray,
     rtol: float,
-    atol: float | Mapping[str, float],
+    atol: Atol,
     max_steps: int,
 ) -> Batch:
     system, given = form.system, constants_of(form.model, design)
@@ -90,11 +89,10 @@ def batch_of(
         columns = [np.broadcast_to(values[name], count(design)) for name in names]
         return np.array(columns).reshape(-1, count(design)).T
 
-    return Batch(
-        side_by_side(given, system.model.parameters),
+    runs = (
+        side_by_side(given, system.parameters),
         tuple(given[name].T for name in system.columns),
         State(side_by_side(start, system.shared), [start[name].T for name in system.cells]),
         _stops(form, design, end),
-        times,
-        Settings.of(rtol, system.by_state(atol), system.longest_step(end), max_steps),
     )
+    return Batch.of(system, runs, times, rtol, atol, max_steps)

@@ -4,6 +4,7 @@ import numbers
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from multiscale.model.model import Model
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.choice import (
     Driver,
+    able,
     check_driver,
     driver_of,
     for_sweep_on_cpu,
     may_have_gpu,
 )
 from multiscale.solvers.numeric.system import System, system_of
+from multiscale.solvers.passes import Solved, solved
 
 CHUNK_VALUES = 2**22
 _CPU_ONLY = {"kernel": "The kernel", "direct": "The direct driver"}
@@ -84,16 +87,20 @@ class Engine:
     def check(self, model: Model) -> None:
         check_driver(system_of(model), self.driver, model.name)
 
-    def solve(self, system: System, batch: Batch) -> Outcome:
+    def solve(self, system: System, batch: Batch) -> Solved:
+        """The runs of a batch of a model's own System."""
+        return solved(system, batch, partial(self._in_threads, self.driver_for(system)))
+
+    def _in_threads(self, chosen: str, system: System, batch: Batch) -> Outcome:
         """Threads take blocks of runs, short enough to even them out and to let Ctrl-C through."""
-        name, workers = self.driver_for(system), self.workers or cores()
+        name, workers = able(system, chosen), self.workers or cores()
         driver: Driver
         if name == "xla":
             driver, block, workers = self._xla(system, len(batch.times), workers)
         else:
-            driver = driver_of(system, name)
+            driver = driver_of(system, name, watched=batch.guess is not None)
             in_lanes = name == "kernel" and not system.size
-            fewest, most = (16, 8192 // system.model.size) if in_lanes else (1, 4)
+            fewest, most = (16, 8192 // system.states) if in_lanes else (1, 4)
             block = int(np.clip(len(batch) // (4 * workers), fewest, most))
 
         outcome = Outcome.empty(batch)
@@ -108,7 +115,7 @@ class Engine:
 
         from multiscale.solvers.drivers.xla import Xla
 
-        gpus, states = self._gpus(), system.model.size
+        gpus, states = self._gpus(), system.states
         devices = gpus or jax.local_devices(backend="cpu")
         # A GPU takes all that fits its memory, and a CPU what fits its cache.
         each = runs_that_fit(states * times) if gpus else runs_that_fit(states, 4096, 128)

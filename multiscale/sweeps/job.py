@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from multiscale.model.evaluate import Evaluator, cell_outputs
+from multiscale.model.memo import remembered
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
@@ -27,7 +28,9 @@ KINDS = ("full", "reduced", "error")
 STATUSES = (
     *("", "ok", "singular", "step limit"),
     *("bad start", "layer unsettled", "other branch", "not attracting"),
+    "doubtful",
 )
+DOUBTFUL = STATUSES.index("doubtful")
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Job:
     kind: str
     times: np.ndarray
     rtol: float
-    atol: float
+    atol: float | None
     max_steps: int
     totals: bool
     engine: Engine
@@ -56,8 +59,10 @@ class Job:
             values = {name: values[name] - reduced[name] for name in values if name in reduced}
             # At t = 0 the two differ by the whole layer, however small eps is.
             late = (np.abs(v[:, self.times > 0]).reshape(len(v), -1) for v in values.values())
+            has_values = (status == Status.ARRIVED) | (status == DOUBTFUL)
+            takes_second = has_values & (second != Status.ARRIVED)
             answers = {
-                "status": np.where(status == Status.ARRIVED, second, status),
+                "status": np.where(takes_second, second, status),
                 "steps": steps + more,
                 "error": np.max([sizes.max(axis=1, initial=0.0) for sizes in late], axis=0),
             }
@@ -71,7 +76,7 @@ class Job:
         start, faults = starts(model, design, self.engine, self.rtol)
         form = NumericalForm(model)
         batch = batch_of(form, design, start, ordered, self.rtol, self.atol, self.max_steps)
-        outcome = self.engine.solve(form.system, batch)
+        outcome, doubts, _ = self.engine.solve(form.system, batch)
         evaluate = evaluator_of(form, design, outcome.saved, ordered)
         status = np.where(faults > 0, faults, outcome.status).astype(np.int8)
         until = np.where(
@@ -81,6 +86,7 @@ class Job:
             valid = attracts_until(model, design, evaluate)
             status[valid < np.inf] = STATUSES.index("not attracting")
             until = np.minimum(until, valid)
+        status[(status == Status.ARRIVED) & (doubts > 0)] = DOUBTFUL
         lost = ordered[:, None] > until
         values, states = {}, set(model.states)
         for name, value in outputs_of(evaluate, lost.shape).items():
@@ -120,11 +126,16 @@ def models_for(
         return (model,), {}
     taken = names_of(model)
     aliases = {name: fresh(f"{name}_start", taken) for name in design if name in model.states}
-    key, kept = (order, tuple(aliases)), model._memo.get("swept reduction")
-    if kept is None or kept[:2] != (key, model):
+
+    # Copies of a model with other values share this, so the last one that was reduced is kept.
+    recent: dict[Any, tuple[Model, Model]] = remembered(model, "swept reduction", dict)
+    key = (order, tuple(aliases), model)
+    pair = recent.get(key)
+    if pair is None:
         full = _with_parameters_for(model, aliases)
-        kept = model._memo["swept reduction"] = key, model, full, derive(full, order)
-    return kept[2:] if kind == "error" else kept[3:], aliases
+        recent.clear()
+        pair = recent[key] = full, derive(full, order)
+    return pair if kind == "error" else pair[1:], aliases
 
 
 def _with_parameters_for(model: Model, aliases: dict[str, str]) -> Model:

@@ -68,7 +68,7 @@ def _layer_ends(
             break
         part, begun = ({n: v[..., waiting] for n, v in d.items()} for d in (rows, start))
         batch = batch_of(form, part, begun, span * _WINDOW, tight, atol, 20_000)
-        outcome = engine.solve(form.system, batch)
+        outcome = engine.solve(form.system, batch).outcome
         paths, resting = form.system.unpack(outcome.saved), outcome.status == Status.ARRIVED
         for name, tail in layer.tails.items():
             end, misfit = _fitted(paths[name], len(tail) - 1)

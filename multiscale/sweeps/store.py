@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,30 @@ from multiscale.formats.files import read_text, replacing, write_files
 from multiscale.formats.model_file import from_toml
 from multiscale.formats.model_writer import to_toml
 from multiscale.model.model import Model
+from multiscale.solvers.options import ABSOLUTE_UNIT
 from multiscale.sweeps.designs import Design
 
 # All that a kill can leave before sweep.json is written. The folder is deleted in the end.
 _BEGUN = re.compile(r"model\.toml|\.(model\.\d+\.toml|sweep\.\d+\.json)")
+# Format 1 has no atol_unit, since its atol was always absolute, and by default this.
+_FORMER_ATOL = 1e-9
 
 
 def _digest(column: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(column, "<f8").data).hexdigest()
+
+
+def _folder_of(out: Path) -> Path:
+    return out.with_name(f"{out.name}.parts")
+
+
+def former_default(out: Path) -> float | None:
+    """The atol with which a sweep of format 1 goes on, if it was begun at that time's default."""
+    with suppress(InputError, ValueError, KeyError, TypeError):
+        found = json.loads(read_text(_folder_of(out) / "sweep.json"))
+        if (found["format"], found["atol"]) == (1, _FORMER_ATOL):
+            return _FORMER_ATOL
+    return None
 
 
 class Store:
@@ -41,7 +58,7 @@ class Store:
         settings: dict[str, Any],
         chunk: int,
     ) -> None:
-        self.folder, self.chunk = out.with_name(f"{out.name}.parts"), chunk
+        self.folder, self.chunk = _folder_of(out), chunk
         self._text = to_toml(model)
         identity = {"design": {name: _digest(values) for name, values in design.items()}}
         self._identity = identity | {"times": _digest(times)} | settings
@@ -62,6 +79,8 @@ class Store:
         versions.check_format(version, versions.SWEEP_FOLDER, self.folder)
         if type(self.chunk) is not int or self.chunk < 1:
             raise InputError(f"{self.folder}: sweep.json is damaged. Delete that folder.")
+        if version == 1:
+            found["atol_unit"] = ABSOLUTE_UNIT
         changed = [name for name, value in self._identity.items() if found.get(name) != value]
         stored = self.folder / "model.toml"
         text = read_text(stored)

@@ -3,27 +3,29 @@
 import numbers
 import os
 import shutil
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from multiscale import limits
-from multiscale.errors import InputError
+from multiscale.errors import AccuracyWarning, InputError
 from multiscale.formats.provenance import attributes
 from multiscale.formats.results import check_suffix, load_result
 from multiscale.model.evaluate import cell_outputs
 from multiscale.model.model import Model, check_model
-from multiscale.solvers.options import check_tolerances, read_times
+from multiscale.solvers.options import check_tolerances, read_times, recorded_tolerances
 from multiscale.sweeps import output
 from multiscale.sweeps.batches import count
 from multiscale.sweeps.cluster import on_cluster
 from multiscale.sweeps.designs import Design, read_design
 from multiscale.sweeps.engine import Engine, runs_that_fit
-from multiscale.sweeps.job import KINDS, Job, models_for
-from multiscale.sweeps.store import Store
+from multiscale.sweeps.job import DOUBTFUL, KINDS, Job, models_for
+from multiscale.sweeps.store import Store, former_default
 
 DEFAULT_POINTS = 101
 
@@ -34,7 +36,7 @@ def sweep(
     times: ArrayLike | None = None,
     *,
     rtol: float = 1e-6,
-    atol: float = 1e-9,
+    atol: float | None = None,
     max_steps: int = 100_000,
     kind: str = "full",
     order: int = 0,
@@ -71,20 +73,37 @@ def sweep(
     for name in design.keys() & model.parameters.keys() - models[-1].parameters.keys():
         models[-1].with_values({name: design[name][0]})
     engine.check(models[-1])
+    if out is not None and atol is None:
+        atol = former_default(Path(out))
     job = Job(models, aliases, kind, wanted, rtol, atol, max_steps, bool(totals), engine)
     settings = {"kind": kind, "order": int(order), "totals": int(job.totals)}
-    settings |= {"rtol": float(rtol), "atol": float(atol), "max_steps": int(max_steps)}
+    settings |= recorded_tolerances(rtol, atol) | {"max_steps": int(max_steps)}
     labels = _labels(model, design, named, job, settings)
     size = int(chunk or runs_that_fit(model.size * len(wanted)))
     if out is None:
         if not (chunk or progress or client):
             size = runs_that_fit(model.size * len(wanted), 2**25, 2**17)
         chunks = _chunks(job, design, size, client, progress, lambda index: False)
-        return labels.dataset(output.gathered(chunks, size, runs))
+        return _with_warning(labels, output.gathered(chunks, size, runs))
     store = Store(Path(out), model, design, wanted, settings, size)
     for index, answers in _chunks(job, design, store.chunk, client, progress, store.has):
         store.put(index, answers)
     return _finished(Path(out), store, labels, runs)
+
+
+def _with_warning(labels: output.Labels, answers: dict[str, Any]) -> xr.Dataset:
+    _warn_of_doubts(answers)
+    return labels.dataset(answers)
+
+
+def _warn_of_doubts(answers: dict[str, Any]) -> None:
+    if doubtful := np.count_nonzero(answers["runs"]["status"] == DOUBTFUL):
+        warnings.warn(
+            f"The status of {doubtful:,} of the runs is 'doubtful': a state could not be followed "
+            "as far down as it needs, so their values may be wrong. Simulate one to see why.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def _check_options(kind: str, order: int, chunk: int | None) -> None:
@@ -160,6 +179,6 @@ def _finished(out: Path, store: Store, labels: output.Labels, runs: int) -> xr.D
 
     output.write(out, labels, parts(), runs)
     store.remove()
-    if out.suffix.lower() == ".nc":
-        return load_result(out)
-    return labels.dataset(output.gathered(summaries, store.chunk, runs))
+    answers = output.gathered(summaries, store.chunk, runs)
+    _warn_of_doubts(answers)
+    return load_result(out) if out.suffix.lower() == ".nc" else labels.dataset(answers)

@@ -1,13 +1,18 @@
 """What every driver takes and what it fills in: some runs of one System."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from multiscale.solvers.arithmetic.state import State, each, mapped
-from multiscale.solvers.numeric.system import Constants
+from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.step.control import Settings
+from multiscale.solvers.step.sizes import first_guess
+
+# One for all states, one for each by name, or None for the default, which follows their sizes.
+Atol = float | Mapping[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,8 @@ class Batch:
         Its arrays have the runs first.
     stops : ndarray, shape (runs, stops)
         The beginning, the switch times and the end, which repeats to fill the row.
+    guess : ndarray, shape (runs,), or None
+        The first tolerance of a state that starts at 0. None if atol was given.
     """
 
     parameters: np.ndarray
@@ -31,6 +38,24 @@ class Batch:
     stops: np.ndarray
     times: np.ndarray
     settings: Settings
+    guess: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        runs: tuple[np.ndarray, tuple[np.ndarray, ...], State, np.ndarray],
+        times: np.ndarray,
+        rtol: float,
+        atol: Atol,
+        max_steps: int,
+    ) -> "Batch":
+        """`runs` has the parameters, the columns, the start and the stops."""
+        parameters, columns, start, stops = runs
+        longest = system.longest_step(stops[0, -1] - stops[0, 0])
+        settings = Settings.of(rtol, system.by_state(atol or 0.0), longest, max_steps)
+        guess = first_guess(start, rtol) if atol is None else None
+        return cls(parameters, columns, start, stops, times, settings, guess)
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -42,7 +67,11 @@ class Batch:
             columns=tuple(column if len(column) == 1 else column[runs] for column in self.columns),
             start=each(lambda values: values[runs], self.start),
             stops=self.stops[runs],
+            guess=None if self.guess is None else self.guess[runs],
         )
+
+    def guess_of(self, run: int) -> Any:
+        return None if self.guess is None else self.guess[run]
 
     def one(self, run: int) -> tuple[Constants, State]:
         """The constants of one run, with its stops as their switches, and its start."""
@@ -54,14 +83,15 @@ class Batch:
 class Outcome(NamedTuple):
     """`saved` has the runs first and the times second, and is NaN from where a run stopped.
 
-    `status`, `steps` and `reached` have the shape (runs,). `last` is the state at the time that
-    was reached, or None if nobody wants it.
+    `status`, `steps`, `reached` and the `alarm` of the Watch have the shape (runs,). `last` is the
+    state at the time that was reached, or None if nobody wants it.
     """
 
     saved: State
     status: Any
     steps: Any
     reached: Any
+    alarm: Any
     last: State | None = None
 
     @classmethod
@@ -69,9 +99,9 @@ class Outcome(NamedTuple):
         def over_times(start: np.ndarray) -> np.ndarray:
             return np.empty((len(batch), len(batch.times), *start.shape[1:]))
 
-        status, steps, reached = np.zeros((3, len(batch)))
+        status, steps, reached, alarm = np.zeros((4, len(batch)))
         last = each(lambda start: np.empty(start.shape), batch.start) if with_last else None
-        return cls(each(over_times, batch.start), status, steps, reached, last)
+        return cls(each(over_times, batch.start), status, steps, reached, alarm, last)
 
     def part(self, runs: slice) -> "Outcome":
         """A view, for a driver to fill."""
@@ -80,12 +110,15 @@ class Outcome(NamedTuple):
     def saved_of(self, run: int) -> State:
         return each(lambda values: values[run], self.saved)
 
-    def finish(self, run: int, saved: int, status: Any, steps: Any, t: Any, y: State) -> None:
+    def finish(
+        self, run: int, saved: int, status: Any, steps: Any, t: Any, alarm: Any, y: State
+    ) -> None:
         """Record the end of a run that has written its first `saved` times."""
         for values in (self.saved.shared, *self.saved.cells):
             values[run, saved:] = np.nan
         self.status[run] = status
         self.steps[run] = steps
         self.reached[run] = t
+        self.alarm[run] = alarm
         if self.last is not None:
             each(lambda into, values: np.copyto(into[run], values), self.last, y)

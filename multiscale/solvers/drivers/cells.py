@@ -10,9 +10,9 @@ from multiscale.solvers.numeric.system import System
 class Cells:
     """The field, the linear algebra and the step are fused into a loop for each round of totals."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, watched: bool) -> None:
         self._cells = system.size
-        self._code = RowCode(Program.of(system), WIDTH, level=2)
+        self._code = RowCode(Program.of(system, watched), WIDTH, level=2)
 
     def __call__(self, batch: Batch, into: Outcome) -> None:
         program = self._code.program
@@ -22,9 +22,8 @@ class Cells:
 
         for run in range(len(batch)):
             (parameters, columns, stops), start = batch.one(run)
-            memory.begin(stops[0])
             # The padding repeats the last cell, so that it stays finite.
+            memory.begin(stops[0], start, batch.guess_of(run))
             memory.write(program.constants[:2], (parameters, columns))
-            memory.write(program.run.y, start)
             memory.advance(stops, batch.times, into.saved_of(run))
             memory.finish(into, run)

@@ -82,10 +82,11 @@ def for_one_solve(system: System) -> str:
     """The direct driver, unless there are many cells."""
     if not system.size:
         return "direct"
+    system = system.for_steps()
     obstacle = kernel_obstacle(system)
     few_states = FEW_STATES_FOR_XLA if obstacle else FEW_STATES_FOR_KERNEL
     operations = system.size * system.formulas.operations
-    if system.model.size <= few_states and operations <= FEW_OPERATIONS:
+    if system.states <= few_states and operations <= FEW_OPERATIONS:
         return "direct"
     # diffrax is no quicker than our own loop under XLA, and the cache cannot keep its code.
     return "xla" if obstacle or _on_gpu() else "kernel"
@@ -93,17 +94,27 @@ def for_one_solve(system: System) -> str:
 
 def for_sweep_on_cpu(system: System) -> str:
     """A kernel if one takes the model. The number of runs has no say, as chunks must not."""
+    system = system.for_steps()
     if not kernel_obstacle(system):
         return "kernel"
     return "direct" if not system.size and len(system.shared) > MAX_XLA_STATES else "xla"
 
 
-def driver_of(system: System, name: str, solver: Any = None) -> Driver:
-    """One of DRIVERS, for a System. `solver` is one of diffrax's, for that driver."""
+def able(system: System, name: str) -> str:
+    """The driver that was chosen, unless the solver's own states have made too many for it."""
+    return "xla" if name == "kernel" and kernel_obstacle(system) else name
+
+
+def driver_of(system: System, name: str, watched: bool, solver: Any = None) -> Driver:
+    """One of DRIVERS, for a System from `for_steps`.
+
+    It is `watched` for batches with the default atol. `solver` is one of diffrax's, for diffrax.
+    """
     if name == "direct":
-        return system.code(name, lambda: Direct(system))
+        return system.code((name, watched), lambda: Direct(system, watched))
     if name == "kernel":
-        return system.code(name, lambda: Cells(system) if system.size else Lanes(system))
+        kernel = Cells if system.size else Lanes
+        return system.code((name, watched), lambda: kernel(system, watched))
     # Importing jax takes longer than most small jobs do.
     if name == "xla":
         from multiscale.solvers.drivers.xla import Xla

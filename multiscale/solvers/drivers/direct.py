@@ -5,15 +5,17 @@ is large and sparse, the same step runs on NumPy instead, since SuperLU is reach
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 
+from multiscale.solvers.arithmetic.namespace import NUMPY
 from multiscale.solvers.arithmetic.state import State, each
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.program import Program
 from multiscale.solvers.drivers.rows import RowCode, RowMemory
+from multiscale.solvers.drivers.surface_tapes import surface_tapes
 from multiscale.solvers.drivers.taped import CalledDynamics, Context, TapedDynamics, taped_functions
 from multiscale.solvers.linalg.storage import Kind
 from multiscale.solvers.numeric.system import System
@@ -30,18 +32,22 @@ OnStep = Callable[[float], None] | None
 
 
 @cache
-def _step_for_all_models() -> RowCode:
-    program = Program(CalledDynamics.SHAPE, CalledDynamics)
+def _step_for_all_models(watched: bool, has_surfaces: bool, allows_rounding: bool) -> RowCode:
+    dynamics_of = partial(
+        CalledDynamics, has_surfaces=has_surfaces, allows_rounding=allows_rounding
+    )
+    program = Program(CalledDynamics.shape(watched), dynamics_of)
     return RowCode(program, _WIDTH, _LEVEL, taped_functions())
 
 
 class Direct:
     """Makes the runs of a batch one after another."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, watched: bool) -> None:
         self._written = written_out(system)
         self._switches = bool(system.time_switches)
-        self._code = _step_for_all_models()
+        self._surfaces = surface_tapes(system) if system.surfaces else None
+        self._code = _step_for_all_models(watched, bool(system.surfaces), system.allows_rounding)
 
     def __call__(self, batch: Batch, into: Outcome, on_step: OnStep = None) -> None:
         """`on_step` is told the time at which each step that is kept ends."""
@@ -61,16 +67,17 @@ class Direct:
     def _compiled(self, batch: Batch, run: int, into: Outcome, on_step: OnStep) -> None:
         written, program = self._written, self._code.program
         constants, start = batch.one(run)
-        context = Context(written, constants)
+        context = Context(written, self._surfaces, constants)
         stops = np.unique(constants.switches)
 
         # In the padding of a row, y and the field stay 0.
         memory = RowMemory(self._code, written.states, lambda y: written.split(y.cells[0]))
-        memory.begin(stops[0])
+        y = State(np.empty(0), [written.joined(start)])
+        memory.begin(stops[0], y, batch.guess_of(run), padding=0.0)
         memory.write(program.constants[:2], (self._switches, written.mass), padding=0.0)
-        memory.write(program.run.y.cells, written.joined(start), padding=0.0)
-        memory.write(program.settings[:-1], batch.settings[:-1])
-        memory.write(program.settings.atol.cells, written.joined(batch.settings.atol))
+        memory.write(program.settings[:-2], batch.settings[:-2])
+        for row, values in zip(program.settings[-2:], batch.settings[-2:], strict=True):
+            memory.write(row.cells, written.joined(values))
 
         # Algebraic states may jump at a switch, so with them each stretch is a call of its own.
         algebraic = not written.mass.all()
@@ -88,11 +95,14 @@ class Direct:
     def _on_numpy(self, batch: Batch, number: int, into: Outcome, on_step: OnStep) -> None:
         written, times = self._written, batch.times
         constants, start = batch.one(number)
-        context = Context(written, constants)
-        settings = batch.settings._replace(atol=State(written.joined(batch.settings.atol), []))
+        context = Context(written, self._surfaces, constants)
+        atol, lowest = (State(written.joined(values), []) for values in batch.settings[-2:])
+        settings = batch.settings._replace(atol=atol, lowest=lowest)
         saved, count = into.saved_of(number), 0
 
-        run = started(State(written.joined(start), []), constants.switches[0])
+        run = started(
+            State(written.joined(start), []), constants.switches[0], batch.guess_of(number)
+        )
         for low, high in pairwise(np.unique(constants.switches)):
             dynamics = self._dynamics(context, np.array([low, high]))
             run = run._replace(status=Status.RUNNING, y=consistent(dynamics, low, run.y))
@@ -101,9 +111,10 @@ class Direct:
                 if run.kept and on_step:
                     on_step(float(run.t))
                 while run.kept and count < len(times) and times[count] <= run.t:
-                    shown = written.split(state_at(run, times[count]).shared)
+                    shown = written.split(state_at(NUMPY, run, times[count], lowest).shared)
                     each(lambda rows, values, i=count: np.copyto(rows[i], values), saved, shown)
                     count += 1
             if run.status != Status.ARRIVED:
                 break
-        into.finish(number, count, run.status, run.steps, run.t, written.split(run.y.shared))
+        alarm = 0.0 if run.watch is None else run.watch.alarm
+        into.finish(number, count, run.status, run.steps, run.t, alarm, written.split(run.y.shared))

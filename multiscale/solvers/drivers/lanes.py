@@ -24,8 +24,8 @@ class Lanes:
     A run goes in and comes out as a record: the values of the slots that come before `run.t0`.
     """
 
-    def __init__(self, system: System) -> None:
-        program = Program.of(system)
+    def __init__(self, system: System, watched: bool) -> None:
+        program = Program.of(system, watched)
         run = program.run
         doubled = len(system.shared) <= _FEW_STATES and has_wide_registers()
         self._width = width = WIDTH * (2 if doubled else 1)
@@ -39,6 +39,7 @@ class Lanes:
         self._slot |= {name: program.slots + i for i, name in enumerate(_OWN_SLOTS)}
         self._parameters = slots_of(program.constants.parameters)
         self._states = slots_of(run.y)
+        self._watch = run.watch
         self._settings = slots_of(program.settings)
 
         writer = Writer(width)
@@ -60,6 +61,9 @@ class Lanes:
         records[:, [slot["low"], slot["high"]]] = batch.stops[:, :2]
         records[:, slot["t"]] = batch.stops[:, 0]
         records[:, self._states] = batch.start.shared
+        if self._watch is not None:
+            records[:, self._watch.guess.label] = batch.guess
+            records[:, slots_of(self._watch.sizes)] = np.abs(batch.start.shared)
 
         # A lane that never gets a run repeats the first, so that it computes with finite numbers.
         lanes = aligned(self._slot_count, self._width)
@@ -78,6 +82,8 @@ class Lanes:
         into.status[:] = records[:, slot["status"]]
         into.steps[:] = records[:, slot["steps"]]
         into.reached[:] = records[:, slot["t"]]
+        if self._watch is not None:
+            into.alarm[:] = records[:, self._watch.alarm.label]
         if into.last is not None:
             into.last.shared[:] = records[:, self._states]
         for run in np.flatnonzero(into.status != Status.ARRIVED):

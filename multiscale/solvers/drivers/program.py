@@ -13,18 +13,23 @@ from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.step.attempt import Run, attempt, state_at
 from multiscale.solvers.step.control import Settings
 from multiscale.solvers.step.dynamics import Dynamics, FormulaDynamics
+from multiscale.solvers.step.sizes import Watch
 
 _CACHE_LINE = 64
 
 
 class Shape(NamedTuple):
-    """How many states, parameters and columns a program has, and if `atol` varies along a row."""
+    """How many states, parameters and columns a program has.
+
+    It is `watched` for the default atol. With `wide_settings` they vary along a row.
+    """
 
     shared: int
     per_cell: int
     parameters: int
     columns: int
-    wide_atol: bool = False
+    watched: bool
+    wide_settings: bool = False
 
 
 class Program:
@@ -61,22 +66,27 @@ class Program:
         parameters = self._vector(shape.parameters)
         columns = tuple(self._row() for _ in range(shape.columns))
         self.constants = Constants(parameters, columns, self._vector(2))
-        self.run = Run(*self._vector(5), state(), slot(), state(), (state(), state(), state()))
-        self.settings = Settings(*self._vector(4), state(wide=shape.wide_atol))
+        numbers, y = self._vector(6), state()
+        watch = Watch(slot(), slot(), state(), state()) if shape.watched else None
+        self.run = Run._make([*numbers, y, watch, slot(), state(), (state(), state(), state())])
+        wide = shape.wide_settings
+        self.settings = Settings._make([*self._vector(7), state(wide), state(wide)])
         self.shown = state()
         self.cells = slot()
         self.real = self._row()
 
-        dynamics = dynamics_of(RecordingRows(self._graph, self.cells, self.real), self.constants)
+        xp = RecordingRows(self._graph, self.cells, self.real)
+        dynamics = dynamics_of(xp, self.constants)
         stop = self.constants.switches[1]
         self.attempt = self._paired(self.run, attempt(dynamics, self.run, stop, self.settings))
-        self.observe = self._paired(self.shown, state_at(self.run, self.due))
+        shown = state_at(xp, self.run, self.due, self.settings.lowest)
+        self.observe = self._paired(self.shown, shown)
 
     @classmethod
-    def of(cls, system: System) -> "Program":
+    def of(cls, system: System, watched: bool) -> "Program":
         """With the model's field and linear algebra fused into the step."""
-        parameters = len(system.model.parameters)
-        shape = Shape(len(system.shared), len(system.cells), parameters, len(system.columns))
+        counts = map(len, (system.shared, system.cells, system.parameters, system.columns))
+        shape = Shape._make([*counts, watched, False])
         return cls(shape, lambda xp, given: FormulaDynamics(xp, system, given, unrolled=True))
 
     def _slot(self) -> Node:

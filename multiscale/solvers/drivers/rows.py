@@ -17,6 +17,7 @@ from multiscale.solvers.native.library import Library, template
 from multiscale.solvers.native.loops import Loops
 from multiscale.solvers.native.vectors import Writer
 from multiscale.solvers.step.control import Status
+from multiscale.solvers.step.sizes import Watch
 
 # Machine code hands back to Python, to let Ctrl-C through, after this many attempts, or after as
 # many as make this many values in a row.
@@ -94,10 +95,12 @@ class RowMemory:
             else:
                 self._slots[node.label] = value
 
-    def begin(self, t: float) -> None:
-        """Make ready for a new run, whose constants and start are then to be written."""
+    def begin(self, t: float, y: State, guess: Any, padding: float | None = None) -> None:
+        """Make ready for a new run from y at t, whose constants are then to be written."""
         run = self._program.run
-        self.write((run.status, run.steps, run.kept, run.size, run.t), (0, 0, 0, 0, t))
+        self.write((run.status, run.steps, run.kept, run.size, run.reach, run.t), (*[0] * 5, t))
+        watch = None if guess is None else Watch.at_start(y, guess)
+        self.write((run.y, run.watch), (y, watch), padding)
         self._cursor[0] = 0
 
     def advance(
@@ -139,4 +142,5 @@ class RowMemory:
     def finish(self, into: Outcome, number: int) -> None:
         run = self._program.run
         status, steps, t = map(self.read, (run.status, run.steps, run.t))
-        into.finish(number, self._cursor[0], status, steps, t, self.y)
+        alarm = 0.0 if run.watch is None else self.read(run.watch.alarm)
+        into.finish(number, self._cursor[0], status, steps, t, alarm, self.y)

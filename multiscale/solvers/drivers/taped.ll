@@ -46,9 +46,89 @@ define void @field(ptr %context, ptr %row, double %t) #0 {
   ret void
 }
 
+define void @gross(ptr %context, ptr %row, double %t) #0 {
+  %c = load %Context, ptr %context
+  %tape = extractvalue %Context %c, $gross_tape
+  %rates = extractvalue %Context %c, $gross_rates
+  call void @evaluate(ptr %context, ptr %row, double %t, ptr %tape, ptr %rates)
+  ret void
+}
+
+; Copies as many numbers as there are states.
+define internal void @copy_states(ptr %context, ptr %to, ptr %from) #0 {
+  %c = load %Context, ptr %context
+  %states = extractvalue %Context %c, $states
+  %bytes = mul i64 %states, 8
+  call void @llvm.memcpy.p0.p0.i64(ptr %to, ptr %from, i64 %bytes, i1 false)
+  ret void
+}
+
+; Keeps the row as the scales of the next factorisation.
+define void @scale(ptr %context, ptr %row) #0 {
+  %c = load %Context, ptr %context
+  %scales = extractvalue %Context %c, $scales
+  call void @copy_states(ptr %context, ptr %scales, ptr %row)
+  ret void
+}
+
+; Makes the row one of the inputs of the tapes in surface_tapes.py, which follow a few numbers.
+define void @hand(ptr %context, ptr %row, double %place) #0 {
+  %c = load %Context, ptr %context
+  %memory = extractvalue %Context %c, $surface_memory
+  %states = extractvalue %Context %c, $states
+  %rows = getelementptr double, ptr %memory, i64 $numbers
+  %whole = fptosi double %place to i64
+  %first = mul i64 %whole, %states
+  %to = getelementptr double, ptr %rows, i64 %first
+  call void @copy_states(ptr %context, ptr %to, ptr %row)
+  ret void
+}
+
+define void @settle(ptr %context, ptr %row, double %t) #0 {
+  %c = load %Context, ptr %context
+  %run = extractvalue %Context %c, $interpreter
+  %memory = extractvalue %Context %c, $surface_memory
+  %tape = extractvalue %Context %c, $settle_tape
+  %settled = extractvalue %Context %c, $settled
+  store double %t, ptr %memory
+  call void @hand(ptr %context, ptr %row, double 0.0)
+  call void %run(ptr %tape, ptr %memory)
+  call void @copy_states(ptr %context, ptr %row, ptr %settled)
+  ret void
+}
+
+define void @review(ptr %context, ptr %row, double %t0, double %t1, double %instant) #0 {
+  %c = load %Context, ptr %context
+  %run = extractvalue %Context %c, $interpreter
+  %memory = extractvalue %Context %c, $surface_memory
+  %tape = extractvalue %Context %c, $review_tape
+  %reviewed = extractvalue %Context %c, $reviewed
+  %t1.p = getelementptr double, ptr %memory, i64 1
+  %instant.p = getelementptr double, ptr %memory, i64 2
+  store double %t0, ptr %memory
+  store double %t1, ptr %t1.p
+  store double %instant, ptr %instant.p
+  call void @hand(ptr %context, ptr %row, double 0.0)
+  call void %run(ptr %tape, ptr %memory)
+  call void @copy_states(ptr %context, ptr %row, ptr %reviewed)
+  ret void
+}
+
+; Fills the row with the other result of the last review.
+define void @excess(ptr %context, ptr %row) #0 {
+  %c = load %Context, ptr %context
+  %states = extractvalue %Context %c, $states
+  %reviewed = extractvalue %Context %c, $reviewed
+  %excess = getelementptr double, ptr %reviewed, i64 %states
+  call void @copy_states(ptr %context, ptr %row, ptr %excess)
+  ret void
+}
+
 ; Factorises shift * mass - Jacobian, and leaves the field's slope by t. A slope that is not finite
-; counts as 0. Each row is divided by its largest entry, since pivoting would otherwise carry the
-; rounding of fast equations into slow ones.
+; counts as 0. Each row is divided by its largest term, which is an entry times the scale of its
+; column. Pivoting would otherwise carry the rounding of fast equations into slow ones, and that of
+; large states into small ones. The rows of the border come first, since the largest term of each
+; is the scale of its unknown.
 define void @linearise(ptr %context, ptr %row, double %t, double %shift) #0 {
 entry:
   %c = load %Context, ptr %context
@@ -62,15 +142,26 @@ entry:
   %matrix = extractvalue %Context %c, $matrix
   %bytes = extractvalue %Context %c, $matrix_bytes
   %unknowns = extractvalue %Context %c, $unknowns
+  %states = extractvalue %Context %c, $states
+  %columns = extractvalue %Context %c, $columns
+  %scales = extractvalue %Context %c, $scales
   %factorise = extractvalue %Context %c, $factorise
   call void @evaluate(ptr %context, ptr %row, double %t, ptr %tape, ptr %drift)
   call void @llvm.memset.p0.i64(ptr %matrix, i8 0, i64 %bytes, i1 false)
   br label %each_row
 each_row:
-  %i = phi i64 [0, %entry], [%i.next, %row_done]
-  %begin = phi i64 [0, %entry], [%end, %row_done]
-  %end.p = getelementptr i64, ptr %ends, i64 %i
+  %k = phi i64 [0, %entry], [%k.next, %row_done]
+  %turned = add i64 %k, %states
+  %i = urem i64 %turned, %unknowns
+  %begin.p = getelementptr i64, ptr %ends, i64 %i
+  %end.p = getelementptr i64, ptr %begin.p, i64 1
+  %begin = load i64, ptr %begin.p
   %end = load i64, ptr %end.p
+  %in_border = icmp sge i64 %i, %states
+  %own.p = getelementptr double, ptr %scales, i64 %i
+  %own = load double, ptr %own.p
+  %known = select i1 %in_border, double 0.0, double %own
+  store double %known, ptr %own.p
   br label %shifted
 shifted:
   %e = phi i64 [%begin, %each_row], [%e.next, %shifted]
@@ -85,13 +176,20 @@ shifted:
   %diagonal = fmul double %shift, %mass
   %value = fsub double %diagonal, %usable
   store double %value, ptr %entry.p
-  %size = call double @llvm.fabs.f64(double %value)
+  %column.p = getelementptr i64, ptr %columns, i64 %e
+  %column = load i64, ptr %column.p
+  %scale.p = getelementptr double, ptr %scales, i64 %column
+  %scale = load double, ptr %scale.p
+  %term = fmul double %value, %scale
+  %size = call double @llvm.fabs.f64(double %term)
   %larger = fcmp ogt double %size, %largest
   %largest.next = select i1 %larger, double %size, double %largest
   %e.next = add i64 %e, 1
   %more_to_shift = icmp slt i64 %e.next, %end
   br i1 %more_to_shift, label %shifted, label %weigh
 weigh:
+  %found = select i1 %in_border, double %largest.next, double %own
+  store double %found, ptr %own.p
   %weight = fdiv double 1.0, %largest.next
   %weight.p = getelementptr double, ptr %weights, i64 %i
   store double %weight, ptr %weight.p
@@ -109,8 +207,8 @@ placed:
   %more_to_place = icmp slt i64 %f.next, %end
   br i1 %more_to_place, label %placed, label %row_done
 row_done:
-  %i.next = add i64 %i, 1
-  %more_rows = icmp slt i64 %i.next, %unknowns
+  %k.next = add i64 %k, 1
+  %more_rows = icmp slt i64 %k.next, %unknowns
   br i1 %more_rows, label %each_row, label %done
 done:
   call void @lapack(ptr %factorise)

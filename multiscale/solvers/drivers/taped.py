@@ -10,6 +10,7 @@ from multiscale.solvers.arithmetic.graph import Node
 from multiscale.solvers.arithmetic.namespace import NUMPY, Arithmetic
 from multiscale.solvers.arithmetic.state import State
 from multiscale.solvers.drivers.program import Shape
+from multiscale.solvers.drivers.surface_tapes import NUMBERS, SurfaceTapes
 from multiscale.solvers.linalg.storage import Kind
 from multiscale.solvers.native.library import Library, template
 from multiscale.solvers.native.loops import call
@@ -17,13 +18,15 @@ from multiscale.solvers.native.tape import interpreter
 from multiscale.solvers.numeric.system import Constants
 from multiscale.solvers.numeric.written_out import WrittenOut
 from multiscale.solvers.step.dynamics import Solve, finite_or_zero, off_the_switches
+from multiscale.solvers.step.switching import Span
 
 # The fields of the context in taped.ll. `Context` says what each holds.
 _COUNTS = ("states", "unknowns", "matrix_bytes")
 _POINTERS = (
     *("interpreter", "memory", "field_tape", "slope_tape", "rates", "drift", "entries"),
-    *("masses", "row_ends", "places", "position", "weights", "matrix", "work"),
-    *("factorise", "substitute"),
+    *("masses", "row_ends", "columns", "places", "position", "weights", "matrix", "work"),
+    *("scales", "factorise", "substitute", "gross_tape", "gross_rates"),
+    *("surface_memory", "settle_tape", "settled", "review_tape", "reviewed"),
 )
 _MOST_LAPACK_ARGUMENTS = 11
 
@@ -35,8 +38,9 @@ _CAPSULE_POINTER = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 
 def taped_functions() -> str:
-    """The LLVM text of `field`, `linearise` and `solve`."""
+    """The LLVM text of the functions that CalledDynamics calls."""
     values: dict[str, Any] = {name: i for i, name in enumerate(_COUNTS + _POINTERS)}
+    values["numbers"] = NUMBERS
     values["fields"] = ", ".join(["i64"] * len(_COUNTS) + ["ptr"] * len(_POINTERS))
     places = range(1 + _MOST_LAPACK_ARGUMENTS)
     values["unpacked"] = "\n".join(f"%a{i} = extractvalue [12 x ptr] %a, {i}" for i in places)
@@ -51,12 +55,18 @@ class CalledDynamics:
     model switches in time.
     """
 
-    SHAPE = Shape(shared=0, per_cell=1, parameters=1, columns=1, wide_atol=True)
-
-    def __init__(self, xp: Arithmetic, constants: Constants) -> None:
+    def __init__(
+        self, xp: Arithmetic, constants: Constants, has_surfaces: bool, allows_rounding: bool
+    ) -> None:
         self.xp = xp
+        self.has_surfaces = has_surfaces
+        self.allows_rounding = allows_rounding
         self.mass: State | None = self._as_state(constants.columns[0])
         self._constants = constants
+
+    @staticmethod
+    def shape(watched: bool) -> Shape:
+        return Shape(0, per_cell=1, parameters=1, columns=1, watched=watched, wide_settings=True)
 
     def _as_state(self, row: Node) -> State:
         return State(self.xp.vector([]), [row])
@@ -68,8 +78,33 @@ class CalledDynamics:
     def field(self, t: Node, y: State) -> State:
         return self._as_state(call("field", y.cells[0], self._time(t)))
 
-    def linearise(self, t: Node, y: State, shift: Node) -> tuple[Solve, State]:
-        drift = call("linearise", y.cells[0], self._time(t), shift)
+    def gross(self, t: Node, y: State) -> State:
+        return self._as_state(call("gross", y.cells[0], self._time(t)))
+
+    def settle(self, t: Node, y: State, tolerance: State) -> State:
+        handed = self._handed([tolerance])
+        return self._as_state(call("settle", y.cells[0], self._time(t), after=handed))
+
+    def review(self, span: Span) -> tuple[State, Node]:
+        handed = self._handed([span.y0, *span.bends])
+        numbers = self._time(span.t0), self._time(span.t1), span.instant
+        y1 = call("review", span.y1.cells[0], *numbers, after=handed)
+        return self._as_state(y1), self.xp.largest(call("excess", y1))
+
+    def _handed(self, states: list[State]) -> Node | None:
+        """Hand some rows to the tapes of the surfaces. The last call stands for them all."""
+        last = None
+        for place, state in enumerate(states, 1):
+            row = state.cells[0]
+            last = call("hand", row, row.graph.constant(place), after=last)
+        return last
+
+    def linearise(
+        self, t: Node, y: State, shift: Node, scales: State | None
+    ) -> tuple[Solve, State]:
+        assert scales is not None
+        scaled = call("scale", scales.cells[0])
+        drift = call("linearise", y.cells[0], self._time(t), shift, after=scaled)
 
         def solve(rhs: State) -> State:
             return self._as_state(call("solve", rhs.cells[0], after=drift))
@@ -80,7 +115,10 @@ class CalledDynamics:
 class Context:
     """All that taped.ll reads and writes for one run. It keeps alive what `address` points to."""
 
-    def __init__(self, written: WrittenOut, constants: Constants) -> None:
+    def __init__(
+        self, written: WrittenOut, surfaces: SurfaceTapes | None, constants: Constants
+    ) -> None:
+        self.has_surfaces = surfaces is not None
         tapes, storage = written.tapes, written.storage
         memory = written.memory(constants)
         slopes = memory[tapes.results["slopes"]]
@@ -90,6 +128,7 @@ class Context:
 
         self.matrix = np.empty(storage.length)
         self.weights = np.empty(written.unknowns)
+        self.scales = np.ones(written.unknowns)
         work = np.empty(written.unknowns)
         factorise, substitute = self._lapack_calls(written, work)
         self._arrays = {
@@ -100,18 +139,25 @@ class Context:
             "rates": memory[tapes.results["field"]],
             "drift": slopes,
             "entries": slopes[written.states :],
-            # The mass matrix on the same entries, and where each row of them ends.
+            # The mass matrix on the same entries, and where each row of them begins and ends.
             "masses": mass[written.rows] * (written.rows == written.columns),
-            "row_ends": np.cumsum(np.bincount(written.rows), dtype=np.int64),
+            "row_ends": np.cumsum([0, *np.bincount(written.rows)], dtype=np.int64),
+            "columns": written.columns,
             "places": storage.places.astype(np.int64),
             "position": storage.position.astype(np.int64),
             "weights": self.weights,
             "matrix": self.matrix,
             "work": work,
+            "scales": self.scales,
             "factorise": factorise,
             "substitute": substitute,
         }
-        pointers = {name: array.ctypes.data for name, array in self._arrays.items()}
+        self._arrays |= surfaces.arrays(constants) if surfaces else {}
+        if "gross" in tapes.tapes:
+            self._arrays["gross_tape"] = tapes.tapes["gross"]
+            self._arrays["gross_rates"] = memory[tapes.results["gross"]]
+        pointers = dict.fromkeys(_POINTERS, 0)
+        pointers |= {name: array.ctypes.data for name, array in self._arrays.items()}
         pointers["interpreter"] = self._interpreter.address
         counts = [written.states, written.unknowns, self.matrix.nbytes]
         self._fields = np.array([*counts, *(pointers[name] for name in _POINTERS)], np.uint64)
@@ -154,14 +200,21 @@ class TapedDynamics:
     ) -> None:
         self.xp = NUMPY
         self.mass = None if written.mass.all() else State(written.mass, [])
+        self.has_surfaces = context.has_surfaces
+        self.allows_rounding = "gross" in written.tapes.tapes
         self._switches = switches
         self._written = written
         self._context = context
 
         pointer, number = ctypes.c_void_p, ctypes.c_double
         self._field = library.function("field", pointer, pointer, number)
+        self._gross = library.function("gross", pointer, pointer, number)
         self._linearise = library.function("linearise", pointer, pointer, number, number)
         self._solve = library.function("solve", pointer, pointer)
+        self._hand = library.function("hand", pointer, pointer, number)
+        self._settle = library.function("settle", pointer, pointer, number)
+        self._review = library.function("review", pointer, pointer, *[number] * NUMBERS)
+        self._excess = library.function("excess", pointer, pointer)
 
     def _in_place(self, function: Any, values: State, *numbers: float) -> State:
         row = np.array(values.shared, float)
@@ -174,10 +227,27 @@ class TapedDynamics:
     def field(self, t: float, y: State) -> State:
         return self._in_place(self._field, y, self._time(t))
 
-    def linearise(self, t: float, y: State, shift: float) -> tuple[Solve, State]:
+    def gross(self, t: float, y: State) -> State:
+        return self._in_place(self._gross, y, self._time(t))
+
+    def settle(self, t: float, y: State, tolerance: State) -> State:
+        self._in_place(self._hand, tolerance, 1.0)
+        return self._in_place(self._settle, y, self._time(t))
+
+    def review(self, span: Span) -> tuple[State, float]:
+        for place, state in enumerate([span.y0, *span.bends], 1):
+            self._in_place(self._hand, state, float(place))
+        numbers = self._time(span.t0), self._time(span.t1), float(span.instant)
+        y1 = self._in_place(self._review, span.y1, *numbers)
+        return y1, self._in_place(self._excess, y1).shared[0]
+
+    def linearise(
+        self, t: float, y: State, shift: float, scales: State | None
+    ) -> tuple[Solve, State]:
+        storage, states = self._written.storage, self._written.states
+        self._context.scales[:states] = 1.0 if scales is None else scales.shared
         drift = self._in_place(self._linearise, y, self._time(t), float(shift))
         drift = State(finite_or_zero(NUMPY, drift.shared), [])
-        storage, states = self._written.storage, self._written.states
         if storage.kind is not Kind.SPARSE:
             return lambda rhs: self._in_place(self._solve, rhs), drift
 

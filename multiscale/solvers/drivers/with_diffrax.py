@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,11 +18,20 @@ from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.jit import Jitted, jitted
 from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.step import rodas5p
-from multiscale.solvers.step.attempt import rates_of
+from multiscale.solvers.step.attempt import examine, prepared, rates_of
 from multiscale.solvers.step.constraints import consistent
-from multiscale.solvers.step.control import Settings, Status, Trial, decide, first_size
+from multiscale.solvers.step.control import (
+    Settings,
+    Status,
+    Trial,
+    decide,
+    first_size,
+    lifted,
+    tolerance,
+)
 from multiscale.solvers.step.dynamics import FormulaDynamics
-from multiscale.solvers.step.rosenbrock import interpolate, step
+from multiscale.solvers.step.rosenbrock import Step, interpolate, step
+from multiscale.solvers.step.sizes import Watch
 
 _RESULTS = diffrax.RESULTS
 
@@ -42,9 +52,14 @@ class _DenseOutput(diffrax.AbstractLocalInterpolation):
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """Our step as a diffrax solver, forwards in time. The `args` of the solve are Constants."""
+    """Our step as a diffrax solver, forwards in time. The `args` of the solve are Constants.
+
+    Its state is the Watch, and in place of an error it hands the Findings to the Controller.
+    """
 
     system: System = eqx.field(static=True)
+    settings: Settings
+    watch: Watch | None
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., _DenseOutput]] = _DenseOutput
@@ -52,8 +67,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return rodas5p.ORDER
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> None:
-        return None
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> tuple[Any, None]:
+        return self.watch, None
 
     def func(self, terms: Any, t0: Any, y0: State, args: Constants) -> State:
         return rates_of(FormulaDynamics(JAX, self.system, args), t0, y0)
@@ -65,31 +80,107 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: State,
         args: Constants,
-        solver_state: None,
+        solver_state: tuple[Watch | None, None],
         made_jump: Any,
-    ) -> tuple[State, State, dict[str, Any], None, Any]:
-        dynamics = FormulaDynamics(JAX, self.system, args)
+    ) -> tuple[State, Any, dict[str, Any], Any, Any]:
+        dynamics, settings = FormulaDynamics(JAX, self.system, args), self.settings
+        watch = solver_state[0]
         if self.system.model.constraints and self.system.time_switches:
             y0 = jax.lax.cond(made_jump, partial(consistent, dynamics, t0), lambda y: y, y0)
-        y1, estimate, bends = step(dynamics, t0, t1, y0)
-        return y1, estimate, {"y0": y0, "y1": y1, "bends": bends}, None, _RESULTS.successful
+        y0, atol = prepared(dynamics, t0, y0, watch, settings)
+        taken = step(dynamics, t0, t1, y0, tolerance(JAX, y0, atol, settings))
+        y1, bends, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, watch, settings)
+        dense = {"y0": y0, "y1": y1, "bends": bends}
+        return y1, findings, dense, (watch, None), _RESULTS.successful
+
+
+class Examining(diffrax.AbstractAdaptiveSolver):
+    """One of diffrax's solvers, whose steps are examined as ours are."""
+
+    solver: Any
+    system: System = eqx.field(static=True)
+    settings: Settings
+    watch: Watch | None
+
+    term_structure: ClassVar = diffrax.ODETerm
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Any) -> Any:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> tuple[Any, Any]:
+        return self.watch, self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms: Any, t0: Any, y0: State, args: Constants) -> State:
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Constants,
+        solver_state: tuple[Watch | None, Any],
+        made_jump: Any,
+    ) -> tuple[State, Any, dict[str, Any], Any, Any]:
+        dynamics, settings = FormulaDynamics(JAX, self.system, args), self.settings
+        watch, own = solver_state
+        y0, atol = prepared(dynamics, t0, y0, watch, settings)
+        # After a change of mode, the last stage of one step is not the first of the next.
+        jumped = made_jump | dynamics.has_surfaces
+        y1, estimate, dense, own, result = self.solver.step(terms, t0, t1, y0, args, own, jumped)
+
+        def relax(change: State) -> State:
+            shift = 1 / ((t1 - t0) * rodas5p.GAMMA)
+            solve, _ = dynamics.linearise(t0, y0, shift, tolerance(JAX, y0, atol, settings))
+            return solve(each(lambda values: shift * values, change))
+
+        bends = _bends(self.interpolation_cls(t0=t0, t1=t1, **dense), y0, y1)
+        taken = Step(y1, each(jnp.abs, estimate), bends, relax)
+        y1, _, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, watch, settings)
+        return y1, findings, dense, (watch, own), result
+
+
+def _bends(dense: Any, y0: State, y1: State) -> tuple[State, ...]:
+    """Those of the quartic that meets another solver's dense output at three inner points."""
+    shares = np.array([0.25, 0.5, 0.75])
+    fit = np.linalg.inv((shares * (1 - shares))[:, None] * np.vander(shares, increasing=True))
+
+    def off_the_chord(s: float) -> State:
+        inner = dense.evaluate(dense.t0 + s * (dense.t1 - dense.t0))
+        return each(lambda value, start, end: value - start - s * (end - start), inner, y0, y1)
+
+    offsets = [off_the_chord(s) for s in shares]
+    return tuple(each(lambda *at, row=row: row @ jnp.stack(at), *offsets) for row in fit)
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Our rule for steps as a diffrax controller, for a solve that ends at `end`."""
+    """Our rule for steps as a diffrax controller, for a solve that ends at `end`.
+
+    `opening` is the length of the first step.
+    """
 
     settings: Settings
+    opening: Any
     end: Any
     # diffrax's implicit solvers take the tolerance of their Newton iteration from these three.
     rtol: Any
     atol: Any
     norm: Any
 
-    def __init__(self, settings: Settings, end: Any) -> None:
+    def __init__(self, settings: Settings, atol: State, opening: Any, end: Any) -> None:
         self.settings = settings
+        self.opening = opening
         self.end = end
         self.rtol = settings.rtol
-        self.atol = jnp.min(jnp.hstack(leaves(settings.atol)), initial=1.0)
+        self.atol = jnp.min(jnp.hstack(leaves(atol)), initial=1.0)
         self.norm = lambda tree: JAX.largest(jax.tree.leaves(tree))
 
     def wrap(self, direction: Any) -> "Controller":
@@ -98,8 +189,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def init(
         self, terms: Any, t0: Any, t1: Any, y0: State, dt0: Any, args: Any, func: Any, order: Any
     ) -> tuple[Any, Any]:
-        size = first_size(JAX, t0, y0, func(terms, t0, y0, args), self.settings)
-        return t0 + size, (size, jnp.array(0), jnp.array(True))
+        return t0 + self.opening, (self.opening, jnp.array(0), jnp.array(True))
 
     def adapt_step_size(
         self,
@@ -113,39 +203,64 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         controller_state: Any,
     ) -> tuple[Any, Any, Any, bool, Any, diffrax.RESULTS]:
         proposed, steps, may_grow = controller_state
-        trial = Trial(t0, t1, y0, y1_candidate, y_error, proposed, steps + 1, may_grow)
-        keep, t, size, status = decide(JAX, trial, self.end, self.settings, error_order)
+        trial = Trial(t0, t1, y_error, proposed, steps + 1, may_grow)
+        keep, t, size, reach, status = decide(JAX, trial, self.end, self.settings, error_order)
+        length = jnp.where(reach > 0, jnp.minimum(reach, size), size)
 
         result = _RESULTS.successful
         result = _RESULTS.where(status == int(Status.SINGULAR), _RESULTS.dt_min_reached, result)
         spent = status == int(Status.OUT_OF_STEPS)
         result = _RESULTS.where(spent, _RESULTS.max_steps_reached, result)
-        return keep, t, t + size, False, (size, trial.steps, keep), result
+        return keep, t, t + length, False, (size, trial.steps, keep), result
+
+
+def _with_tolerances(solver: Any, controller: Controller) -> Any:
+    """Give an implicit solver the tolerances that it leaves open, as diffrax does unwrapped."""
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    left_open = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
+    for name in ("rtol", "atol", "norm"):
+        if getattr(solver.root_finder, name) is left_open:
+            finder = replace(solver.root_finder, **{name: getattr(controller, name)})
+            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    return solver
 
 
 def _solve(
     system: System,
-    solver: diffrax.AbstractSolver,
+    solver: diffrax.AbstractSolver | None,
     given: Constants,
     y0: State,
+    guess: Any,
     times: Any,
     settings: Settings,
 ) -> Outcome:
     begin, end = given.switches[0], given.switches[-1]
-    controller: Any = Controller(settings, end)
+    dynamics = FormulaDynamics(JAX, system, given)
+    y0 = consistent(dynamics, begin, y0)
+    watch = None if guess is None else Watch.at_start(y0, guess)
+    y0, atol = prepared(dynamics, begin, y0, watch, settings)
+    opening = first_size(JAX, begin, y0, rates_of(dynamics, begin, y0), atol, settings)
+
+    controller: Any = Controller(settings, atol, opening, end)
+    if solver is None:
+        solver = Rosenbrock(system, settings, watch)
+    else:
+        solver = Examining(_with_tolerances(solver, controller), system, settings, watch)
     if len(given.switches) > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=given.switches[1:-1])
 
     # Without diffrax's own jit, whose cache would keep every model and its code for ever.
+    saved_at = [diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]
     solution = inspect.unwrap(diffrax.diffeqsolve)(
         diffrax.ODETerm(lambda t, y, args: FormulaDynamics(JAX, system, args).field(t, y)),
         solver,
         begin,
         end,
         None,
-        consistent(FormulaDynamics(JAX, system, given), begin, y0),
+        y0,
         given,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
+        saveat=diffrax.SaveAt(subs=saved_at, solver_state=True),
         stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
@@ -153,12 +268,15 @@ def _solve(
     )
 
     assert solution.ts is not None and solution.ys is not None
+    assert solution.solver_state is not None
     saved, last = solution.ys
     spent = solution.result == _RESULTS.max_steps_reached
     status = jnp.where(spent, int(Status.OUT_OF_STEPS), int(Status.SINGULAR))
     status = jnp.where(solution.result == _RESULTS.successful, int(Status.ARRIVED), status)
     steps, reached = solution.stats["num_steps"], solution.ts[1][0]
-    return Outcome(saved, status, steps, reached, each(lambda values: values[0], last))
+    alarm = 0.0 if watch is None else solution.solver_state[0].alarm
+    saved = lifted(JAX, saved, settings.lowest)
+    return Outcome(saved, status, steps, reached, alarm, each(lambda values: values[0], last))
 
 
 class Diffrax:
@@ -166,7 +284,7 @@ class Diffrax:
 
     def __init__(self, system: System, solver: diffrax.AbstractSolver | None = None) -> None:
         if solver is None:
-            self._function = jitted(system, "diffrax", partial(_solve, system, Rosenbrock(system)))
+            self._function = jitted(system, "diffrax", partial(_solve, system, None))
             return
         # A solver may hold arrays, so it is no key. The last one that was used is kept.
         kept: list[tuple[Any, Jitted]] = system.code("other solver", list)
@@ -177,8 +295,8 @@ class Diffrax:
     def __call__(self, batch: Batch, into: Outcome) -> None:
         for run in range(len(batch)):
             given, start = batch.one(run)
-            found = self._function(given, start, batch.times, batch.settings)
+            found = self._function(given, start, batch.guess_of(run), batch.times, batch.settings)
             each(np.copyto, into.saved_of(run), found.saved)
             passed = int(np.searchsorted(batch.times, found.reached))
             saved = len(batch.times) if found.status == Status.ARRIVED else passed
-            into.finish(run, saved, found.status, found.steps, found.reached, found.last)
+            into.finish(run, saved, *found[1:])

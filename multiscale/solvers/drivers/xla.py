@@ -33,7 +33,9 @@ def _is_unrolled(system: System) -> bool:
     return not (system.size or system.model.constraints) and 0 < len(system.shared) <= _MAX_UNROLLED
 
 
-def one_run(system: System, given: Constants, y: State, times: Any, settings: Settings) -> Outcome:
+def one_run(
+    system: System, given: Constants, y: State, guess: Any, times: Any, settings: Settings
+) -> Outcome:
     """A pure JAX function. `given.switches` has the stops of the run."""
     stops = given.switches
 
@@ -55,23 +57,26 @@ def one_run(system: System, given: Constants, y: State, times: Any, settings: Se
             return (run.kept > 0) & (run.t >= due)
 
         run = jax.lax.while_loop(lambda run: (run.status == _RUNNING) & ~passed(run), advance, run)
-        return run, each(lambda values: jnp.where(passed(run), values, jnp.nan), state_at(run, due))
+        shown = state_at(JAX, run, due, settings.lowest)
+        return run, each(lambda values: jnp.where(passed(run), values, jnp.nan), shown)
 
     y = consistent(dynamics_at(stops[0]), stops[0], y)
-    run, saved = jax.lax.scan(save, started(y, stops[0]), times)
+    run, saved = jax.lax.scan(save, started(y, stops[0], guess), times)
     # The last saved time may be 0, which the first step passes.
     status = jnp.where(run.status == _RUNNING, _ARRIVED, run.status)
-    return Outcome(saved, status, run.steps, run.t, run.y)
+    alarm = jnp.zeros(()) if run.watch is None else run.watch.alarm
+    return Outcome(saved, status, run.steps, run.t, alarm, run.y)
 
 
 def _side_by_side(
-    system: System, given: Constants, y: State, times: Any, settings: Settings
+    system: System, given: Constants, y: State, guess: Any, times: Any, settings: Settings
 ) -> Outcome:
     if len(given.parameters) > 1:
-        return jax.vmap(partial(one_run, system), (0, 0, None, None))(given, y, times, settings)
+        mapping = jax.vmap(partial(one_run, system), (0, 0, 0, None, None))
+        return mapping(given, y, guess, times, settings)
     # Under vmap each turn of a loop would choose between the whole old and new state.
-    given, y = mapped(lambda values: values[0], (given, y))
-    return mapped(lambda values: values[None], one_run(system, given, y, times, settings))
+    given, y, guess = mapped(lambda values: values[0], (given, y, guess))
+    return mapped(lambda values: values[None], one_run(system, given, y, guess, times, settings))
 
 
 def compiled(system: System, devices: Sequence[Any]) -> Jitted:
@@ -83,7 +88,7 @@ def compiled(system: System, devices: Sequence[Any]) -> Jitted:
         function = jax.shard_map(
             function,
             mesh=Mesh(np.array(devices), ("runs",)),
-            in_specs=(split, split, whole, whole),
+            in_specs=(split, split, split, whole, whole),
             out_specs=split,
             check_vma=False,
         )
@@ -95,7 +100,8 @@ def arguments(batch: Batch) -> tuple[Any, ...]:
     # Numbers of switches are rounded up, so that few of them need a compilation of their own.
     count = batch.stops.shape[1]
     stops = np.pad(batch.stops, ((0, 0), (0, 2 ** (count - 1).bit_length() - count)), "edge")
-    return Constants(batch.parameters, columns, stops), batch.start, batch.times, batch.settings
+    given = Constants(batch.parameters, columns, stops)
+    return given, batch.start, batch.guess, batch.times, batch.settings
 
 
 class Xla:

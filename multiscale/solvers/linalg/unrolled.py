@@ -75,11 +75,17 @@ def diagonal_lu(xp: Arithmetic, matrix: Sequence[Row], shift: Any) -> ListSolve:
     return solve
 
 
-def dense_solver(xp: Arithmetic, matrix: Any, unrolled: bool) -> Callable[[Any], Any]:
-    """Solves with an array of shape (size, size), pivoting. `unrolled` rules out LAPACK."""
+def dense_solver(
+    xp: Arithmetic, matrix: Any, unrolled: bool, scales: Any = None
+) -> Callable[[Any], Any]:
+    """Solves with an array of shape (size, size), pivoting. `unrolled` rules out LAPACK.
+
+    `scales` has a size for each unknown, so that the pivots do not depend on their units.
+    """
     size = range(len(matrix))
     # Without equal rows, pivoting would carry the rounding of fast equations into slow ones.
-    weights = 1 / xp.maximum(xp.map_rows(xp.largest, matrix), 1e-300)
+    terms = matrix if scales is None else matrix * scales
+    weights = xp.without_slope(1 / xp.maximum(xp.map_rows(xp.largest, terms), 1e-300))
     matrix = weights[:, None] * matrix
     if unrolled or len(matrix) <= _TINY:
         solve = inverse(xp, [{j: matrix[i, j] for j in size} for i in size])

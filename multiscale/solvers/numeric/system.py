@@ -1,7 +1,7 @@
 """The structure of a model without its numbers, and the code that has been made for it."""
 
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,11 +9,18 @@ import numpy as np
 import sympy as sp
 
 from multiscale import limits
+from multiscale.model.evaluate import cell_map
 from multiscale.model.memo import remembered
 from multiscale.model.model import Model
+from multiscale.model.nodes import TIME, Total
+from multiscale.solvers.arithmetic.graph import upstream
 from multiscale.solvers.arithmetic.state import State
 from multiscale.solvers.linalg.blocks import is_local
+from multiscale.solvers.numeric.equations import Equations, read_equations
 from multiscale.solvers.numeric.formulas import Formulas
+from multiscale.solvers.numeric.groups import Groups, with_logarithms
+from multiscale.solvers.numeric.signs import Signs, roots_of, with_safe_roots
+from multiscale.solvers.numeric.surfaces import Surface, switches_of, with_modes
 from multiscale.solvers.numeric.switches import time_switches
 
 T = TypeVar("T")
@@ -40,6 +47,15 @@ class Constants(NamedTuple):
 class System:
     """What all models with the same equations and the same cells have in common.
 
+    Parameters
+    ----------
+    model : Model
+    equations : Equations
+        The model's own, or those of `for_steps`.
+    surfaces : sequence of Surface
+    allows_rounding : bool
+        Whether the step raises a tolerance to what rounding does to the state.
+
     Attributes
     ----------
     model : Model
@@ -48,18 +64,30 @@ class System:
         The states that the whole model shares, and those that each cell has.
     size : int
         The number of cells, which is 0 without strata.
+    states : int
+        Their number, with each cell counted.
     formulas : Formulas
     """
 
-    def __init__(self, model: Model) -> None:
-        in_cells = model.strata.states if model.strata else ()
+    def __init__(
+        self,
+        model: Model,
+        equations: Equations,
+        surfaces: Sequence[Surface] = (),
+        allows_rounding: bool = False,
+    ) -> None:
         self.model = model
         self.size = len(model.strata or ())
-        self.shared = tuple(name for name in model.states if name not in in_cells)
-        self.cells = tuple(name for name in model.states if name in in_cells)
-        self.columns = tuple(model.strata.columns) if model.strata else ()
-        self.formulas = Formulas(model, self.shared, self.cells)
-        self.depends_on_time = self.formulas.depends_on_time
+        self.shared = tuple(node.label for node in equations.shared)
+        self.cells = tuple(node.label for node in equations.per_cell)
+        self.parameters = tuple(node.label for node in equations.parameters)
+        self.columns = tuple(node.label for node in equations.columns)
+        self.states = len(self.shared) + len(self.cells) * self.size
+        self.formulas = Formulas(equations, self.size)
+        self.surfaces = surfaces
+        self.allows_rounding = allows_rounding
+        timed = equations.time in upstream(surface.level for surface in surfaces)
+        self.depends_on_time = self.formulas.depends_on_time or timed
         self._code: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
@@ -76,6 +104,30 @@ class System:
                 self._code[key] = make()
             return self._code[key]
 
+    def for_steps(self, groups: Groups = (), allows_rounding: bool = False) -> "System":
+        """The System that the drivers integrate: with safe roots and with modes, if it has any.
+
+        `groups` are put in logarithmic form. What is added comes after the model's own states and
+        parameters.
+        """
+        key = ("for steps", groups, allows_rounding)
+        return self.code(key, lambda: self._for_steps(groups, allows_rounding))
+
+    def _for_steps(self, groups: Groups, allows_rounding: bool) -> "System":
+        own = self.formulas.equations
+        if not (groups or allows_rounding or roots_of(own) or switches_of(own)):
+            return self
+        # A graph of its own, since other threads may be adding to the first.
+        equations = with_safe_roots(read_equations(self.model))
+        if groups:
+            total = cell_map(self.model, Total(TIME)) if self.size else None
+            equations = with_logarithms(equations, groups, total)
+        return System(self.model, *with_modes(equations), allows_rounding)
+
+    @cached_property
+    def signs(self) -> Signs:
+        return Signs(self.formulas.equations)
+
     @cached_property
     def time_switches(self) -> list[sp.Expr]:
         """The tests in the equations that depend on t and on no state."""
@@ -87,14 +139,16 @@ class System:
     @cached_property
     def mass(self) -> State:
         """1 for a differential state and 0 for an algebraic one."""
-        return self.by_state({n: float(n in self.model.derivatives) for n in self.model.states})
+        names = self.shared + self.cells
+        return self.by_state({name: float(name not in self.model.constraints) for name in names})
 
     def longest_step(self, span: Any) -> Any:
         return span / (FEWEST_FORCED_STEPS if self.depends_on_time else 1)
 
     def by_state(self, values: float | Mapping[str, float]) -> State:
         """One number for each state, such as a tolerance, which all its cells share."""
-        named = values if isinstance(values, Mapping) else dict.fromkeys(self.model.states, values)
+        names = self.shared + self.cells
+        named = values if isinstance(values, Mapping) else dict.fromkeys(names, values)
         shared = np.array([named[name] for name in self.shared], float)
         return State(shared, [np.float64(named[name]) for name in self.cells])
 
@@ -135,7 +189,7 @@ class _Structure:
 
 @lru_cache(maxsize=RECENT_SYSTEMS)
 def _recent_system(structure: _Structure) -> System:
-    return System(structure.model)
+    return System(structure.model, read_equations(structure.model))
 
 
 def system_of(model: Model) -> System:

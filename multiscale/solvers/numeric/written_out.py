@@ -21,7 +21,8 @@ class WrittenOut:
     """The memory of the tapes begins with t, the states, the parameters and the columns.
 
     The tape "field" leaves the rate of each state. The tape "slopes" leaves the slope of each rate
-    by t, and then the entries of the matrix, row by row.
+    by t, and then the entries of the matrix, row by row. If the System allows for rounding,
+    the tape "gross" leaves the gross rates.
 
     The matrix is the Jacobian, with the whole of its diagonal. In a large model it has a border: a
     total w = g(y) that many rates share is one more unknown, with the row of g(y) - w.
@@ -42,13 +43,13 @@ class WrittenOut:
             return xp.vector([graph.input((name, i)) for i in range(count)])
 
         self._system = system
-        self.states = system.model.size
+        self.states = system.states
         time = graph.input("t")
         y = inputs("y", self.states)
-        parameters = inputs("parameters", len(system.model.parameters))
+        parameters = inputs("parameters", len(system.parameters))
         columns = [inputs(f"column {name}", system.size) for name in system.columns]
-        field = system.formulas.field(xp, Point(time, self.split(y), parameters, columns))
-        rates = list(np.concatenate(leaves(field)))
+        point = Point(time, self.split(y), parameters, columns)
+        rates = list(np.concatenate(leaves(system.formulas.field(xp, point))))
 
         zero = graph.constant(0.0)
         drift = [zero] * self.states
@@ -64,7 +65,10 @@ class WrittenOut:
         self.mass = self.joined(system.mass)
         entries = [slope for row in slopes for slope in row.values()]
         fixed = list(np.concatenate([parameters, *columns]))
-        self.tapes = Tapes([time, *y], fixed, {"field": rates, "slopes": drift + entries})
+        outputs = {"field": rates, "slopes": drift + entries}
+        if system.allows_rounding:
+            outputs["gross"] = list(np.concatenate(leaves(system.formulas.gross(xp, point))))
+        self.tapes = Tapes([time, *y], fixed, outputs)
 
     @cached_property
     def storage(self) -> Storage:

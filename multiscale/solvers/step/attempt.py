@@ -1,23 +1,31 @@
 """A run between two steps, and one attempt to move it on."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from multiscale.solvers.arithmetic.state import State, each
-from multiscale.solvers.step.control import Settings, Trial, decide, first_size
+from multiscale.solvers.arithmetic.state import State, each, leaves, mapped
+from multiscale.solvers.step import control, sizes
+from multiscale.solvers.step.control import Findings, Settings, Trial
 from multiscale.solvers.step.dynamics import Dynamics
-from multiscale.solvers.step.rosenbrock import interpolate, step
+from multiscale.solvers.step.rosenbrock import Step, interpolate, step
+from multiscale.solvers.step.sizes import Ends, Watch
+from multiscale.solvers.step.switching import Span
 
 # A step that would end this near the stop, relative to it, is stretched to end there.
 _NEAR_THE_STOP = 1e-14
+# The share of its terms by which rounding spoils a rate, as the stages of a step magnify it.
+_ROUNDING = 1e-14
 
 
 class Run(NamedTuple):
     """A run is at `y` at the time `t`, after so many `steps`. Every field holds floats.
 
-    `size` is the length of the next step. The last one began at `t0`, and `kept` is 1 if it was
-    accepted. `y0` and `bends` are then its dense output.
+    `size` is the length of the next step, unless that is cut to a positive `reach` to meet a
+    switch. `watch` is None if atol was given. The last step began at `t0`, and `kept` is 1 if it
+    was accepted. `y0` and `bends` are then its dense output.
     """
 
     status: Any
@@ -25,40 +33,118 @@ class Run(NamedTuple):
     kept: Any
     t: Any
     size: Any
+    reach: Any
     y: State
+    watch: Watch | None
     t0: Any
     y0: State
     bends: tuple[State, ...]
 
 
-def started(y: State, t: Any) -> Run:
+class Examined(NamedTuple):
+    """A step, the watch at its end, and what the rule for steps needs to know of it."""
+
+    y1: State
+    bends: tuple[State, ...]
+    watch: Watch | None
+    findings: Findings
+
+
+def started(y: State, t: Any, guess: Any) -> Run:
+    """`guess` is that of the Watch, or None if atol was given."""
     zero = np.float64(0)
-    return Run(status=zero, steps=zero, kept=zero, t=t, size=zero, y=y, t0=t, y0=y, bends=(y, y, y))
+    watch = None if guess is None else Watch.at_start(y, guess)
+    return Run(zero, zero, zero, t, zero, zero, y, watch, t0=t, y0=y, bends=(y, y, y))
 
 
 def rates_of(dynamics: Dynamics, t: Any, y: State) -> State:
     """The derivatives, with 0 for an algebraic state."""
-    field = dynamics.field(t, y)
-    return field if dynamics.mass is None else each(dynamics.xp.multiply, dynamics.mass, field)
+    return _with_mass(dynamics, dynamics.field(t, y))
+
+
+def _with_mass(dynamics: Dynamics, values: State) -> State:
+    return values if dynamics.mass is None else each(dynamics.xp.multiply, dynamics.mass, values)
+
+
+def prepared(
+    dynamics: Dynamics, t: Any, y: State, watch: Watch | None, settings: Settings
+) -> tuple[State, State]:
+    """The state with its switches on the side for a step from here, and that step's atol."""
+    xp = dynamics.xp
+    if watch is None:
+        atol = settings.atol
+    else:
+        atol = mapped(xp.without_slope, sizes.tolerances(xp, watch, settings.rtol, settings.share))
+    if dynamics.has_surfaces:
+        drift = atol
+        if watch is not None and dynamics.allows_rounding:
+            # Rounding alone must not seem to take a state off the surface on which it slides.
+            most = each(lambda values: 0.0 * values + 1.0 / sizes.LEAST_TOLERANCE, atol)
+            _, drift = sizes.above_noise(
+                xp, watch, atol, most, settings.refinement, settings.lowest
+            )
+        y = dynamics.settle(t, y, control.tolerance(xp, y, drift, settings))
+    return y, atol
+
+
+def examine(
+    dynamics: Dynamics,
+    t0: Any,
+    t1: Any,
+    y0: State,
+    taken: Step,
+    atol: State,
+    watch: Watch | None,
+    settings: Settings,
+) -> Examined:
+    """Measure a step against the tolerances, the signs and the switches."""
+    xp = dynamics.xp
+    relax = partial(_relaxed, dynamics, taken.relax)
+    if watch is not None and dynamics.allows_rounding:
+        noise = relax(each(lambda gross: _ROUNDING * (t1 - t0) * gross, dynamics.gross(t0, y0)))
+        watch, atol = sizes.above_noise(
+            xp, watch, atol, noise, settings.refinement, settings.lowest
+        )
+    y1, error = control.measured(xp, y0, taken.y, taken.estimate, atol, settings)
+
+    excess = None
+    if dynamics.has_surfaces:
+        instant = control.instant(t1, settings) / (t1 - t0)
+        y1, excess = dynamics.review(Span(t0, t1, instant, y0, y1, taken.bends))
+    if watch is not None:
+        ends = Ends(y0, y1, taken.estimate, relax)
+        watch = sizes.after_step(xp, watch, ends, atol, settings.rtol, settings.lowest)
+    return Examined(y1, taken.bends, watch, Findings(error, excess, watch and watch.alarm))
+
+
+def _relaxed(dynamics: Dynamics, relax: Callable[[State], State], change: State) -> State:
+    """An algebraic state has no error of its own to carry."""
+    return _with_mass(dynamics, relax(_with_mass(dynamics, change)))
 
 
 def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
     """Try one step, which ends at `stop` at the latest, and keep it or not."""
-    xp, t0, y0 = dynamics.xp, run.t, run.y
+    xp, t0 = dynamics.xp, run.t
+    y0, atol = prepared(dynamics, t0, run.y, run.watch, settings)
     first = xp.equal(run.steps, 0.0)
-    opening = first_size(xp, t0, y0, rates_of(dynamics, t0, y0), settings)
+    opening = control.first_size(xp, t0, y0, rates_of(dynamics, t0, y0), atol, settings)
     proposed = xp.where(first, opening, run.size)
     t1 = xp.where(t0 + proposed > stop * (1 - _NEAR_THE_STOP), stop, t0 + proposed)
+    if dynamics.has_surfaces:
+        t1 = xp.where(run.reach > 0, xp.minimum(t0 + run.reach, t1), t1)
 
-    y1, estimate, bends = step(dynamics, t0, t1, y0)
-    may_grow = first | (run.kept > 0)
-    trial = Trial(t0, t1, y0, y1, estimate, proposed, run.steps + 1, may_grow)
-    keep, t, size, status = decide(xp, trial, stop, settings)
+    taken = step(dynamics, t0, t1, y0, control.tolerance(xp, y0, atol, settings))
+    y1, bends, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, run.watch, settings)
+    trial = Trial(t0, t1, findings, proposed, run.steps + 1, may_grow=first | (run.kept > 0))
+    keep, t, size, reach, status = control.decide(xp, trial, stop, settings)
 
-    y = each(lambda new, old: xp.where(keep, new, old), y1, y0)
-    return Run(status, trial.steps, xp.where(keep, 1.0, 0.0), t, size, y, t0, y0, bends)
+    before = iter(leaves((y0, run.watch)))
+    y, watch = mapped(lambda new: xp.where(keep, new, next(before)), (y1, watch))
+    kept = xp.where(keep, 1.0, 0.0)
+    return Run(status, trial.steps, kept, t, size, reach, y, watch, t0, y0, bends)
 
 
-def state_at(run: Run, t: Any) -> State:
+def state_at(xp: Any, run: Run, t: Any, lowest: State) -> State:
     """The solution within the last step, if that was kept."""
-    return interpolate((t - run.t0) / (run.t - run.t0), run.y0, run.y, run.bends)
+    y = interpolate((t - run.t0) / (run.t - run.t0), run.y0, run.y, run.bends)
+    return control.lifted(xp, y, lowest)

@@ -33,7 +33,7 @@ def consistent(dynamics: Dynamics, t: Any, y: State) -> State:
         return each(lambda chosen, value: xp.where(chosen, value, 0.0), algebraic, values)
 
     def newton(last: _Iterate) -> _Iterate:
-        solve, _ = dynamics.linearise(t, last.y, _FREEZING_SHIFT)
+        solve, _ = dynamics.linearise(t, last.y, _FREEZING_SHIFT, None)
         change = of_algebraic(solve(of_algebraic(dynamics.field(t, last.y))))
         y = each(xp.add, last.y, change)
         floor = SMALL_STATE * xp.largest(y) + 1e-300

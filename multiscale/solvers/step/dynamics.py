@@ -11,6 +11,7 @@ from multiscale.solvers.linalg.bordered import Bordered
 from multiscale.solvers.linalg.unrolled import Row, dense_solver, diagonal_lu
 from multiscale.solvers.numeric.formulas import Point
 from multiscale.solvers.numeric.system import Constants, System
+from multiscale.solvers.step.switching import Span, Switching
 
 Solve = Callable[[State], State]
 
@@ -28,11 +29,31 @@ class Dynamics(Protocol):
 
     xp: Arithmetic
     mass: State | None
+    has_surfaces: bool
+    allows_rounding: bool
 
     def field(self, t: Any, y: State) -> State: ...
 
-    def linearise(self, t: Any, y: State, shift: Any) -> tuple[Solve, State | None]:
-        """The solver for shift * mass - Jacobian, and the field's slope by t if it has one."""
+    def gross(self, t: Any, y: State) -> State:
+        """The size of the terms of each rate, if the Dynamics `allows_rounding`."""
+
+    def linearise(
+        self, t: Any, y: State, shift: Any, scales: State | None
+    ) -> tuple[Solve, State | None]:
+        """The solver for shift * mass - Jacobian, and the field's slope by t if it has one.
+
+        Pivots are chosen as if each state were measured in units of its scale.
+        """
+
+    def settle(self, t: Any, y: State, tolerance: State) -> State:
+        """`Switching.settle`, if the model `has_surfaces`."""
+
+    def review(self, span: Span) -> tuple[State, Any]:
+        """`Switching.review`, if the model `has_surfaces`."""
+
+
+def switching_of(system: System) -> Switching:
+    return system.code("switching", lambda: Switching(system.formulas, system.surfaces))
 
 
 def finite_or_zero(xp: Arithmetic, slope: Any) -> Any:
@@ -65,6 +86,8 @@ class FormulaDynamics:
     ) -> None:
         self.xp = xp
         self.mass = system.mass if system.model.constraints else None
+        self.has_surfaces = bool(system.surfaces)
+        self.allows_rounding = system.allows_rounding
         self._system = system
         self._constants = constants
         self._unrolled = unrolled
@@ -78,7 +101,20 @@ class FormulaDynamics:
     def field(self, t: Any, y: State) -> State:
         return self._system.formulas.field(self.xp, self._point(t, y))
 
-    def linearise(self, t: Any, y: State, shift: Any) -> tuple[Solve, State | None]:
+    def gross(self, t: Any, y: State) -> State:
+        return self._system.formulas.gross(self.xp, self._point(t, y))
+
+    def settle(self, t: Any, y: State, tolerance: State) -> State:
+        return switching_of(self._system).settle(self.xp, self._point(t, y), tolerance)
+
+    def review(self, span: Span) -> tuple[State, Any]:
+        t0, t1 = (self._point(t, span.y0).t for t in (span.t0, span.t1))
+        inside = span._replace(t0=t0, t1=t1)
+        return switching_of(self._system).review(self.xp, inside, self._constants[:2])
+
+    def linearise(
+        self, t: Any, y: State, shift: Any, scales: State | None = None
+    ) -> tuple[Solve, State | None]:
         xp, system, inputs = self.xp, self._system, self._system.formulas.inputs
         rows, drift = system.formulas.slopes(xp, self._point(t, y))
         slopes = [{j: finite_or_zero(xp, slope) for j, slope in row.items()} for row in rows]
@@ -88,12 +124,12 @@ class FormulaDynamics:
         if inputs.per_cell or inputs.links:
             solve = Bordered(xp, inputs, slopes, diagonal, self._unrolled).solve
         else:
-            solve = self._shared_solver(slopes, diagonal.shared, shift)
+            solve = self._shared_solver(slopes, diagonal.shared, shift, scales and scales.shared)
         if not system.depends_on_time:
             return solve, None
         return solve, each(lambda slope: finite_or_zero(xp, slope), drift)
 
-    def _shared_solver(self, slopes: list[Row], diagonal: Any, shift: Any) -> Solve:
+    def _shared_solver(self, slopes: list[Row], diagonal: Any, shift: Any, scales: Any) -> Solve:
         xp = self.xp
         rows = [{j: -slope for j, slope in row.items()} for row in slopes]
         for i, row in enumerate(rows):
@@ -108,5 +144,5 @@ class FormulaDynamics:
         for i, row in enumerate(rows):
             places[i, list(row)] = len(entries) + np.arange(len(row))
             entries += row.values()
-        solve = dense_solver(xp, xp.vector(entries)[places], unrolled=False)
+        solve = dense_solver(xp, xp.vector(entries)[places], unrolled=False, scales=scales)
         return lambda rhs: State(solve(rhs.shared), [])

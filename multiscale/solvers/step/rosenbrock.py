@@ -4,7 +4,7 @@ See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7.
 with the same matrix, so a step needs one factorisation and no Newton iteration.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +15,16 @@ from multiscale.solvers.step.dynamics import Dynamics
 
 
 class Step(NamedTuple):
-    """The state at the end, the size of its error, and three coefficients for `interpolate`."""
+    """The state at the end, the size of its error, and three coefficients for `interpolate`.
+
+    `relax` takes a small change of the start through an implicit Euler step of GAMMA times the
+    length, which costs one more solve with the step's matrix.
+    """
 
     y: State
     estimate: State
     bends: tuple[State, ...]
+    relax: Callable[[State], State]
 
 
 def interpolate(s: Any, y0: State, y1: State, bends: Sequence[State]) -> State:
@@ -65,11 +70,15 @@ def _added(y: State, factor: Any, change: State) -> State:
     return each(lambda value, more: value + factor * more, y, change)
 
 
-def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State) -> Step:
-    """From y0 at t0 to t1, whatever the error. `rodas5p.py` has the equation of a stage."""
+def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State, scales: State | None = None) -> Step:
+    """From y0 at t0 to t1, whatever the error. `rodas5p.py` has the equation of a stage.
+
+    `scales` has a size for each state, by which pivots are chosen whatever the units.
+    """
     xp = dynamics.xp
     h = t1 - t0
-    solve, drift = dynamics.linearise(t0, y0, 1 / (h * method.GAMMA))
+    shift = 1 / (h * method.GAMMA)
+    solve, drift = dynamics.linearise(t0, y0, shift, scales)
     # t0 + h may round to the far side of a switch at t1.
     times = xp.where(_NODES == 1, t1, t0 + _NODES * h)
 
@@ -90,4 +99,5 @@ def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State) -> Step:
     # The method's last stage is the gap between orders 5 and 4, and ours is the defect.
     estimate = each(lambda rows: xp.maximum(xp.abs(rows[-2]), xp.abs(rows[-1])), stages)
     bends = tuple(_weighted(weights, stages) for weights in _BENDS)
-    return Step(_added(y0, 1, _weighted(_CHORD, stages)), estimate, bends)
+    y1 = _added(y0, 1, _weighted(_CHORD, stages))
+    return Step(y1, estimate, bends, lambda change: solve(each(lambda v: shift * v, change)))
