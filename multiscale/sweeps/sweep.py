@@ -51,13 +51,62 @@ def sweep(
 ) -> xr.Dataset:
     """Solve a model once for each row of `values`: parameters, starts or whole columns.
 
-    The result has a variable for each output on (`run`, `t`), and a `status` for each run. One that
-    fails is NaN from there on, and spoils no other. `kind` is "full", "reduced", or "error" for
-    their difference. `totals` adds up the cells. `client` is a Dask client or its address.
+    A run that fails is NaN from there on, and spoils no other.
 
-    With `out`, a .nc or .csv file, chunks go to disk as they finish and the same call resumes. The
-    result is then the netCDF file, opened lazily, or for CSV just the design and the statuses.
-    `progress` is called with the runs done and their total. docs/sweeps.md has the rest.
+    Parameters
+    ----------
+    model : Model
+    values : mapping of str to array_like
+        A value for each run, by name. `grid` and `sample` make such designs.
+    times : array_like, optional
+        The times to save. By default, 101 even ones on the model's horizon.
+    rtol, atol : float, optional
+        The tolerances of a step. By default `atol` follows the size of each state in each run.
+    max_steps : int, optional
+        A run that takes so many ends with the status "step limit".
+    kind : {"full", "reduced", "error"}, optional
+        Solve the model, its reduction, or both for their difference.
+    order : int, optional
+        The order of that reduction in eps.
+    totals : bool, optional
+        Add up the cells of a stratified model.
+    driver : {"auto", "kernel", "xla", "direct"}, optional
+        What runs the steps. All agree within the tolerances.
+    device : {"auto", "cpu", "gpu"}, optional
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    chunk : int, optional
+        How many runs are solved, saved or sent to a worker at a time.
+    client : distributed.Client or str, optional
+        A Dask client, or the address of its scheduler.
+    out : path, optional
+        A .nc or .csv file. Chunks go to disk as they finish, and the same call resumes.
+    progress : callable, optional
+        Called with the runs done and their total.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each output on (`run`, `t`), and the `status` and `steps` of each run. With
+        `out` it is the netCDF file, opened lazily, or for CSV just the design and the statuses.
+
+    Raises
+    ------
+    InputError
+        If the design does not fit the model, the result has no room, or `out` was begun with other
+        settings.
+
+    Warns
+    -----
+    AccuracyWarning
+        If some runs have the status "doubtful".
+
+    Examples
+    --------
+    >>> from multiscale import Model, sweep
+    >>> decay = Model({"x": "-k*x"}, {"x": 1}, {"k": 1})
+    >>> sweep(decay, {"k": [1, 2]}, [1])["x"].values.round(4).tolist()
+    [[0.3679], [0.1353]]
     """
     check_model(model)
     check_tolerances(rtol, atol, max_steps)

@@ -139,8 +139,8 @@ class Signs:
         cones = self._cones()
         readers = defaultdict(list)
         for state, cone in cones.items():
-            for node in {equations.rates[state], *(arg for node in cone for arg in node.args)}:
-                readers[node].append(state)
+            for read in {equations.rates[state], *(arg for node in cone for arg in node.args)}:
+                readers[read].append(state)
 
         waiting = list(equations.states)
         while waiting:
