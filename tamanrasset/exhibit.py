@@ -22,6 +22,8 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 
 
 def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, np.ndarray]:
+    # A command that draws nothing does not import matplotlib.
+    from matplotlib.figure import Figure
 
     size = max(6.4, 3.2 * columns), 0.8 + 2.7 * rows
     figure = Figure(figsize=size, layout="constrained")

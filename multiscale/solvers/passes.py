@@ -68,10 +68,10 @@ class Pass:
 
     @property
     def stepped(self) -> System:
-        # Terms cancel only in the rate of a state that takes both signs. The first guess is coarse
-        # enough for their rounding errors.
-        noisy = self.rung > 0 and -np.inf in self._bounds().values()
-        return self.system.for_steps(self.groups, allows_rounding=noisy)
+        # Terms cancel in the rate of a state that takes both signs, or slides on a surface. The
+        # first guess is coarse enough for their rounding errors.
+        cancels = -np.inf in self._bounds().values() or bool(self.system.for_steps().surfaces)
+        return self.system.for_steps(self.groups, allows_rounding=self.rung > 0 and cancels)
 
     def _bounds(self) -> dict[str, float]:
         system = self.system

@@ -79,9 +79,9 @@ def prepared(
         drift = atol
         if watch is not None and dynamics.allows_rounding:
             # Rounding alone must not seem to take a state off the surface on which it slides.
-            most = each(lambda values: 0.0 * values + 1.0 / sizes.LEAST_TOLERANCE, atol)
+            noise = each(lambda gross: _ROUNDING * settings.longest * gross, dynamics.gross(t, y))
             _, drift = sizes.above_noise(
-                xp, watch, atol, most, settings.refinement, settings.lowest
+                xp, watch, y, atol, noise, settings.rtol, settings.refinement
             )
         y = dynamics.settle(t, y, control.tolerance(xp, y, drift, settings))
     return y, atol
@@ -103,7 +103,7 @@ def examine(
     if watch is not None and dynamics.allows_rounding:
         noise = relax(each(lambda gross: _ROUNDING * (t1 - t0) * gross, dynamics.gross(t0, y0)))
         watch, atol = sizes.above_noise(
-            xp, watch, atol, noise, settings.refinement, settings.lowest
+            xp, watch, y0, atol, noise, settings.rtol, settings.refinement
         )
     y1, error = control.measured(xp, y0, taken.y, taken.estimate, atol, settings)
 

@@ -32,6 +32,8 @@ _AMPLIFIED = 30.0
 _LEAST_ERROR = 1e-10
 # Growth too fast for the step turns an error round. Less than this share of it may be rounding.
 _TURNED = 1e-12
+# The tolerance of a state of rounding errors is so many times those, lest its sign be judged.
+_ABOVE_NOISE = 100.0
 # In place of the error of a state that has passed through 0, and so is no population.
 _SIGNED = -1.0
 
@@ -88,21 +90,23 @@ def tolerances(xp: Arithmetic, watch: Watch, rtol: Any, share: Any) -> State:
 
 
 def above_noise(
-    xp: Arithmetic, watch: Watch, atol: State, noise: State, refinement: Any, lowest: State
+    xp: Arithmetic, watch: Watch, y: State, atol: State, noise: State, rtol: Any, refinement: Any
 ) -> tuple[Watch, State]:
-    """Raise the tolerance of a state that takes both signs to its noise, or to the first guess.
+    """Raise a tolerance that is below its state's noise to that noise, or to the first guess.
 
     Such a state has no digits left to follow, so it carries no error either.
     """
 
-    def raised(own: Any, rounding: Any, bound: Any) -> Any:
-        floor = xp.without_slope(xp.minimum(xp.abs(rounding), watch.guess / refinement))
-        return xp.where(xp.less(own, floor) & xp.equal(bound, -np.inf), floor, own)
+    def raised(own: Any, rounding: Any, value: Any) -> Any:
+        rounding = xp.abs(rounding)
+        floor = xp.without_slope(xp.minimum(_ABOVE_NOISE * rounding, watch.guess / refinement))
+        is_noise = xp.less(own, floor) & xp.less(rtol * xp.abs(value), rounding)
+        return xp.where(is_noise, floor, own)
 
     def carried(error: Any, own: Any, floor: Any) -> Any:
         return xp.where(xp.less(own, floor), xp.minimum(error, 0.0), error)
 
-    floors = each(raised, atol, noise, lowest)
+    floors = each(raised, atol, noise, y)
     return watch._replace(errors=each(carried, watch.errors, atol, floors)), floors
 
 

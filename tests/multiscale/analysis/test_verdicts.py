@@ -133,10 +133,10 @@ def test_one_value_of_eps_decides_nothing():
 def test_one_failed_solve_does_not_lose_the_rest(monkeypatch):
     solutions = Comparison.solutions
 
-    def failing(self, eps, *rest):
+    def failing(self, eps, *rest, **more):
         if eps == 1e-3:
             raise SolveError("It broke.")
-        return solutions(self, eps, *rest)
+        return solutions(self, eps, *rest, **more)
 
     monkeypatch.setattr(Comparison, "solutions", failing)
     result = verify(ENZYME, eps=[1e-2, 1e-3, 1e-4, 1e-5])

@@ -1,4 +1,4 @@
-"""What format 1 stored still opens. The files in tests/stored are never written again."""
+"""What each format stored still opens. The files in tests/stored are never written again."""
 
 import json
 import shutil
@@ -40,8 +40,10 @@ def test_the_results():
     assert load_result(STORED / "verification.json")["verdict"] == "holds"
 
 
-def test_the_sweep_resumes(tmp_path):
-    shutil.copytree(STORED / "sweep.nc.parts", tmp_path / "sweep.nc.parts")
+@pytest.mark.parametrize(("version", "unit"), [(1, "unit"), (2, "size")])
+def test_the_sweep_resumes_with_the_tolerance_that_it_began_with(version, unit, tmp_path):
+    folder = STORED.with_name(f"format-{version}") / "sweep.nc.parts"
+    shutil.copytree(folder, tmp_path / "sweep.nc.parts")
     done = []
     result = multiscale.sweep(
         load(STORED / "model.toml"),
@@ -51,6 +53,7 @@ def test_the_sweep_resumes(tmp_path):
         progress=lambda runs, total: done.append(runs),
     )
     assert done == [2, 4]
+    assert result.attrs["atol_unit"] == f"{unit} of each state"
     np.testing.assert_allclose(result["x"], [exact(k) for k in (1, 2, 3, 4)], rtol=1e-5)
 
 

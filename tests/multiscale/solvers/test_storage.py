@@ -51,11 +51,12 @@ def test_the_factors_solve_a_system_that_needs_pivoting(linear):
     model, matrix, *_ = linear
     form, size = NumericalForm(model), len(matrix)
     written = written_out(form.system)
-    dynamics = Direct(form.system)._dynamics(Context(written, form.constants), np.array([0, 1]))
+    context = Context(written, None, form.constants)
+    dynamics = Direct(form.system, watched=False)._dynamics(context, np.array([0, 1]))
     rhs = np.cos(np.arange(size))
     # The later shifts each cancel an entry of the diagonal.
     for shift in [3.0, *np.diagonal(matrix)[[1, 5, 11]]]:
-        solver, _ = dynamics.linearise(0.0, State(np.ones(size), []), shift)
+        solver, _ = dynamics.linearise(0.0, State(np.ones(size), []), shift, None)
         expected = solve(shift * np.eye(size) - matrix, rhs)
         error = solver(State(rhs, [])).shared - expected
         assert np.abs(error).max() < 1e-8 * np.abs(expected).max()

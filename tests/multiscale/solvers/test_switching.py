@@ -91,6 +91,13 @@ def test_a_window_narrower_than_the_tolerance():
         # Zero-order elimination, and a tank that empties, whose field ends at the surface.
         ({"x": "-(x > 0)", "y": "x > 0"}, {"x": 1, "y": 0}, 3, {"x": 0, "y": 1}),
         ({"x": "where(x > 1, -sqrt(x - 1), 0)"}, {"x": 2}, 3, {"x": 1}),
+        # One that is empty all along passes on what comes in.
+        (
+            {"x": "0.3*(1 + sin(t)) - 0.7*(x > 0)", "y": "0.7*(x > 0)"},
+            {"x": 0, "y": 0},
+            PI,
+            {"x": 0, "y": 0.3 * PI + 0.6},
+        ),
         # A state that tends to the threshold never crosses it.
         ({"x": "-x", "y": "x < 0"}, {"x": 1, "y": 0}, 1000, {"y": 0}),
     ],

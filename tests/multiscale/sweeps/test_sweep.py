@@ -161,7 +161,7 @@ def test_a_folder_of_the_users_in_the_way_is_left_whole(tmp_path):
 def test_chunks_from_a_later_release_are_refused(tmp_path):
     interrupted(tmp_path / "sweep.nc")
     manifest = tmp_path / "sweep.nc.parts" / "sweep.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         sweep(DECAY, {"k": RATES}, out=tmp_path / "sweep.nc")
 
