@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 from oracles import scipy_solve
@@ -7,6 +8,7 @@ from scipy import stats
 
 import tamanrasset
 from multiscale import InputError, Model, SolveError, Strata, load, simulate_stochastic
+from multiscale.stochastic.noise import poisson
 
 SIR = load("sir")
 
@@ -58,12 +60,28 @@ def test_a_run_depends_on_the_seed_and_its_number_alone():
 
 
 @pytest.mark.parametrize(
-    ("method", "rate", "mean"),
-    [("exact", "where(1 <= t < 1.001, 4000, t > 9)", 5), ("tau", "1 + sin(t)", 11 - np.cos(10))],
+    ("method", "infected"),
+    [("exact", [2926, 3232, 3292, 3070]), ("tau", [2989, 3184, 3175, 3362])],
 )
-def test_rates_that_depend_on_time(method, rate, mean):
-    result = simulate_stochastic(flows({"x": 0}, (None, "x", rate)), [10], runs=4000, method=method)
-    assert fits(result["x"].values[:, 0], stats.poisson(mean).pmf(range(60)))
+def test_a_seed_gives_the_runs_that_it_gave_in_the_first_release(method, infected):
+    model = SIR.with_values({"S": 98_000, "I": 2000, "beta": 2e-5, "gamma": 1})
+    result = simulate_stochastic(model, [0.5], runs=100, seed=7, method=method)
+    assert result["I"].values[[0, 1, 2, 99], 0].tolist() == infected
+
+
+def test_poisson_draws_by_each_of_the_three_methods():
+    means = np.array([0.3, 9.9, 10, 700, 2e4])
+    key = tuple(np.random.default_rng(0).integers(2**32, size=(2, 50_000), dtype=np.uint32))
+    with jax.enable_x64(True):
+        draws = np.asarray(jax.jit(poisson)(key, np.repeat(means[:, None], 50_000, axis=1)))
+    for counts, mean in zip(draws.astype(int), means, strict=True):
+        assert fits(counts, stats.poisson(mean).pmf(range(counts.max() + 1)))
+
+
+def test_rates_that_switch_in_time():
+    model = flows({"x": 0}, (None, "x", "where(1 <= t < 1.001, 4000, t > 9)"))
+    result = simulate_stochastic(model, [10], runs=4000)
+    assert fits(result["x"].values[:, 0], stats.poisson(5).pmf(range(60)))
 
 
 @pytest.mark.parametrize("method", ["exact", "tau"])
@@ -112,7 +130,6 @@ def test_the_tamanrasset_model_with_its_people_drawn_into_cells():
     [
         (load("hiv7"), InputError, "Write the whole model as"),
         (load("thesis_sir"), InputError, "whole number"),
-        (flows({"x": 0}, (None, "x", "1 + sin(t)")), InputError, "Use the method tau"),
         (flows({"x": 0}, (None, "x", "2.5 - x")), SolveError, "flow 1 .* negative"),
         (flows({"x": 1}, (None, "x", "x^2")), SolveError, "10,000 steps"),
     ],
