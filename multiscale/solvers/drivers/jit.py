@@ -45,7 +45,7 @@ class Jitted:
     def __call__(self, *arguments: Any) -> Any:
         arrays, structure = jax.tree.flatten(arguments)
         shapes = [(np.shape(array), getattr(array, "dtype", type(array))) for array in arrays]
-        signature = (structure, jax.config.jax_default_device, *shapes)
+        signature: Any = (structure, jax.default_device.value, *shapes)
         with jax.enable_x64(True):
             with self._lock:
                 if signature not in self._compiled:

@@ -33,7 +33,8 @@ def _lumped_spectrum(matrix: LowRank, sets: np.ndarray, blocks: np.ndarray) -> n
     size, rank = matrix.left.shape
     entries = np.hstack([blocks.reshape(len(sets), -1), sets == size])
     unsorted = np.ones(len(sets), bool)
-    copies, lefts, rights, others = [], [], [], []
+    copies, lefts, rights = [], [], []
+    others: list[complex] = []
     while unsorted.any():
         first = int(np.argmax(unsorted))
         same = unsorted & (entries == entries[first]).all(axis=1)

@@ -86,7 +86,8 @@ class NumericalForm:
                     matrix = Bordered(NUMPY, system.formulas.inputs, self.slopes(values), no_shift)
                     step = each(np.negative, matrix.solve(field))
                 else:
-                    step = State(np.linalg.solve(self.jacobian(values), field.shared), [])
+                    jacobian = np.asarray(self.jacobian(values))
+                    step = State(np.linalg.solve(jacobian, field.shared), [])
         except np.linalg.LinAlgError:
             return None
         return system.unpack(step) if all(np.isfinite(v).all() for v in leaves(step)) else None
