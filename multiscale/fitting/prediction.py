@@ -54,7 +54,7 @@ class Prediction:
         design = self._design(np.vstack([point, point + moves, point - moves]))
         ordered, position = np.unique(times, return_inverse=True)
         start = starts(self.model, design, self.engine, RTOL)[0]
-        batch = batch_of(self.form, design, start, ordered, RTOL, None, MAX_STEPS)
+        batch = batch_of(self.form, design, start, ordered, RTOL, None, MAX_STEPS, alike=True)
 
         if self._is_small:
             means, slopes = self._on_the_same_steps(design, batch)

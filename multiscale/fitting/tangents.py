@@ -12,6 +12,7 @@ from multiscale.model.nodes import symbol
 from multiscale.solvers.arithmetic.state import State, mapped
 from multiscale.solvers.drivers import xla
 from multiscale.solvers.drivers.batch import Batch
+from multiscale.solvers.drivers.denormals import denormals_of
 from multiscale.solvers.drivers.jit import jitted
 from multiscale.solvers.numeric.system import Constants
 from multiscale.solvers.passes import Pass
@@ -26,6 +27,7 @@ def by_tangents(made: Pass, batch: Batch, nudge: float) -> tuple[np.ndarray, np.
     """
     count = len(batch) // 2
     batch = made.extended(batch)
+    denormals_of(made.stepped).refuse(batch)
     inputs = xla.arguments(batch)[:2]
     point = mapped(lambda runs: runs[0], inputs)
 

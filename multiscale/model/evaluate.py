@@ -1,17 +1,24 @@
 """The values of expressions, with any namespace like NumPy's. No code is generated or executed."""
 
-from collections.abc import Mapping
-from functools import reduce
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from multiscale.errors import InputError
-from multiscale.model import nodes
+from multiscale.model import nodes, traits
+from multiscale.model.limit import with_limit
 from multiscale.model.memo import remembered
 from multiscale.model.model import Model
+from multiscale.model.operations import ORDINARY, operation
+from multiscale.model.removable import Singularities
+from multiscale.model.series import NoSeries
 from multiscale.model.strata import CellMap
+from multiscale.model.traits import Trait
 
 # Keyed by the name of the node's class. sympy turns some expressions into Abs, sign or cot.
 _FUNCTIONS = {
@@ -23,6 +30,14 @@ _FUNCTIONS = {
 _COMPARISONS = {"<": "less", "<=": "less_equal", "==": "equal", "!=": "not_equal"}
 # Python's division of whole numbers raises an error where it would overflow.
 _LARGEST_FLOAT = 10**308
+# Every whole number below this is a float.
+_EXACT_WHOLE = 2**53
+_JUMPING = ("floor", "sign")
+# The last place also counts where a domain ends at 1, since a quotient may just arrive there.
+_DECIDING = (*_JUMPING, "arcsin", "arccos", "arccosh", "arctanh")
+_BASES = {sp.log(10): "log10", sp.log(2): "log2"}
+# The formula for a limit may have a singular point of its own, and so on, this many times.
+_NESTED_LIMITS = 3
 
 
 def can_evaluate(expr: sp.Expr) -> bool:
@@ -34,7 +49,7 @@ def can_evaluate(expr: sp.Expr) -> bool:
 def cell_map(model: Model, coupling: nodes.Coupling) -> CellMap:
     strata = model.strata
     assert strata is not None
-    key = ("cell map", type(coupling), coupling.names)
+    key: tuple[Any, ...] = ("cell map", type(coupling), coupling.names)
     return remembered(model, key, lambda: strata._map(coupling))
 
 
@@ -72,10 +87,31 @@ def beside_times(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: v[:, None] if np.ndim(v) else v for name, v in values.items()}
 
 
+class _Forms:
+    """What is known of the expressions of a model, whatever its numbers."""
+
+    def __init__(self, model: Model) -> None:
+        definitions = model.definitions
+        self.can_cancel = Trait(definitions, traits.can_cancel)
+        self.has_domain = Trait(definitions, traits.has_domain)
+        self.can_be_undefined = Trait(definitions, traits.can_be_undefined)
+        self.singularities = Singularities(definitions, model.states, partial(_as_written, model))
+
+
+def _as_written(model: Model, values: dict[sp.Symbol, Any]) -> "Evaluator":
+    evaluate = Evaluator(model, {})
+    evaluate.known |= values
+    evaluate._limits_left = 0
+    return evaluate
+
+
 class Evaluator:
     """Evaluates expressions of a model at one point, each shared part once.
 
     Per-cell values have shape (cells,), or (cells, 1) beside values that have an axis of times.
+
+    A removable singularity gets its limit (`removable.py`). Whatever feeds a decision is computed
+    with the exact operations of `operations.py`, so that all namespaces decide alike.
     """
 
     def __init__(self, model: Model, values: Mapping[str, Any], xp: Any = np) -> None:
@@ -83,15 +119,37 @@ class Evaluator:
         self.xp = xp
         self.known: dict[sp.Basic, Any] = {nodes.symbol(n): v for n, v in values.items()}
         self.trailing = np.ndim(values.get("t", 0.0))
+        self._forms = remembered(model, "forms", lambda: _Forms(model))
+        self._given = values.keys()
+        self._exact = False
+        self._known_exactly: dict[sp.Basic, Any] = {}
+        self._limits_left = _NESTED_LIMITS
 
     def __call__(self, expr: sp.Expr) -> Any:
         with np.errstate(all="ignore"):
             return self._value(expr)
 
+    def exactly(self, expr: sp.Expr) -> Any:
+        """The value as a comparison or a floor sees it."""
+        outer, self._exact = self._exact, True
+        try:
+            return self(expr)
+        finally:
+            self._exact = outer
+
+    def _store(self, expr: sp.Basic) -> dict[sp.Basic, Any]:
+        """Where the value of an expression is kept. What was given is the same in both modes."""
+        if not self._exact or isinstance(expr, nodes.AfterLayer):
+            return self.known
+        if expr.is_Symbol and (expr.name in self._given or expr.name not in self.model.definitions):
+            return self.known
+        return self._known_exactly
+
     def _value(self, expr: sp.Expr) -> Any:
-        value = self.known.get(expr)
+        store = self._store(expr)
+        value = store.get(expr)
         if value is None:
-            value = self.known[expr] = self._compute(expr)
+            value = store[expr] = self._compute(expr)
         return value
 
     def _definition(self, name: sp.Symbol) -> Any:
@@ -99,15 +157,19 @@ class Evaluator:
         pending = [name]
         while pending:
             expr = self.model.definitions[pending[-1].name]
-            missing = [s for s in expr.free_symbols if s not in self.known]
+            used = (s for s in expr.free_symbols if s.name in self.model.definitions)
+            missing = [s for s in used if s not in self._store(s)]
             if missing:
                 pending += sorted(missing, key=str)
             else:
-                self.known[pending.pop()] = self._value(expr)
-        return self.known[name]
+                self._store(name)[pending.pop()] = self._value(expr)
+        return self._store(name)[name]
+
+    def _operation(self, name: str, exact: bool = False) -> Any:
+        wanted = (exact or self._exact) and f"exact_{name}" in ORDINARY
+        return operation(self.xp, f"exact_{name}" if wanted else name)
 
     def _compute(self, expr: sp.Expr) -> Any:
-        xp = self.xp
         if expr.is_Symbol:
             return self._definition(expr)
         if expr.is_Rational and abs(expr.p) < _LARGEST_FLOAT:
@@ -116,41 +178,157 @@ class Evaluator:
             return np.float64(float(expr) if expr.is_extended_real else np.nan)
         if isinstance(expr, nodes.Coupling):
             return self._coupling(expr)
-        if expr.is_Mul:
-            return self._product(expr)
-        args = [self._value(a) for a in expr.args]
-        if expr.is_Add:
-            return reduce(xp.add, args)
-        if expr.is_Pow:
-            if expr.exp is sp.S.Half:
-                return xp.sqrt(args[0])
-            return (
-                self._whole_power(args[0], int(expr.exp))
-                if expr.exp.is_Integer
-                else xp.power(*args)
-            )
+        if expr.is_Pow and expr.exp.is_Rational:
+            return self._power(*expr.args)
+        if expr.is_Add or expr.is_Mul or expr.is_Pow:
+            return self._with_remedy(expr)
         if isinstance(expr, nodes.Comparison):
-            return xp.where(getattr(xp, _COMPARISONS[expr.word])(*args), 1.0, 0.0)
+            return self._defined(self._comparison(expr), *expr.args)
         if isinstance(expr, nodes.Where):
-            return xp.where(xp.not_equal(args[0], 0.0), args[1], args[2])
-        if isinstance(expr, sp.cot):
-            return xp.divide(1.0, xp.tan(args[0]))
-        if type(expr).__name__ not in _FUNCTIONS:
+            return self._where(*expr.args)
+        return self._function(expr)
+
+    def _plainly(self, expr: sp.Expr) -> Any:
+        if expr.is_Pow:
+            return self._power(*expr.args)
+        return self._sum(expr) if expr.is_Add else self._product(expr)
+
+    def _with_remedy(self, expr: sp.Expr) -> Any:
+        remedy = self._forms.singularities.remedy(expr) if self._limits_left else None
+        if remedy is None:
+            return self._plainly(expr)
+        if remedy.parts:
+            return reduce(self.xp.add, map(self._value, remedy.parts))
+
+        value = self._plainly(expr) if remedy.instead is None else self._value(remedy.instead)
+        self._limits_left -= 1
+        for limit in remedy.limits:
+            with suppress(NoSeries):
+                value = with_limit(self.xp, self._value, limit, value)
+        self._limits_left += 1
+        return value
+
+    def _function(self, expr: sp.Expr) -> Any:
+        name = "tan" if isinstance(expr, sp.cot) else _FUNCTIONS.get(type(expr).__name__)
+        if name is None:
             raise InputError(f"Cannot evaluate {expr}. Write it with the documented functions.")
-        return getattr(xp, _FUNCTIONS[type(expr).__name__])(*args)
+        decides = name in _DECIDING or (name == "log" and self._forms.can_cancel(expr.args[0]))
+        value = self._operation(name)(*map(self.exactly if decides else self._value, expr.args))
+        if name in _JUMPING:
+            # A solver holds a jump fixed within a step, and would not see its argument fail.
+            return self._defined(value, *expr.args)
+        return self._operation("divide")(1.0, value) if isinstance(expr, sp.cot) else value
+
+    def _comparison(self, expr: nodes.Comparison) -> Any:
+        compare = getattr(self.xp, _COMPARISONS[expr.word])
+        return self.xp.where(compare(*map(self.exactly, expr.args)), 1.0, 0.0)
+
+    def _defined(self, value: Any, *tested: sp.Expr) -> Any:
+        """`value`, or NaN if one of `tested` is NaN. IEEE's tests just fail there."""
+        xp = self.xp
+        sides = [self.exactly(side) for side in tested if self._forms.can_be_undefined(side)]
+        if not sides:
+            return value
+        defined = reduce(xp.logical_and, (xp.equal(side, side) for side in sides))
+        # Written as 0/1 or 0/0, since a constant NaN would leave the sign of the value unknown.
+        flaw = self._operation("divide", exact=True)(0.0, xp.where(defined, 1.0, 0.0))
+        return xp.add(value, flaw)
+
+    def _where(self, test: sp.Expr, then: sp.Expr, otherwise: sp.Expr) -> Any:
+        xp = self.xp
+        single = isinstance(test, nodes.Comparison)
+        holds = xp.not_equal(self._comparison(test) if single else self.exactly(test), 0.0)
+        value = xp.where(holds, self._value(then), self._value(otherwise))
+        return self._defined(value, *(test.args if single else [test]))
+
+    def _operands(self, args: Sequence[sp.Expr]) -> list[Any]:
+        """Of tests that are joined, one may guard another, as in (x > 0)*(log(x) < 1)."""
+        tests = [arg for arg in args if isinstance(arg, nodes.Comparison)]
+        joined = tests if len(tests) > 1 else []
+        return [self._comparison(arg) if arg in joined else self._value(arg) for arg in args]
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> Any:
+        if self._exact and exponent.is_Rational and exponent < 0:
+            return self._operation("divide")(1.0, self._power(base, -exponent))
+        if exponent.is_Integer and not self._exact:
+            return self._whole_power(self._value(base), int(exponent))
+
+        decides = not exponent.is_Integer and self._forms.can_cancel(base)
+        value = self.exactly(base) if decides else self._value(base)
+        if exponent is sp.S.One:
+            return value
+        if exponent is sp.S.Half:
+            return self.xp.sqrt(value)
+        if exponent == 2:
+            return self._operation("multiply")(value, value)
+        return self._operation("power")(value, self._value(exponent))
 
     def _whole_power(self, base: Any, exponent: int) -> Any:
         return base**exponent
 
+    def _sum(self, expr: sp.Add) -> Any:
+        if not self._exact:
+            return reduce(self.xp.add, self._operands(expr.args))
+        # sympy holds (n + 1)/49 as n/49 + 1/49.
+        divisors = [term.as_coeff_Mul(rational=True)[0].q for term in expr.args if term.args]
+        named = sum(not term.is_Rational for term in expr.args)
+        if len(divisors) == named and min(divisors, default=1) > 1:
+            common = math.lcm(*divisors)
+            if common < _EXACT_WHOLE:
+                whole = sp.Add(*(term * common for term in expr.args))
+                return self._operation("divide")(self._value(whole), np.float64(common))
+        # XLA would add up the numbers of two nested sums first.
+        nested = any(traits.meaning(self.model.definitions, term).is_Add for term in expr.args)
+        return reduce(self._operation("add") if nested else self.xp.add, self._operands(expr.args))
+
     def _product(self, expr: sp.Mul) -> Any:
-        """sympy holds x/y as x*y^-1, which would round twice."""
-        factors, divisors = [], []
+        """sympy holds x/y as x*y^-1, and n/49 as (1/49)*n. Either would round twice."""
+        exact = self._exact
+        above: list[sp.Expr] = []
+        below: list[sp.Expr] = []
         for arg in expr.args:
-            if arg.is_Pow and arg.exp is sp.S.NegativeOne:
-                divisors.append(self._value(arg.base))
+            inverse = arg.is_Pow and (
+                arg.exp == -1 or (exact and arg.exp.is_Rational and arg.exp < 0)
+            )
+            # Compiled code keeps the quicker product, where nothing is decided by it.
+            whole = arg.is_Rational and 1 < arg.q < _EXACT_WHOLE and abs(arg.p) < _EXACT_WHOLE
+            if inverse:
+                below.append(arg.base**-arg.exp)
+            elif whole and (exact or (self.xp is np and abs(arg.p) == 1)):
+                above += [sp.Integer(arg.p)] if arg.p != 1 else []
+                below.append(sp.Integer(arg.q))
             else:
-                factors.append(self._value(arg))
-        return reduce(self.xp.divide, divisors, reduce(self.xp.multiply, factors or [1.0]))
+                above.append(arg)
+
+        logarithms = self._logarithms(above, below) if exact or self.xp is np else []
+        factors = [*self._operands(above), *logarithms] or [1.0]
+        # Fused with the subtraction in a - b*floor(a/b), the product would leave a remainder of 0
+        # slightly negative.
+        counts = any(isinstance(factor, nodes.Floor) for factor in above)
+        multiply = self._operation("multiply", exact=counts or self._hides_undefined(expr))
+        divisors = [self._value(divisor) for divisor in below]
+        if exact and divisors:
+            # One division gives the nearest float to a quotient of whole numbers.
+            divisors = [reduce(multiply, divisors)]
+        return reduce(self._operation("divide"), divisors, reduce(multiply, factors))
+
+    def _logarithms(self, above: list[sp.Expr], below: list[sp.Expr]) -> list[Any]:
+        """Take each log(x)/log(10) out of a quotient, as log10(x). Likewise for the base 2."""
+        found = []
+        for base in [divisor for divisor in below if divisor in _BASES]:
+            if logarithm := next((f for f in above if isinstance(f, sp.log)), None):
+                above.remove(logarithm)
+                below.remove(base)
+                argument = logarithm.args[0]
+                value = self.exactly if self._forms.can_cancel(argument) else self._value
+                found.append(self._operation(_BASES[base])(value(argument)))
+        return found
+
+    def _hides_undefined(self, expr: sp.Mul) -> bool:
+        """Whether a factor is defined as 0, so that a graph would drop one that may be NaN."""
+        definitions = self.model.definitions
+        zero = any(traits.meaning(definitions, factor) is sp.S.Zero for factor in expr.args)
+        return zero and self._forms.has_domain(expr)
 
     def _coupling(self, node: nodes.Coupling) -> Any:
         xp, link = self.xp, cell_map(self.model, node)

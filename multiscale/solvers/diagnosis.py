@@ -6,10 +6,17 @@ import numpy as np
 
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
+from multiscale.model.undefined import why_undefined
+
+_GUARD = "Keep the values away from there, or say with where() what holds there."
+
+
+def _at(model: Model, t: float, values: dict[str, Any]) -> Evaluator:
+    return Evaluator(model, constants(model) | values | {"t": np.float64(t)})
 
 
 def _rates(model: Model, t: float, values: dict[str, Any]) -> dict[str, Any]:
-    evaluate = Evaluator(model, constants(model) | values | {"t": np.float64(t)})
+    evaluate = _at(model, t, values)
     return {name: evaluate(e) for name, e in {**model.derivatives, **model.constraints}.items()}
 
 
@@ -23,6 +30,15 @@ def first_not_finite(model: Model, values: dict[str, Any]) -> str | None:
     return None
 
 
+def _undefined_rate(model: Model, t: float, values: dict[str, Any], where: str) -> str | None:
+    equations = {**model.derivatives, **model.constraints}
+    for name, rate in _rates(model, t, values).items():
+        if place := first_not_finite(model, {name: rate}):
+            why = why_undefined(_at(model, t, values), equations[name])
+            return f"the equation of {place} has no finite value {where}: {why}. {_GUARD}"
+    return None
+
+
 def diagnose(
     model: Model,
     start: dict[str, Any],
@@ -31,7 +47,6 @@ def diagnose(
     elapsed: float,
     out_of_steps: bool,
 ) -> str:
-    undefined = "Look for a division by zero, an overflow, or a negative number in sqrt or log."
     if out_of_steps:
         return (
             "it reached the limit on steps. Look for a fast oscillation, or for switches on "
@@ -39,9 +54,8 @@ def diagnose(
         )
     if name := first_not_finite(model, {n: last[n] for n in model.constraints}):
         return f"the constraint has no solution for {name} near its start. Give a better guess."
-    rates = _rates(model, t, last)
-    if name := first_not_finite(model, rates):
-        return f"the equation of {name} has no finite value there. {undefined}"
+    if reason := _undefined_rate(model, t, last, "there"):
+        return reason
     sizes = {name: float(np.max(np.abs(value))) for name, value in last.items()}
     growth = {name: sizes[name] / (np.max(np.abs(start[name])) or 1.0) for name in sizes}
     name = max(growth, key=growth.__getitem__)
@@ -50,10 +64,11 @@ def diagnose(
             f"{name} grows without bound (it has reached {sizes[name]:.3g}). "
             "Check the signs in its equation, or stop before this time."
         )
+    rates = _rates(model, t, last)
     for ahead in (1e-12 * elapsed, 1e-7 * elapsed):
         moved = last | {name: last[name] + ahead * rates[name] for name in model.derivatives}
-        if culprit := first_not_finite(model, _rates(model, t + ahead, moved)):
-            return f"the equation of {culprit} has no finite value just beyond. {undefined}"
+        if reason := _undefined_rate(model, t + ahead, moved, "just beyond"):
+            return reason
     if model.constraints:
         return (
             f"the constraints stop determining {', '.join(model.constraints)}, as at a fold. "

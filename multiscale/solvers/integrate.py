@@ -89,7 +89,7 @@ def integrate(
     model, system = form.model, form.system
     times = np.asarray(times, float)
     end = max(float(times[-1]), begin + SHORTEST_SPAN)
-    stops = form.switch_times(begin, end)
+    stops = form.switch_times(begin, end, start)
     if stops is None:
         stops = np.array([begin, end])
     parameters, columns, _ = form.constants

@@ -11,6 +11,7 @@ from multiscale.model.memo import remembered
 from multiscale.model.model import Model
 from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.scales import layer_problem
+from multiscale.model.undefined import why_undefined
 from multiscale.solvers.diagnosis import first_not_finite
 from multiscale.solvers.layer import Layer, follow_layer
 from multiscale.solvers.numeric.form import Values
@@ -31,11 +32,14 @@ def start_of(model: Model) -> Values:
         ends = layer.end(source.parameters[source.small[-1]])
     evaluate = at_start(model, constants(model), ends, {})
     start = {name: evaluate(symbol(name)) for name in model.states}
-    if name := first_not_finite(model, start):
-        raise InputError(
-            f"[initial] {name}: the start is not finite. Look for a division by zero, or a root "
-            "or logarithm of a negative number."
-        )
+    # In this order a start is blamed before those that are worked out from it.
+    for name in (name for name in checks.start_order(model) if name in start):
+        if place := first_not_finite(model, {name: start[name]}):
+            why = why_undefined(evaluate, model.initial[name])
+            raise InputError(
+                f"[initial] {place}: the start is not finite: {why}. Give other values, or say "
+                "with where() what holds at these."
+            )
     return start
 
 

@@ -10,6 +10,7 @@ from multiscale.model.calculus import along, dependence
 from multiscale.model.model import Model
 from multiscale.model.scales import inlined_definitions, needed
 from multiscale.solvers.arithmetic.intervals import Interval, enclose
+from multiscale.solvers.numeric.pulses import Pulse
 from multiscale.solvers.numeric.switches import switch_times, time_switches
 
 # A switch is placed to a few rounding errors, so a piece is tested without this share of its ends.
@@ -50,7 +51,7 @@ def _steady_pieces(model: Model, end: float) -> np.ndarray | None:
             return None
 
     # Of the rates and not of the derivatives, in which a birth and a death may cancel.
-    switches = time_switches(model, rates)
+    switches = [s for s in time_switches(model, rates) if not isinstance(s, Pulse)]
     edges = switch_times(model, switches, 0.0, end)
     jumps = (s for s in switches if isinstance(s, nodes.Comparison | nodes.Floor | nodes.Sign))
     return edges if all(_holds_still(model, jump, edges) for jump in jumps) else None

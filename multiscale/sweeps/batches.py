@@ -14,7 +14,8 @@ from multiscale.solvers.arithmetic.state import State
 from multiscale.solvers.drivers.batch import Atol, Batch
 from multiscale.solvers.integrate import SHORTEST_SPAN
 from multiscale.solvers.numeric.form import NumericalForm, Values
-from multiscale.solvers.numeric.switches import stands_apart
+from multiscale.solvers.numeric.pulses import Pulse
+from multiscale.solvers.numeric.switches import stands_apart, stops_of_runs
 from multiscale.sweeps.designs import Design
 
 
@@ -45,6 +46,8 @@ def distinct(model: Model, design: Design, roots: Iterable[sp.Expr]) -> tuple[De
 def _linear_switches(form: NumericalForm, design: Design, end: float) -> np.ndarray | None:
     """The stops of all runs at once, if every test is linear in t."""
     model = form.model
+    if any(isinstance(switch, Pulse) for switch in form.system.time_switches):
+        return None
     evaluate, written = Evaluator(model, constants_of(model, design)), inlined_definitions(model)
     found = [np.zeros(count(design))]
     for switch in form.system.time_switches:
@@ -60,17 +63,16 @@ def _linear_switches(form: NumericalForm, design: Design, end: float) -> np.ndar
     return np.sort(stops)
 
 
-def _stops(form: NumericalForm, design: Design, end: float) -> np.ndarray:
+def _stops(
+    form: NumericalForm, design: Design, start: Values, end: float, alike: bool
+) -> np.ndarray:
     model, switches = form.model, form.system.time_switches
     if not switches:
         return np.broadcast_to([0.0, end], (count(design), 2))
     if (stops := _linear_switches(form, design, end)) is not None:
         return stops
-    rows, index = distinct(model, design, switches)
-    copies = (model.with_values({n: v[i] for n, v in rows.items()}) for i in range(index.max() + 1))
-    found = [np.asarray(NumericalForm(copy).switch_times(0.0, end)) for copy in copies]
-    longest = max(map(len, found))
-    return np.array([np.pad(times, (0, longest - len(times)), "edge") for times in found])[index]
+    given = constants_of(model, design) | {name: start[name] for name in form.system.clocks}
+    return stops_of_runs(model, switches, given, 0.0, end, alike)
 
 
 def batch_of(
@@ -81,7 +83,9 @@ def batch_of(
     rtol: float,
     atol: Atol,
     max_steps: int,
+    alike: bool = False,
 ) -> Batch:
+    """The runs are `alike` if they differ from the first by a nudge only, for a derivative."""
     system, given = form.system, constants_of(form.model, design)
     end = max(times[-1], SHORTEST_SPAN)
 
@@ -93,6 +97,6 @@ def batch_of(
         side_by_side(given, system.parameters),
         tuple(given[name].T for name in system.columns),
         State(side_by_side(start, system.shared), [start[name].T for name in system.cells]),
-        _stops(form, design, end),
+        _stops(form, design, start, end, alike),
     )
     return Batch.of(system, runs, times, rtol, atol, max_steps)

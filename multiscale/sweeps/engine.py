@@ -20,6 +20,7 @@ from multiscale.solvers.drivers.choice import (
     for_sweep_on_cpu,
     may_have_gpu,
 )
+from multiscale.solvers.drivers.denormals import sparing_denormals
 from multiscale.solvers.numeric.system import System, system_of
 from multiscale.solvers.passes import Solved, solved
 
@@ -120,4 +121,5 @@ class Engine:
         # A GPU takes all that fits its memory, and a CPU what fits its cache.
         each = runs_that_fit(states * times) if gpus else runs_that_fit(states, 4096, 128)
         block = len(devices) * each
-        return Xla(system, devices, block), block, 1 if gpus or len(devices) > 1 else workers
+        driver = sparing_denormals(system, Xla(system, devices, block))
+        return driver, block, 1 if gpus or len(devices) > 1 else workers

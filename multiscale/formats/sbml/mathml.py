@@ -26,6 +26,8 @@ _TESTS: dict[str, Callable[..., sp.Expr]] = {
     **{"LT": nodes.Less, "LEQ": nodes.LessEqual, "EQ": nodes.Equal, "NEQ": nodes.Unequal},
     **{"GT": lambda a, b: nodes.Less(b, a), "GEQ": lambda a, b: nodes.LessEqual(b, a)},
 }
+# The factorial of the next number overflows.
+_LARGEST_FACTORIAL = 170
 
 
 def _truth(x: sp.Expr) -> sp.Expr:
@@ -34,11 +36,11 @@ def _truth(x: sp.Expr) -> sp.Expr:
 
 
 def _factorial(x: sp.Expr) -> sp.Expr:
-    if x.is_Integer and 0 <= x <= 170:
+    if x.is_Integer and 0 <= x <= _LARGEST_FACTORIAL:
         return sp.factorial(x)
-    table = (nodes.Equal(x, n) * sp.factorial(n) for n in range(21))
-    # Zero, and so not finite here, for anything but a whole number up to 20.
-    return 1 / sp.Add(*(term / sp.factorial(n) ** 2 for n, term in enumerate(table)))
+    value = sp.Add(*(nodes.Equal(x, n) * sp.factorial(n) for n in range(_LARGEST_FACTORIAL + 1)))
+    # This is 0/0 for anything but a whole number in the table.
+    return value / nodes.Unequal(value, 0)
 
 
 def _piecewise(*args: sp.Expr) -> sp.Expr:

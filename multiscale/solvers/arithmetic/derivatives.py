@@ -5,6 +5,7 @@ Derivatives, chapter 7). A node carries its slopes by the variables that it depe
 others, so the work follows the non-zeros, and a shared subexpression is differentiated once.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -47,6 +48,8 @@ _RULES: dict[str, tuple[Callable[..., Node | float], ...]] = {
     "sqrt": (lambda f, a: 0.5 / f,),
     "exp": (lambda f, a: f,),
     "log": (lambda f, a: 1 / a,),
+    "log10": (lambda f, a: 1 / (a * math.log(10)),),
+    "log2": (lambda f, a: 1 / (a * math.log(2)),),
     "sin": (lambda f, a: _of("cos", a),),
     "cos": (lambda f, a: -_of("sin", a),),
     "tan": (lambda f, a: 1 + f * f,),
@@ -106,7 +109,7 @@ def _slopes_of(node: Node, slopes: dict[Node, Slopes], users: Counter[Node]) -> 
     total: Slopes = {}
     for i in sorted(moving, key=lambda i: -len(slopes[node.args[i]])):
         arg = node.args[i]
-        factor = graph.constant(_RULES[node.op][i](node, *node.args))
+        factor = graph.constant(_RULES[node.kind][i](node, *node.args))
         if not total and factor.is_constant(1) and users[arg] == 1:
             # A long sum adds to one dictionary. A copy for each term would cost their square.
             total = slopes.pop(arg)

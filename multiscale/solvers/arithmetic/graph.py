@@ -1,7 +1,8 @@
 """Straight-line scalar operations, with constants folded and repeats shared.
 
 An operation has the name of the NumPy function that computes it, such as "multiply" or "arctan".
-So a graph can be replayed on any array library, and NumPy itself folds the constants.
+So a graph can be replayed on any array library, and NumPy itself folds the constants. The few
+operations that NumPy lacks are in `model/operations.py`.
 """
 
 import operator
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from multiscale.model.operations import ORDINARY, operation
+
 # Functions of one argument that machine code takes from the C library.
 TRIGONOMETRIC = (
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
@@ -17,18 +20,21 @@ TRIGONOMETRIC = (
 )
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 # The operations whose result is true or false. Only these may be the first argument of "where".
-TESTS = (*COMPARISONS, "isfinite", "logical_and", "logical_or", "logical_not")
+TESTS = (*COMPARISONS, "at_most", "isfinite", "logical_and", "logical_or", "logical_not")
 OPERATIONS = (
     *("add", "subtract", "multiply", "divide", "negative", "power", "exp", "log", "sqrt"),
     *("abs", "sign", "floor", "minimum", "maximum", "where"),
+    *("log10", "log2"),
     *TRIGONOMETRIC,
     *TESTS,
+    *(op for op in ORDINARY if op not in TESTS),
 )
 
 # For each operation that commutes: the operand that changes nothing, and the one that decides all.
 _NEUTRAL_AND_ABSORBING = {
     "add": (0.0, None),
     "multiply": (1.0, 0.0),
+    "exact_multiply": (1.0, None),
     "logical_and": (1.0, 0.0),
     "logical_or": (0.0, 1.0),
 }
@@ -70,6 +76,11 @@ class Node:
         self.args = args
         self.label = label
         self.wide = wide
+
+    @property
+    def kind(self) -> str:
+        """The operation as mathematics sees it, such as "divide" for "exact_divide"."""
+        return ORDINARY.get(self.op, self.op)
 
     def is_constant(self, value: float | None) -> bool:
         return self.op == "constant" and self.label == value
@@ -144,7 +155,7 @@ class Graph:
         values = [arg.label for arg in args if arg.op == "constant"]
         if len(values) == len(args):
             with np.errstate(all="ignore"):
-                return self.constant(getattr(np, op)(*values))
+                return self.constant(operation(np, op)(*values))
         if op in _NEUTRAL_AND_ABSORBING:
             return self._commuting(op, *args)
         simpler = self._simplified(op, *args)
@@ -159,7 +170,7 @@ class Graph:
                 return b
             if a.label == absorbing:
                 return a
-            if op == "multiply" and a.label == -1:
+            if op in ("multiply", "exact_multiply") and a.label == -1:
                 return -b
         if op == "add" and b.op == "negative":
             return self.node("subtract", a, b.args[0])

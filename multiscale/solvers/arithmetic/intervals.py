@@ -24,6 +24,7 @@ import sympy as sp
 from multiscale.model.evaluate import Evaluator, cell_map, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import Coupling
+from multiscale.model.operations import ORDINARY, operation
 from multiscale.model.strata import CellMap
 from multiscale.solvers.arithmetic.graph import OPERATIONS
 from multiscale.solvers.arithmetic.namespace import NUMPY
@@ -31,7 +32,7 @@ from multiscale.solvers.arithmetic.namespace import NUMPY
 # The functions that rise throughout, each with the ends of its domain. None is no end.
 _RISING: dict[str, tuple[float | None, float | None]] = {
     **dict.fromkeys(("exp", "sinh", "tanh", "arctan", "arcsinh", "sign", "floor"), (None, None)),
-    **dict.fromkeys(("log", "sqrt"), (0.0, None)),
+    **dict.fromkeys(("log", "log10", "log2", "sqrt"), (0.0, None)),
     **dict.fromkeys(("arcsin", "arctanh"), (-1.0, 1.0)),
     "arccosh": (1.0, None),
 }
@@ -89,7 +90,8 @@ class Intervals:
 
     def _apply(self, op: str, *args: Any) -> Any:
         if Interval not in map(type, args):
-            return getattr(self.xp, op)(*args)
+            return operation(self.xp, op)(*args)
+        op = ORDINARY.get(op, op)
         # Infinite ends are ordinary here, and so is a NaN on the side that is not chosen.
         with np.errstate(all="ignore"):
             if op in _RISING:
@@ -280,6 +282,9 @@ class Intervals:
         return self._verdict(at_most(a.high, b.low), at_most(a.low, b.high))
 
     def _equal(self, a: Any, b: Any) -> Interval:
+        if a is b:
+            # This asks whether a value is defined, and bounds hold only where it is.
+            return Interval(1.0, 1.0)
         return self._minimum(self._less_equal(a, b), self._less_equal(b, a))
 
     def _not_equal(self, a: Any, b: Any) -> Interval:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from multiscale.model.evaluate import class_totals
+from multiscale.model.operations import operation
 from multiscale.model.strata import CellMap
 from multiscale.solvers.arithmetic.state import leaves, mapped
 
@@ -23,7 +24,7 @@ class Arithmetic:
     module: Any = np
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.module, name)
+        return operation(self.module, name)
 
     def vector(self, values: Sequence[Any]) -> Any:
         """Numbers as an array of shape (len(values),)."""

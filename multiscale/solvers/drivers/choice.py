@@ -13,6 +13,7 @@ from typing import Any
 from multiscale.errors import InputError
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.cells import Cells
+from multiscale.solvers.drivers.denormals import sparing_denormals
 from multiscale.solvers.drivers.direct import Direct
 from multiscale.solvers.drivers.lanes import Lanes
 from multiscale.solvers.linalg.blocks import MAX_UNROLLED
@@ -119,7 +120,7 @@ def driver_of(system: System, name: str, watched: bool, solver: Any = None) -> D
     if name == "xla":
         from multiscale.solvers.drivers.xla import Xla
 
-        return Xla(system)
+        return sparing_denormals(system, Xla(system))
     from multiscale.solvers.drivers.with_diffrax import Diffrax
 
-    return Diffrax(system, solver)
+    return sparing_denormals(system, Diffrax(system, solver))

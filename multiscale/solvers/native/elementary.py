@@ -1,7 +1,8 @@
 """A graph for vector code, which spells out what the processor has no instruction for.
 
 The C library's exp, log and pow would be called once for each lane, which costs more than the rest
-of a stage. Those here are good to a few units in the last place.
+of a stage. Those here are good to a few units in the last place. What feeds a decision asks
+for the exact operations instead, which `vectors.Writer` takes from the C library.
 """
 
 import math
@@ -101,5 +102,7 @@ _SPELLED_OUT: dict[str, Callable[..., Node]] = {
     "log": _log,
     "power": _power,
     "sign": lambda x: _where(x > 0, 1.0, _where(x < 0, -1.0, x)),
+    "magnitude": abs,
+    "at_most": lambda a, b: a <= b,
     "isfinite": lambda x: abs(x) < math.inf,
 }

@@ -10,12 +10,15 @@ from functools import cache
 
 import numpy as np
 
+from multiscale.model.operations import ORDINARY
 from multiscale.solvers.arithmetic.graph import OPERATIONS, TRIGONOMETRIC, Node, upstream
 from multiscale.solvers.native.library import Library, template
 from multiscale.solvers.native.vectors import c_name
 
 _CODES = {op: code for code, op in enumerate(("stop", "copy", *OPERATIONS))}
-_FROM_LIBRARY = (*TRIGONOMETRIC, "exp", "log")
+# The interpreter rounds each operation on its own, so its ordinary ones are exact.
+_CODES |= {op: _CODES[ordinary] for op, ordinary in ORDINARY.items()}
+_FROM_LIBRARY = (*TRIGONOMETRIC, "exp", "log", "log10", "log2")
 
 # How the interpreter computes `%@` from its operands %x and %y. A test gives 1 or 0.
 _TESTS = {
@@ -140,7 +143,7 @@ class Tapes:
         self.memory = np.zeros(end)
         self.memory[: len(nodes)] = [node.label if node.op == "constant" else 0 for node in nodes]
 
-    def _tape(self, nodes: list[Node], copies: list[tuple[int, ...]]) -> np.ndarray:
+    def _tape(self, nodes: list[Node], copies: Sequence[tuple[int, ...]]) -> np.ndarray:
         # Within a level, like operations follow each other, so the processor foresees its jumps.
         ordered = sorted((n for n in nodes if n.args), key=lambda n: (self._levels[n], n.op))
         place = self._places.__getitem__

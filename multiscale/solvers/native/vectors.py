@@ -19,6 +19,9 @@ _INSTRUCTIONS = {
     "subtract": "fsub contract",
     "multiply": "fmul contract",
     "divide": "fdiv contract",
+    "exact_add": "fadd",
+    "exact_multiply": "fmul",
+    "exact_divide": "fdiv",
     "negative": "fneg contract",
     "less": "fcmp olt",
     "less_equal": "fcmp ole",
@@ -26,10 +29,12 @@ _INSTRUCTIONS = {
     "not_equal": "fcmp une",
 }
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
+_FROM_LIBRARY = (*TRIGONOMETRIC, "exact_exp", "exact_log", "exact_power", "log10", "log2")
 
 
 def c_name(op: str) -> str:
     """What the C library calls one of NumPy's functions."""
+    op = op.removeprefix("exact_")
     return {"power": "pow"}.get(op, op.replace("arc", "a"))
 
 
@@ -133,7 +138,7 @@ class Writer:
 
     def module(self, functions: str) -> str:
         """Functions that Writers of this width made, with what those call."""
-        called = [op for op in TRIGONOMETRIC if f"@each_{op}(" in functions]
+        called = [op for op in _FROM_LIBRARY if f"@each_{op}(" in functions]
         declared = [
             f"declare {self.vector} @{self._intrinsic(op)}({self.vector})" for op in _INTRINSICS
         ]
@@ -144,15 +149,18 @@ def _lane_by_lane(op: str, width: int) -> str:
     """A function of the C library, applied to each lane of a vector."""
     writer = Writer(width)
     vector = writer.vector
+    names = ("%x", "%y") if op == "exact_power" else ("%x",)
     result = "undef"
     for lane in range(width):
-        part = writer.line(f"extractelement {vector} %x, i32 {lane}")
-        value = writer.line(f"call double @{c_name(op)}(double {part})")
+        parts = [writer.line(f"extractelement {vector} {name}, i32 {lane}") for name in names]
+        arguments = ", ".join(f"double {part}" for part in parts)
+        value = writer.line(f"call double @{c_name(op)}({arguments})")
         result = writer.line(f"insertelement {vector} {result}, double {value}, i32 {lane}")
     body = "\n".join(writer.lines)
+    parameters = ", ".join(f"{vector} {name}" for name in names)
     return (
-        f"declare double @{c_name(op)}(double)\n"
-        f"define internal {vector} @each_{op}({vector} %x) #0 {{\n"
+        f"declare double @{c_name(op)}({', '.join('double' for _ in names)})\n"
+        f"define internal {vector} @each_{op}({parameters}) #0 {{\n"
         f"{body}\nret {vector} {result}\n}}\n"
     )
 

@@ -43,10 +43,16 @@ class NumericalForm:
         columns = model.strata.columns if model.strata else {}
         self.constants = Constants(parameters, tuple(columns[name] for name in system.columns))
 
-    def switch_times(self, begin: float, end: float) -> NDArray[np.float64] | None:
-        """`begin`, the times at which the field jumps, and `end`. None if it has no switch in t."""
+    def switch_times(
+        self, begin: float, end: float, start: Values | None = None
+    ) -> NDArray[np.float64] | None:
+        """`begin`, the stops for the switches and pulses in t, and `end`. None if it has neither.
+
+        A pulse that is timed by a state needs the `start`.
+        """
         switches = self.system.time_switches
-        return switch_times(self.model, switches, begin, end) if switches else None
+        clocks = None if start is None else {name: start[name] for name in self.system.clocks}
+        return switch_times(self.model, switches, begin, end, clocks) if switches else None
 
     def positions(self, names: Iterable[str]) -> np.ndarray:
         """The rows of the Jacobian that belong to these states. Shared states come first."""

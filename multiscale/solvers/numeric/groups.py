@@ -54,9 +54,9 @@ def _largest(equations: Equations, states: set[Node], zeros: set[Node]) -> set[N
             flags = [arg in vanishing for arg in node.args]
             if (
                 node.is_constant(0)
-                or (node.op == "multiply" and any(flags))
-                or (node.op in _ZERO_WITH_FIRST and flags[0])
-                or (node.op in _ZERO_WITH_ALL and all(flags))
+                or (node.kind == "multiply" and any(flags))
+                or (node.kind in _ZERO_WITH_FIRST and flags[0])
+                or (node.kind in _ZERO_WITH_ALL and all(flags))
                 or (node.op == "where" and all(flags[1:]))
             ):
                 vanishing.add(node)

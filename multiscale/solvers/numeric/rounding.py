@@ -13,7 +13,7 @@ def gross_rates(equations: Equations) -> list[Node]:
     gross: dict[Node, Node] = {}
     for node in equations.nodes:
         parts = [gross[arg] for arg in node.args]
-        match node.op:
+        match node.kind:
             case "add" | "subtract":
                 gross[node] = parts[0] + parts[1]
             case "multiply" | "coupling":

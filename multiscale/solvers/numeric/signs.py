@@ -48,7 +48,7 @@ class Proved(NamedTuple):
 def roots_of(equations: Equations) -> list[Node]:
     """The roots and powers of the states, which are undefined for a negative base."""
     moving = downstream(equations.nodes, equations.states)
-    return [node for node in equations.nodes if node.op in ROOTS and node.args[0] in moving]
+    return [node for node in equations.nodes if node.kind in ROOTS and node.args[0] in moving]
 
 
 def with_safe_roots(equations: Equations) -> Equations:
@@ -195,9 +195,9 @@ class Signs:
             mixing = self._equations.links[node.label].mixing
             keeps_signs = mixing is None or (mixing >= 0).all()
             return args[0] | ZERO if keeps_signs else args[0] | ANY
-        if node.op == "multiply" and node.args[0] is node.args[1]:
+        if node.kind == "multiply" and node.args[0] is node.args[1]:
             return _rule("abs", args[0])
-        return _rule(node.op, *args)
+        return _rule(node.kind, *args)
 
 
 def _over_cells(extreme: Any, values: Any) -> Any:

@@ -125,13 +125,15 @@ def _direction(level: Node) -> tuple[Hashable, float]:
     pending = [(level, 1.0)]
     while pending:
         node, factor = pending.pop()
-        match node.op, node.args:
+        match node.kind, node.args:
             case "add" | "subtract", (a, b):
-                pending += [(a, factor), (b, factor if node.op == "add" else -factor)]
+                pending += [(a, factor), (b, factor if node.kind == "add" else -factor)]
             case "negative", (a,):
                 pending.append((a, -factor))
             case "multiply", (a, b) if a.op == "constant":
                 pending.append((b, factor * a.label))
+            case "divide", (a, b) if b.op == "constant" and b.label:
+                pending.append((a, factor / b.label))
             case "constant", _:
                 terms[node.graph.constant(1.0)] += factor * node.label
             case _:
@@ -201,9 +203,9 @@ def _mixed(rates: list[Node], mode: Node, weight: Node, per_cell: bool) -> list[
     def passes_through(node: Node) -> bool:
         reads = [arg in reading for arg in node.args]
         return (
-            node.op in ("add", "subtract", "negative", "coupling")
-            or (node.op == "multiply" and not all(reads))
-            or (node.op == "divide" and not reads[1])
+            node.kind in ("add", "subtract", "negative", "coupling")
+            or (node.kind == "multiply" and not all(reads))
+            or (node.kind == "divide" and not reads[1])
             or (node.op == "where" and not reads[0])
         )
 

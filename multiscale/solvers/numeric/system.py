@@ -16,12 +16,12 @@ from multiscale.model.nodes import TIME, Total
 from multiscale.solvers.arithmetic.graph import upstream
 from multiscale.solvers.arithmetic.state import State
 from multiscale.solvers.linalg.blocks import is_local
-from multiscale.solvers.numeric.equations import Equations, read_equations
+from multiscale.solvers.numeric.equations import Equations, downstream, read_equations
 from multiscale.solvers.numeric.formulas import Formulas
 from multiscale.solvers.numeric.groups import Groups, with_logarithms
 from multiscale.solvers.numeric.signs import Signs, roots_of, with_safe_roots
 from multiscale.solvers.numeric.surfaces import Surface, switches_of, with_modes
-from multiscale.solvers.numeric.switches import time_switches
+from multiscale.solvers.numeric.switches import has_constant_rate, time_switches
 
 T = TypeVar("T")
 
@@ -129,12 +129,22 @@ class System:
         return Signs(self.formulas.equations)
 
     @cached_property
+    def clocks(self) -> list[str]:
+        """The model's states that have a constant rate, and that some equation reads."""
+        equations = self.formulas.equations
+        # The graph rules out nearly every state, and is quicker to search than the expressions.
+        moving = downstream(equations.nodes, [equations.time, *equations.states])
+        steady = (y for y, rate in equations.rates.items() if rate not in moving)
+        read = moving.intersection(equations.nodes)
+        return [y.label for y in steady if y in read and has_constant_rate(self.model, y.label)]
+
+    @cached_property
     def time_switches(self) -> list[sp.Expr]:
-        """The tests in the equations that depend on t and on no state."""
-        if not self.depends_on_time:
+        """The tests in the equations that depend on t and on no state, and the pulses."""
+        if not (self.depends_on_time or self.clocks):
             return []
         equations = [*self.model.derivatives.values(), *self.model.constraints.values()]
-        return time_switches(self.model, equations)
+        return time_switches(self.model, equations, self.clocks)
 
     @cached_property
     def mass(self) -> State:
@@ -143,7 +153,8 @@ class System:
         return self.by_state({name: float(name not in self.model.constraints) for name in names})
 
     def longest_step(self, span: Any) -> Any:
-        return span / (FEWEST_FORCED_STEPS if self.depends_on_time else 1)
+        is_forced = self.depends_on_time or self.time_switches
+        return span / (FEWEST_FORCED_STEPS if is_forced else 1)
 
     def by_state(self, values: float | Mapping[str, float]) -> State:
         """One number for each state, such as a tolerance, which all its cells share."""

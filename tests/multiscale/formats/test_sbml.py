@@ -222,3 +222,24 @@ def test_flows_switches_and_greek_names_are_written(tmp_path):
     np.testing.assert_allclose(
         paths(load(tmp_path / "written.xml"), ["x", "mu"]), expected, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("driver", ["direct", "kernel"])
+def test_quotient_rem_and_factorial_are_exact(tmp_path, driver):
+    expected = {"quotient(n, m)": 1, "rem(n, m)": 0, "quotient(-3*n, m)": -3, "rem(-n - 2, m)": -2}
+    expected |= {"factorial(k)": 15511210043330985984000000, "factorial(k - 25)": 1}
+    values = {"n": 49, "m": 49, "k": 25} | {f"x{i}": 0 for i in range(len(expected))}
+    text = document(
+        Species="",
+        Reactions="",
+        Parameters="".join(
+            f'<parameter id="{name}" value="{value}" constant="false"/>'
+            for name, value in values.items()
+        ),
+        Rules="".join(element("rateRule", "variable", f"x{i}", f) for i, f in enumerate(expected)),
+    )
+    path = tmp_path / "whole.xml"
+    path.write_text(text.replace('version="1" ', 'version="2" ').replace("version1", "version2"))
+    found = simulate(load(path), [1], driver=driver)
+    ends = [found[f"x{i}"].item() for i in range(len(expected))]
+    assert ends == pytest.approx(list(expected.values()), rel=1e-12)

@@ -12,7 +12,8 @@ from multiscale.solvers.arithmetic.recording import Recording
 
 BOXES, SAMPLES = 400, 60
 BINARY = {"add", "subtract", "multiply", "divide", "power", "minimum", "maximum"}
-BINARY |= {"less", "less_equal", "equal", "not_equal"}
+BINARY |= {"less", "less_equal", "equal", "not_equal", "at_most"}
+BINARY |= {"exact_add", "exact_multiply", "exact_divide", "exact_power"}
 LOGICAL = {"where", "logical_and", "logical_or", "logical_not"}
 
 

@@ -156,7 +156,7 @@ def test_cells_with_their_own_seasons_in_other_units():
         ("1 + (mod(t, 3) < 1)", [0, 1, 3, 4]),
         ("x*t", None),
         ("t > x", None),
-        ("exp(-((t - 1.2345)/1e-9)^2) + 1e-30*t > 0.5", None),
+        ("exp(-((t - 1.2345)/1e-9)^2) + 1e-30*t > 0.5", [0, 1.2345 - 8e-10, 1.2345 + 8e-10, 4]),
     ],
 )
 def test_rates_are_steady_only_where_that_is_shown(rate, times):
