@@ -55,16 +55,6 @@ TOGGLE = Model(
     {"u": "a/(1 + v^n) - u", "v": "a/(1 + u^n) - v"}, {"u": 0, "v": 0}, {"a": 10, "n": 2}
 )
 PREDATION = Model({"x": "x*(2 - y)", "y": "y*(x - 3)"}, {"x": 1, "y": 1})
-ALLEE = Model({"N": "N*(N/A - 1)*(1 - N/K)"}, {"N": 1}, {"A": 1e3, "K": 1e9})
-NERVE = Model(
-    {
-        "V": "-120*m^3*h*(V - 50) - 36*n^4*(V + 77) - 0.3*(V + 54.387)",
-        "m": "0.1*(V + 40)/(1 - exp(-(V + 40)/10))*(1 - m) - 4*exp(-(V + 65)/18)*m",
-        "h": "0.07*exp(-(V + 65)/20)*(1 - h) - h/(1 + exp(-(V + 35)/10))",
-        "n": "0.01*(V + 55)/(1 - exp(-(V + 55)/10))*(1 - n) - 0.125*exp(-(V + 65)/80)*n",
-    },
-    {"V": -20, "m": 0, "h": 1, "n": 0},
-)
 
 # SIR with births in each patch of a ring, where everyone moves to either side at the rate `move`.
 RING = {"b": 0.6, "m": 0.02, "g": 0.2, "move": 0.05, "N": 1e6}
@@ -86,13 +76,32 @@ def ring_written_out(patches):
     return Model(equations, initial, RING)
 
 
+def sides_of_ring(patches):
+    return np.roll(np.eye(patches), 1, axis=0) + np.roll(np.eye(patches), -1, axis=0)
+
+
+def _ring(patches, states, **columns):
+    table = {"patch": np.arange(patches), "seed": np.eye(patches)[0], **columns}
+    sides = {"axis": "patch", "classes": table["patch"], "values": sides_of_ring(patches)}
+    return Strata(table, ["patch"], states, {"sides": sides})
+
+
+def joined_ring(contacts, counted=False):
+    """Births equal deaths, so migration joins all the patches in one conserved total."""
+    cases = "contacts*S*I/N"
+    local = {"S": f"births*(S + I + R) - {cases}", "I": f"{cases} - g*I", "R": "g*I"}
+    equations = {x: f"{e} - m*{x} + move*(contact({x}, sides) - 2*{x})" for x, e in local.items()}
+    initial = {"S": "N - seed", "I": "seed", "R": 0}
+    if counted:
+        equations["C"], initial["C"] = cases, 0
+    strata = _ring(len(contacts), [*equations], contacts=contacts)
+    return Model(equations, initial, {**RING, "births": RING["m"]}, strata=strata)
+
+
 def ring_as_strata(patches):
-    sides = np.roll(np.eye(patches), 1, axis=0) + np.roll(np.eye(patches), -1, axis=0)
-    table = {"patch": np.arange(patches), "seed": np.eye(patches)[0]}
-    matrices = {"sides": {"axis": "patch", "classes": table["patch"], "values": sides}}
     equations = {
         x: f"{rate.format(S='S', I='I', R='R')} + move*(contact({x}, sides) - 2*{x})"
         for x, rate in _PATCH.items()
     }
-    strata = Strata(table, ["patch"], [*_PATCH], matrices)
+    strata = _ring(patches, [*_PATCH])
     return Model(equations, {"S": "N", "I": "seed", "R": 0}, RING, strata=strata)

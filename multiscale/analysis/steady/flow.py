@@ -13,6 +13,7 @@ from scipy.integrate import BDF
 from scipy.linalg import LinAlgWarning
 
 from multiscale.analysis.steady import newton
+from multiscale.analysis.steady.counts import find_counts
 from multiscale.analysis.steady.problem import Problem, cleaned
 
 # The absolute tolerance is this share of the relative one, in units of each state's size.
@@ -49,11 +50,16 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
     size = np.minimum(problem.sizes.near_start, problem.sizes.balanced)
     time = problem.sizes.time
 
+    # Ahead of a wave of infection, an error below zero would grow as fast as the wave does.
+    unsure = np.zeros(problem.flat.model.size, bool)
+    is_count = find_counts(problem.flat, problem.whole(start), unsure)[problem.unknowns]
+    floor = np.where(is_count, 0.0, -np.inf)
+
     def rates(_: float, y: np.ndarray) -> np.ndarray:
-        return problem.at(y * size).summed(problem.rates)[0] * time / size
+        return problem.at(np.maximum(y, floor) * size).summed(problem.rates)[0] * time / size
 
     def jacobian(_: float, y: np.ndarray) -> np.ndarray | sparse.csc_array:
-        matrix = problem.jacobian(problem.at(y * size), problem.rates)
+        matrix = problem.jacobian(problem.at(np.maximum(y, floor) * size), problem.rates)
         matrix = newton.scaled(matrix, time / size, size)
         return matrix.toarray() if problem.size <= _LARGEST_DENSE else matrix.tocsc()
 
@@ -74,13 +80,16 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
         except (ValueError, RuntimeError):
             # SciPy refuses a matrix that has overflowed, or is singular.
             break
-        stays_positive &= solver.y > -_NEAR * _ATOL_SHARE * rtol
+        y = np.maximum(solver.y, floor)
+        stays_positive &= y > -_NEAR * _ATOL_SHARE * rtol
         if solver.t >= next_look:
-            if near(solver.y, earlier):
-                (root,) = newton.solve(problem, (solver.y * size)[None])
-                if near(solver.y, root / size):
+            if near(y, earlier):
+                # What is below the tolerance is noise, over more decades than Newton would clear.
+                guess = np.where(np.abs(y) > _NEAR * _ATOL_SHARE * rtol, y, 0.0)
+                (root,) = newton.solve(problem, (guess * size)[None])
+                if near(y, root / size):
                     return End(root, True, stays_positive)
-            earlier, next_look = solver.y, 2 * solver.t
+            earlier, next_look = y, 2 * solver.t
         if solver.status != "running":
             break
-    return End(solver.y * size, False, stays_positive)
+    return End(np.maximum(solver.y, floor) * size, False, stays_positive)

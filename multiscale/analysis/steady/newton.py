@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from multiscale.analysis.steady.problem import Problem
 from multiscale.analysis.steady.terms import block_diagonal
@@ -17,12 +17,20 @@ from multiscale.analysis.steady.terms import block_diagonal
 RESIDUAL = 2e-15
 # Least squares ignores the directions whose singular value is below this.
 _DAMPING = 1e-13
+# A row with more entries than this, such as a law over all patches, would fill the factors if it
+# were an early pivot. Its equation is multiplied by a small power of 2, which changes no solution.
+LONG_ROW, _LATE_PIVOT = 100, 2.0**-20
 # A step that leaves less than this share of a state's scale has made it zero.
 _VANISHED = 1e-13
 # A state's scale is at most this multiple of its value or its size, however little it matters.
 _WIDEST_SCALE = 1e6
 # A step changes no state by more than this multiple of the largest size known for it.
 _LONGEST_STEP = 3.0
+
+# Far from its source, a state may fall over hundreds of decades along a chain of patches. So with
+# more unknowns than this, a rate is measured against at least the first share of its usual size,
+# and is zero below the second.
+_LONG_CHAIN, _LEAST_BOUND, _NEGLIGIBLE_RATE = 40, 1e-9, 1e-20
 
 # A triple root gains a digit in six steps, and has five to gain.
 _ITERATIONS = 60
@@ -60,12 +68,21 @@ class LeastSquares:
         columns = np.concatenate([self.height + entries.col, entries.row, diagonal])
         damping = np.where(diagonal < self.height, _DAMPING, -_DAMPING)
         values = np.concatenate([entries.data, entries.data, damping])
+        self._weights = np.where(np.bincount(rows) > LONG_ROW, _LATE_PIVOT, 1.0)
+
+        def factored() -> SuperLU:
+            weighted = values * self._weights[rows]
+            return splu(sparse.csc_array((weighted, (rows, columns)), (size, size)))
+
         try:
-            self._solve = splu(sparse.csc_array((values, (rows, columns)), (size, size))).solve
+            self._factors = factored()
         except RuntimeError:
             # Rounding cancelled a pivot. A damping that it cannot cancel takes its place.
             values[-size:] = np.sign(damping) * _DAMPING**0.5
-            self._solve = splu(sparse.csc_array((values, (rows, columns)), (size, size))).solve
+            self._factors = factored()
+
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        return self._factors.solve(self._weights * right)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self._solve(np.append(right, np.zeros(self.width)))[self.height :]
@@ -73,6 +90,22 @@ class LeastSquares:
     def amplified(self, vector: np.ndarray) -> np.ndarray:
         """A step of inverse iteration, toward the right singular vector of the least value."""
         return self._solve(np.append(np.zeros(self.height), vector))[self.height :]
+
+
+def block(matrix: sparse.csr_array, index: int, count: int) -> sparse.csr_array:
+    """One of the `count` blocks on the diagonal."""
+    height, width = (length // count for length in matrix.shape)
+    return matrix[index * height : (index + 1) * height, index * width : (index + 1) * width]
+
+
+def _steps(matrix: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
+    """Least squares for each point, given one block and one row of `residuals` for each."""
+    count = len(residuals)
+    if np.diff(matrix.indptr).max() <= LONG_ROW:
+        return LeastSquares(matrix).solve(residuals).reshape(count, -1)
+    # SuperLU sets a row aside as dense only if it is long for the whole matrix.
+    solvers = (LeastSquares(block(matrix, i, count)) for i in range(count))
+    return np.array([solver.solve(row) for solver, row in zip(solvers, residuals, strict=True)])
 
 
 class Linearised:
@@ -93,6 +126,11 @@ class Linearised:
         self.at = problem.at(points)
         self._bounds = (abs(problem.rows) @ self.at.bounds.T).T
         sums = self.at.summed(problem.rows)
+        if problem.size > _LONG_CHAIN:
+            usual = problem.sizes.balanced / problem.sizes.time * problem.is_differential
+            usual = np.append(usual, np.zeros(len(problem.laws)))
+            self._bounds += _LEAST_BOUND * usual
+            sums[np.abs(sums) <= _NEGLIGIBLE_RATE * usual] = 0
         self.residuals = np.where(sums == 0, 0.0, sums / self._bounds)
 
     @cached_property
@@ -138,7 +176,7 @@ def solve(problem: Problem, points: np.ndarray) -> np.ndarray:
             break
 
         residuals = np.where(going[:, None], local.residuals, 0.0)
-        steps = LeastSquares(local.matrix).solve(residuals).reshape(points.shape) * local.scales
+        steps = _steps(local.matrix, residuals) * local.scales
         sizes = np.maximum(problem.sizes.near_start, problem.sizes.balanced)
         length = (np.abs(steps) / np.maximum(np.abs(points), sizes)).max(axis=1, keepdims=True)
         moved = points - steps / np.maximum(1, length / _LONGEST_STEP)
@@ -180,7 +218,7 @@ def balance(problem: Problem, points: np.ndarray) -> np.ndarray:
         side = np.where(parts > 0, gains[:, row_of], losses[:, row_of])
         slopes = problem.by_unknowns(block_diagonal(rows, rows.data / side) @ at.slopes, at.count)
         matrix = scaled(slopes, usable.astype(float), points[active])
-        steps = LeastSquares(matrix).solve(imbalance).reshape(len(active), -1)
+        steps = _steps(matrix, imbalance)
         length = np.abs(steps).max(axis=1)
         points[active] *= np.exp(-steps / np.maximum(1, length / radius[active])[:, None])
 

@@ -54,8 +54,16 @@ class FlatModel:
     @cached_property
     def laws(self) -> list[Law]:
         """A law that has any counter ends in one, so the other laws have none."""
-        order = np.argsort(self.is_counter, kind="stable")
-        return find_laws(self.expansion.rates, order[self.is_differential[order]].tolist())
+        return self.laws_among(np.argsort(self.is_counter, kind="stable"))
+
+    def laws_among(self, states: np.ndarray) -> list[Law]:
+        """The conserved sums of some states. Each ends in one that is late among them."""
+        order = states[self.is_differential[states]].tolist()
+        return find_laws(self.expansion.rates, order, self._sizes)
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return find_sizes(self.terms, np.zeros(self.model.size), self.is_differential).balanced
 
     def mask(self, names: Collection[str]) -> np.ndarray:
         return self.vector({name: name in names for name in self.places}) != 0
@@ -100,8 +108,7 @@ class Problem:
         self.start = start[self.unknowns]
         self._whole_start = start
 
-        order = self.unknowns[self.is_differential].tolist()
-        self.laws = find_laws(flat.expansion.rates, order)
+        self.laws = flat.laws_among(self.unknowns)
         self.rates = flat.terms.rates[self.unknowns]
         self.rows = sparse.vstack([self.rates, self._law_rows(self.laws)], format="csr")
 

@@ -18,7 +18,7 @@ _HIDDEN = 1e-12
 # The same for a function at its limit, where the scale of a state may be a million times its size.
 _SATURATED = 1e-6
 # Two roots are one within this share of their scales, or more if they are ill-conditioned.
-_SAME, _LOOSEST = 1e-9, 1e-3
+_SAME, _SAME_IF_LARGE, _LOOSEST = 1e-9, 1e-6, 1e-3
 # A root is pushed by this share of its scales, and is in a continuum if a third of that remains.
 _PUSH = 0.01
 # A denominator is zero if it is below this share of its terms.
@@ -60,6 +60,7 @@ def distinct_roots(problem: Problem, points: np.ndarray, large: bool) -> list[Ro
     needed[_is_near_pole(local.at, _NEAR_POLE)] = _NEAR_POLE
     random = np.random.default_rng(0)
 
+    same = _SAME_IF_LARGE if large else _SAME
     roots: list[Root] = []
     pushes = {}
     alike: dict[bytes, int] = {}
@@ -68,12 +69,12 @@ def distinct_roots(problem: Problem, points: np.ndarray, large: bool) -> list[Ro
         signs = np.sign(point + 0.0).tobytes()
         if not unseen[i] or alike.get(signs, 0) >= (1 if large else _MOST_ALIKE):
             continue
-        matrix = _block(local, i)
+        matrix = newton.block(local.matrix, i, len(points))
         least, _, null = _weak_directions(matrix)
         if least < needed[i]:
             continue
 
-        reach = min(_SAME + 10 * _uncertainty(least), _LOOSEST) * np.minimum(scales, local.scales)
+        reach = min(same + 10 * _uncertainty(least), _LOOSEST) * np.minimum(scales, local.scales)
         unseen &= (np.abs(points - point) > reach).any(axis=1)
         if len(null):
             alike[signs] = alike.get(signs, 0) + 1
@@ -113,16 +114,12 @@ def _with_continua(
         distance = np.abs((landed[place] - root.point) / root.scales).max()
         if _PUSH / 3 < distance < 3 * _PUSH:
             # Where branches cross, the null space is larger than any of them.
-            dimension = min(corank, len(_weak_directions(_block(local, place))[2]))
+            matrix = newton.block(local.matrix, place, len(landed))
+            dimension = min(corank, len(_weak_directions(matrix)[2]))
             if dimension:
                 error = np.zeros(problem.size)
                 roots[i] = replace(root, error=error, dimension=dimension, neighbour=landed[place])
     return roots
-
-
-def _block(local: Linearised, index: int) -> sparse.csr_array:
-    height, width = local.residuals.shape[1], local.points.shape[1]
-    return local.matrix[index * height : (index + 1) * height, index * width : (index + 1) * width]
 
 
 def _weak_directions(matrix: sparse.csr_array) -> tuple[float, np.ndarray, np.ndarray]:

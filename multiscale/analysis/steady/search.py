@@ -9,6 +9,10 @@ from multiscale.analysis.steady.problem import Problem
 _STARTS, _STARTS_IF_LARGE = 400, 24
 # Fewer are taken if they would have more terms and slopes than this, but no fewer than the last.
 _ENTRIES_IN_ALL, _FEWEST_STARTS = 200_000, 4
+# A law over many states makes each step so many times as costly.
+_COST_OF_A_LONG_LAW = 6
+# In a large model, so many kinds of state are taken out of the start in turn.
+_MOST_KINDS = 6
 # The starts lie within so many decades of their centre. They take these widths in turn.
 _DECADES = (0.5, 1.0, 2.0, 1.0, 6.0)
 # This share of the starts has states of either sign, and this share has zeros.
@@ -22,6 +26,8 @@ def search(problem: Problem, guesses: np.ndarray, large: bool) -> np.ndarray:
     finds the roots that have, say, infection in every patch or in none.
     """
     cost = problem.flat.terms.count + problem.flat.uses.nnz
+    if large and any(len(law) > newton.LONG_ROW for law in problem.laws):
+        cost *= _COST_OF_A_LONG_LAW
     affordable = max(_ENTRIES_IN_ALL // cost, _FEWEST_STARTS)
     count = min(_STARTS_IF_LARGE if large else _STARTS, affordable)
     kinds = _kinds(problem) if large else np.arange(problem.size)
@@ -29,12 +35,20 @@ def search(problem: Problem, guesses: np.ndarray, large: bool) -> np.ndarray:
 
     balanced = newton.balance(problem, _on_faces(problem, starts, zeros))
     # Only Newton's method in the states themselves can change a sign.
-    direct = np.where(zeros, 0.0, starts)[: 0 if large else count // 2]
+    direct = _without_kinds(problem, kinds) if large else np.where(zeros, 0.0, starts)[: count // 2]
     points = np.vstack([guesses, np.zeros(problem.size), balanced, direct])
     roots = _solved(problem, points)
     if large or not len(neighbours := _on_next_faces(problem, roots)[:count]):
         return roots
     return np.vstack([roots, _solved(problem, newton.balance(problem, neighbours))])
+
+
+def _without_kinds(problem: Problem, kinds: np.ndarray) -> np.ndarray:
+    """The start with one kind of state taken out, or all but one, as it is with no infection."""
+    commonest = np.argsort(-np.bincount(kinds), kind="stable")[:_MOST_KINDS]
+    is_of_kind = kinds == commonest[:, None]
+    zeros = np.vstack([is_of_kind, ~is_of_kind]) | (problem.start == 0)
+    return np.unique(_on_faces(problem, np.broadcast_to(problem.start, zeros.shape), zeros), axis=0)
 
 
 def _solved(problem: Problem, points: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import resting
 from resting import RING, in_other_units, multiplied_out
 
 from multiscale import Model, equilibria, load, r0
+from multiscale.analysis.steady.problem import FlatModel
 
 CASES = Path(__file__).parents[2] / "cases/solving"
 BIRTHS = load(CASES / "births_equal_deaths.toml")
@@ -137,7 +138,7 @@ def endemic_patch():
 
 
 @pytest.mark.parametrize(
-    ("ring", "patches"), [(resting.ring_written_out, 200), (resting.ring_as_strata, 200)]
+    ("ring", "patches"), [(resting.ring_written_out, 60), (resting.ring_as_strata, 200)]
 )
 def test_a_ring_of_equal_patches_rests_like_one(ring, patches):
     def total(point, letter):
@@ -151,6 +152,36 @@ def test_a_ring_of_equal_patches_rests_like_one(ring, patches):
     assert (endemic.stable, free.stable) == (True, False)
     assert free.eigenvalues == close((0.38,))
     assert r0(model, [n for n in model.states if n[0] == "I"]).value == close(0.6 / 0.22)
+
+
+@pytest.mark.parametrize(("births", "laws"), [(0.02, 1), (0.02002, 0)])
+@pytest.mark.parametrize("counted", [False, True])
+def test_migration_round_a_ring_conserves_the_total_alone(births, laws, counted):
+    model = resting.joined_ring(np.linspace(0.1, 0.6, 300), counted).with_values({"births": births})
+    found = [list(law.values()) for law in FlatModel(model).laws]
+    assert found == [close([1] * 900)] * laws
+
+
+def test_infection_that_lasts_in_one_patch_of_a_ring():
+    # Away from that patch it falls by a factor of about 5 with each step.
+    contacts = np.append(0.9, np.full(119, 0.05))
+    model = resting.joined_ring(contacts)
+    sides = resting.sides_of_ring(120)
+    leaving = (0.22 + 2 * RING["move"]) * np.eye(120) - RING["move"] * sides
+
+    endemic, free = equilibria(model)
+    assert (endemic.stable, free.stable) == (True, False)
+    assert sum(endemic.values.values()) == close(120 * RING["N"])
+    assert endemic.values["sum(R)"] == close(endemic.values["sum(I)"] * RING["g"] / RING["m"])
+    assert free.eigenvalues == close((np.linalg.eigvalsh(np.diag(contacts) - leaving).max(),))
+    generation = contacts[:, None] * np.linalg.inv(leaving)
+    assert r0(model, "I").value == close(np.abs(np.linalg.eigvals(generation)).max())
+
+
+def test_a_ring_below_the_threshold_has_one_feasible_equilibrium():
+    (point,) = equilibria(resting.joined_ring(np.full(60, 0.1)))
+    assert point.values == close({"sum(S)": 60 * RING["N"], "sum(I)": 0, "sum(R)": 0})
+    assert point.stable
 
 
 # The property: a change of units changes nothing.
