@@ -20,6 +20,8 @@ from multiscale.analysis.steady.problem import Problem, cleaned
 _ATOL_SHARE = 1e-6
 # The solution is near a root within this multiple of the tolerance.
 _NEAR = 100
+# At a root, rounding can keep BDF's steps short, so the time may be slow to double.
+_STEPS_BETWEEN_LOOKS = 100
 # It is followed for at most this multiple of the model's typical time.
 _LONGEST = 1e30
 # Up to this size a dense factorisation is quicker than a sparse one.
@@ -73,7 +75,7 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
     # Each time that the time has doubled with little change, look for a root nearby.
     earlier, next_look = solver.y, 1.0
     stays_positive = start >= 0
-    for _ in range(max_steps):
+    for step in range(1, max_steps + 1):
         try:
             with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
                 solver.step()
@@ -82,7 +84,7 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
             break
         y = np.maximum(solver.y, floor)
         stays_positive &= y > -_NEAR * _ATOL_SHARE * rtol
-        if solver.t >= next_look:
+        if solver.t >= next_look or step % _STEPS_BETWEEN_LOOKS == 0:
             if near(y, earlier):
                 # What is below the tolerance is noise, over more decades than Newton would clear.
                 guess = np.where(np.abs(y) > _NEAR * _ATOL_SHARE * rtol, y, 0.0)

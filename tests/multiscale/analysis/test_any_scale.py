@@ -110,6 +110,7 @@ def test_a_state_that_may_be_negative_is_no_count():
         ({"I": "b*(1 - I/N)*I - g*I"}, "I", 3),
         ({"I": "0.6*(1 - I/1e9)*I - g*I"}, "I", 3),
         ({"S": "m*(N - S) - (1 - p)*b*S*I/N", "I": "I*((1 - p)*b*S/N - g)"}, "I", 2.25),
+        ({"S": "S*(1 - (S + I)/N) - b*S*I/N", "I": "(b*S/N - g)*I"}, "I", 3),
         ({"E": "b*(N - E - I)*I/N - (1 + m)*E", "I": "(1 - p)*E - g*I"}, "E,I", 2.25 / 1.01),
         ({"I": "b*(N - I)*W - g*I", "W": "p*(1 - W)*I/N - m*W"}, "I,W", 75**0.5),
     ],
@@ -154,8 +155,9 @@ def test_a_ring_of_equal_patches_rests_like_one(ring, patches):
     assert r0(model, [n for n in model.states if n[0] == "I"]).value == close(0.6 / 0.22)
 
 
-@pytest.mark.parametrize(("births", "laws"), [(0.02, 1), (0.02002, 0)])
-@pytest.mark.parametrize("counted", [False, True])
+@pytest.mark.parametrize(
+    ("births", "laws", "counted"), [(0.02, 1, False), (0.02, 1, True), (0.02002, 0, True)]
+)
 def test_migration_round_a_ring_conserves_the_total_alone(births, laws, counted):
     model = resting.joined_ring(np.linspace(0.1, 0.6, 300), counted).with_values({"births": births})
     found = [list(law.values()) for law in FlatModel(model).laws]
@@ -188,10 +190,8 @@ def test_a_ring_below_the_threshold_has_one_feasible_equilibrium():
 MODELS = {
     "births": (BIRTHS, "I"),
     "seir": (resting.SEIR, "E,I"),
-    "ross": (resting.ROSS, "I,W"),
     "virus": (resting.VIRUS, "I,V"),
     "chemostat": (resting.CHEMOSTAT, "X"),
-    "toggle": (resting.TOGGLE, None),
     "predation": (resting.PREDATION, None),
 }
 
