@@ -17,7 +17,14 @@ import numpy as np
 from multiscale.solvers.arithmetic.intervals import Interval
 from multiscale.solvers.arithmetic.state import State, leaves, mapped
 from multiscale.solvers.drivers.batch import Batch, Outcome
-from multiscale.solvers.numeric.groups import FIRST_LOGARITHM, Groups, find_groups, logarithm_name
+from multiscale.solvers.numeric.groups import (
+    FIRST_LOGARITHM,
+    SHIFT_UNIT,
+    TINY_START,
+    Groups,
+    find_groups,
+    logarithm_name,
+)
 from multiscale.solvers.numeric.signs import ZERO
 from multiscale.solvers.numeric.surfaces import UNSET
 from multiscale.solvers.numeric.system import System
@@ -107,6 +114,8 @@ class Pass:
             with_more(batch.start.shared, [first(name) for name in shared]),
             batch.start.cells + [np.full((runs, system.size), first(name)) for name in cells],
         )
+        for group in self.groups:
+            start = _rescaled(stepped, start, group)
         # A mode has no error, so any tolerance serves.
         atol = dict.fromkeys(names, 1.0) | system.unpack(settings.atol)
         return replace(
@@ -153,6 +162,24 @@ class Pass:
         zeros = [node for node, sign in signs if sign == ZERO]
         groups = find_groups(self.system.formulas.equations, zeros)
         return Pass(self.system, self.pattern, groups=groups) if groups else None
+
+
+def _rescaled(stepped: System, start: State, group: tuple[str, ...]) -> State:
+    """The start, with a tiny group's smallness moved into its logarithm."""
+    values = dict(zip(stepped.shared, start.shared.T, strict=True))
+    values |= {name: cells.T for name, cells in zip(stepped.cells, start.cells, strict=True)}
+    logarithm = logarithm_name(group)
+    sizes = [np.abs(values[name]) for name in group]
+    if logarithm in stepped.shared:
+        sizes = [np.atleast_2d(size).max(axis=0) for size in sizes]
+    size = np.max(sizes, axis=0)
+    depth = -np.log(np.where((size > 0) & (size < TINY_START), size, 1.0))
+    shift = SHIFT_UNIT * np.round(depth / SHIFT_UNIT)
+    # In two factors, since exp(shift) may overflow.
+    values |= {name: values[name] * np.exp(shift / 2) * np.exp(shift / 2) for name in group}
+    values[logarithm] = values[logarithm] - shift
+    shared = np.reshape([values[name] for name in stepped.shared], (-1, len(start.shared))).T
+    return State(np.ascontiguousarray(shared), [values[name].T.copy() for name in stepped.cells])
 
 
 class Solved(NamedTuple):

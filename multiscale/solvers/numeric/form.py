@@ -67,17 +67,21 @@ class NumericalForm:
 
     def is_differentiable(self, values: Values, t: float = 0.0) -> bool:
         """Whether every slope of the equations is finite at a point."""
-        if not self._has_cells:
+        if not self.has_cells:
             return bool(np.isfinite(self._entries(values, t)).all())
         rows = self.slopes(values, t)
         return all(np.isfinite(slope).all() for row in rows for slope in row.values())
 
     def jacobian(self, values: Values, t: float = 0.0) -> np.ndarray | LowRank:
         """The Jacobian at a point: dense without strata, and a LowRank with them."""
-        if not self._has_cells:
+        if not self.has_cells:
             return written_out(self.system).jacobian(self._entries(values, t))
         with np.errstate(all="ignore"):
             return chained(self.system.formulas.inputs, self.slopes(values, t))
+
+    def gross(self, values: Values, t: float = 0.0) -> Values:
+        """Each rate with all its terms counted as positive, which bounds its rounding errors."""
+        return self.system.unpack(self.system.formulas.gross(NUMPY, self._point(values, t)))
 
     def newton_step(self, values: Values) -> Values | None:
         """Jacobian^-1 field, at t = 0. None if that is not finite."""
@@ -87,7 +91,7 @@ class NumericalForm:
             return system.unpack(field)
         try:
             with np.errstate(all="ignore"):
-                if self._has_cells:
+                if self.has_cells:
                     no_shift = each(np.zeros_like, system.mass)
                     matrix = Bordered(NUMPY, system.formulas.inputs, self.slopes(values), no_shift)
                     step = each(np.negative, matrix.solve(field))
@@ -116,7 +120,7 @@ class NumericalForm:
         return Point(np.float64(t), self.system.pack(values), parameters, columns)
 
     @cached_property
-    def _has_cells(self) -> bool:
+    def has_cells(self) -> bool:
         return bool(self.system.cells or self.system.formulas.inputs.links)
 
     def _entries(self, values: Values, t: float) -> np.ndarray:

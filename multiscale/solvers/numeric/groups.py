@@ -21,6 +21,9 @@ FIRST_LOGARITHM = 1.0
 # The field sees a group fall by this many factors of e at most, which is 1e-174. There its rates
 # are linear in it to the last place, and dividing them by its scale cannot overflow.
 DEEPEST = 400.0
+# If a group starts below the first figure, where z.z would underflow, u takes up its smallness. It
+# does so in multiples of the second, so that runs which differ by a nudge get the same.
+TINY_START, SHIFT_UNIT = 1e-140, 10.0
 
 _ZERO_WITH_FIRST = (*ODD, "negative", "abs", "sqrt", "sin", "tan", "divide", "power", "coupling")
 _ZERO_WITH_ALL = ("add", "subtract", "minimum", "maximum")

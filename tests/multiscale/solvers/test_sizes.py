@@ -71,7 +71,7 @@ def test_the_root_of_a_state_that_does_go_negative_is_an_error():
         simulate(Model({"x": "-1", "y": "sqrt(x)"}, {"x": 1, "y": 0}), [2])
 
 
-@pytest.mark.parametrize("seed", [1e-12, 1e-20, 1e-250])
+@pytest.mark.parametrize("seed", [1e-12, 1e-20, 1e-250, 1e-300])
 def test_a_tiny_seed_grows_on_time(seed):
     times = -np.log(seed) + np.array([-5, 0, 5])
     found = simulate(Model({"x": "x*(1 - x)"}, {"x": seed}), times)["x"]
