@@ -25,6 +25,7 @@ from experiments.isolation import Failed, isolated
 
 AGREEMENT = 1e-3
 POINTS = 201
+FAST_FACTOR = 1e7
 # Pairs of rtol and atol. The reference is the first that libroadrunner gets through with.
 PEER_TOLERANCES = ((1e-12, 1e-22), (1e-10, 1e-18), (1e-8, 1e-14), (1e-7, 1e-12))
 
@@ -62,11 +63,26 @@ def solve(file: Path, horizon: float) -> Ours:
     return Ours(names, paths, message, list(dict.fromkeys(str(w.message) for w in caught)))
 
 
+def _without_fast_reactions(file: Path) -> str:
+    """The SBML. libroadrunner refuses a fast reaction, so that becomes an ordinary, quick one."""
+    import libsbml
+
+    document = libsbml.readSBMLFromFile(str(file))
+    fast = [reaction for reaction in document.getModel().getListOfReactions() if reaction.getFast()]
+    for reaction in fast:
+        law = reaction.getKineticLaw()
+        formula = f"{FAST_FACTOR} * ({libsbml.formulaToL3String(law.getMath())})"
+        law.setMath(libsbml.parseL3FormulaWithModel(formula, document.getModel()))
+        reaction.setFast(False)
+    return libsbml.writeSBMLToString(document) if fast else str(file)
+
+
 def references(file: Path, names: list[str], horizon: float) -> list[np.ndarray]:
     """libroadrunner's paths, (outputs, times), at the two tightest tolerances that it can meet."""
     from roadrunner import RoadRunner
 
-    runner, solutions = RoadRunner(str(file)), []
+    source = _without_fast_reactions(file)
+    runner, solutions, has_fast_reactions = RoadRunner(source), [], source != str(file)
     # An id that is reserved in our models has gained an underscore.
     known = set(runner.model.getAllTimeCourseComponentIds())
     ids = [name if name in known else name.removesuffix("_") for name in names]
@@ -79,6 +95,9 @@ def references(file: Path, names: list[str], horizon: float) -> list[np.ndarray]
             paths = np.array(runner.simulate(0, horizon, POINTS, ids)).T
         except RuntimeError:
             continue
+        if has_fast_reactions:
+            # Ours starts where those have come to rest, so t = 0 is left out.
+            paths = paths[:, 1:]
         if np.isfinite(paths).all():
             solutions.append(paths)
         if len(solutions) == 2:
@@ -90,6 +109,7 @@ def references(file: Path, names: list[str], horizon: float) -> list[np.ndarray]
 
 def errors(paths: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The largest for each species, over its size. A value that is not finite counts as inf."""
+    paths = paths[:, -reference.shape[1] :]
     sizes = np.maximum(np.abs(reference).max(axis=1), np.finfo(float).tiny)
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.abs(paths - reference).max(axis=1) / sizes, nan=np.inf)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from multiscale.errors import AccuracyWarning
 from multiscale.formats.provenance import attributes
 from multiscale.model.model import Model, check_model
-from multiscale.solvers.integrate import MAX_STEPS, integrate
+from multiscale.solvers.global_error import checked_solve
+from multiscale.solvers.integrate import MAX_STEPS, Path, integrate
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.options import (
     check_tolerances,
@@ -75,8 +76,8 @@ def simulate(
     Warns
     -----
     AccuracyWarning
-        If a state could not be followed as far down as it needs. The attribute `warning` of the
-        result has the same text.
+        If a state could not be followed as far down as it needs, or the solution changes with the
+        tolerance however fine that is. The attribute `warning` of the result has the same text.
 
     Examples
     --------
@@ -93,17 +94,17 @@ def simulate(
     driver = read_driver(form, driver, chosen)
 
     ordered, position = np.unique(wanted, return_inverse=True)
-    path = integrate(
-        form,
-        start_of(model),
-        ordered,
-        rtol=rtol,
-        atol=atol,
-        max_steps=max_steps,
-        driver=driver,
-        solver=chosen,
-    ).checked()
-    values = path.outputs()
+    start = start_of(model)
+
+    def solve(times: np.ndarray, rtol: float) -> Path:
+        settings: dict[str, Any] = {"max_steps": max_steps, "driver": driver, "solver": chosen}
+        return integrate(form, start, times, rtol=rtol, atol=atol, **settings)
+
+    if atol is None:
+        path, finest = checked_solve(solve, form, ordered, rtol)
+    else:
+        path, finest = solve(ordered, rtol), rtol
+    values = path.checked().outputs()
     if not np.array_equal(ordered, wanted):
         values = {name: value[..., position] for name, value in values.items()}
 
@@ -113,6 +114,8 @@ def simulate(
     result.attrs["steps"] = path.steps
     result.attrs["solver"] = "Rodas5P" if chosen is None else type(chosen).__name__
     result.attrs["driver"] = driver
+    if finest != rtol:
+        result.attrs["refined_rtol"] = finest
     if path.doubt:
         result.attrs["warning"] = path.doubt
         warnings.warn(f"In '{model.name}': {path.doubt}", AccuracyWarning, stacklevel=2)

@@ -37,6 +37,12 @@ _FACTORS = (1.0, 1e-12, 1e-36, LEAST_TOLERANCE)
 # form the passes end here too, far above the depth at which the field loses sight of a group.
 _SHALLOW = 2
 
+# The first guess comes from another state, and may be below the rounding errors of this one. A
+# first pass that still crawls after so many steps is given up for one that allows for those.
+_PATIENCE = 2000
+# As a refinement, this puts no bound on that allowance.
+_UNBOUNDED = 1e-300
+
 # What a user is told of an alarm that no pass could clear.
 DOUBTS = {
     Alarm.UNSIZED: (
@@ -65,6 +71,8 @@ class Pass:
         Which of the factors scales the guess. If `deep`, it scales the other tolerances too.
     groups : Groups
         What is in logarithmic form.
+    noisy : bool
+        Whether the first guess has proved too fine.
     """
 
     system: System
@@ -72,13 +80,18 @@ class Pass:
     rung: int = 0
     deep: bool = False
     groups: Groups = ()
+    noisy: bool = False
 
     @property
     def stepped(self) -> System:
         # Terms cancel in the rate of a state that takes both signs, or slides on a surface. The
-        # first guess is coarse enough for their rounding errors.
+        # first guess is mostly coarse enough for their rounding errors.
         cancels = -np.inf in self._bounds().values() or bool(self.system.for_steps().surfaces)
-        return self.system.for_steps(self.groups, allows_rounding=self.rung > 0 and cancels)
+        return self.system.for_steps(self.groups, self.noisy or (self.rung > 0 and cancels))
+
+    @property
+    def is_first(self) -> bool:
+        return not (self.rung or self.groups or self.noisy)
 
     def _bounds(self) -> dict[str, float]:
         system = self.system
@@ -98,7 +111,12 @@ class Pass:
 
         factor, settings = _FACTORS[self.rung], batch.settings
         share = settings.share * (factor if self.deep else 1.0)
-        settings = settings._replace(lowest=lowest, share=share, refinement=np.float64(factor))
+        settings = settings._replace(
+            lowest=lowest,
+            share=share,
+            refinement=np.float64(_UNBOUNDED if self.noisy else factor),
+            patience=np.float64(_PATIENCE if self.is_first else np.inf),
+        )
         guess = None if batch.guess is None else np.maximum(factor * batch.guess, LEAST_TOLERANCE)
         if stepped is system:
             return replace(batch, settings=settings, guess=guess)
@@ -161,7 +179,7 @@ class Pass:
         signs = zip(self.system.signs.coefficients, self.pattern, strict=False)
         zeros = [node for node, sign in signs if sign == ZERO]
         groups = find_groups(self.system.formulas.equations, zeros)
-        return Pass(self.system, self.pattern, groups=groups) if groups else None
+        return replace(self, rung=0, deep=False, groups=groups) if groups else None
 
 
 def _rescaled(stepped: System, start: State, group: tuple[str, ...]) -> State:
@@ -228,6 +246,16 @@ def _again(last: Pass, runs: np.ndarray, batch: Batch, solve: Solve, result: Sol
     """Further passes for those of `runs` that the `last` has left with an alarm."""
     outcome = result.outcome
     alarms = outcome.alarm[runs]
+    has_steps_left = outcome.steps[runs] < batch.settings.max_steps
+    crawled = has_steps_left & (outcome.status[runs] == Status.OUT_OF_STEPS)
+    if last.is_first and crawled.any():
+        noisy, spent = replace(last, noisy=True), outcome.steps[runs[crawled]]
+        _put(outcome, runs[crawled], noisy.made(batch.take(runs[crawled]), solve))
+        outcome.steps[runs[crawled]] += spent
+        result.passes.append((noisy, runs[crawled]))
+        _again(noisy, runs[crawled], batch, solve, result)
+        runs, alarms = runs[~crawled], alarms[~crawled]
+
     for alarm in (Alarm.UNSIZED, Alarm.AMPLIFIED):
         # A run that has used up its steps would need more still.
         wanting = runs[(alarms == alarm) & (outcome.status[runs] != Status.OUT_OF_STEPS)]
@@ -241,8 +269,8 @@ def _again(last: Pass, runs: np.ndarray, batch: Batch, solve: Solve, result: Sol
         found = following.made(batch.take(wanting), solve)
         found.steps[:] += outcome.steps[wanting]
         outcome.steps[wanting] = found.steps
-        # A finer pass that fails leaves the last one standing, in doubt.
-        too_hard = (found.status != Status.ARRIVED) & (outcome.status[wanting] == Status.ARRIVED)
+        # A finer pass that gets less far leaves the last one standing, in doubt.
+        too_hard = (found.status != Status.ARRIVED) & (found.reached <= outcome.reached[wanting])
         result.doubts[wanting[too_hard]] = alarm
         better = wanting[~too_hard]
         _put(outcome, better, mapped(itemgetter(~too_hard), found))

@@ -31,6 +31,8 @@ INSTANT_RELATIVE, INSTANT_SHARE = 2e-15, 1e-24
 LIFTED_SHARE, WRONG_SIGN = 1e-3, 100.0
 # While a state is low, the last step is about this share of the horizon at most.
 LAST_SHARE = 0.03
+# A run has got nowhere while its time is below this share of the longest step.
+CRAWLING_SHARE = 1e-4
 # The bound of a state that may be negative but cannot pass through 0. It binds nothing.
 ONE_SIDED = -1e308
 
@@ -58,6 +60,8 @@ class Settings(NamedTuple):
         For the default atol, that of a state over its size.
     refinement : float
         By what factor this pass has lowered the guess of the default atol.
+    patience : float
+        After so many steps, a run with the default atol that has got nowhere is out of steps.
     strictness : float
         1, or 0 to keep every step whatever its error.
     atol, lowest : State
@@ -70,6 +74,7 @@ class Settings(NamedTuple):
     max_steps: Any
     share: Any
     refinement: Any
+    patience: Any
     strictness: Any
     atol: State
     lowest: State
@@ -77,7 +82,7 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, rtol: float, atol: State, longest: float, max_steps: int) -> "Settings":
         """With no bound on any state."""
-        numbers = (rtol, rtol ** (2 / 3), longest, max_steps, first_share(rtol), 1, 1)
+        numbers = (rtol, rtol ** (2 / 3), longest, max_steps, first_share(rtol), 1, np.inf, 1)
         lowest = each(lambda values: 0 * values - np.inf, atol)
         return cls._make([*map(np.float64, numbers), atol, lowest])
 
@@ -213,6 +218,9 @@ def decide(
         )
 
     spent = trial.steps >= settings.max_steps
+    if alarm is not None:
+        crawls = t < CRAWLING_SHARE * settings.longest
+        spent = spent | (crawls & (trial.steps >= settings.patience))
     status = xp.where(spent, float(Status.OUT_OF_STEPS), float(Status.RUNNING))
     moves = size > VANISHED_RELATIVE * t + VANISHED_ABSOLUTE
     status = xp.where(moves, status, float(Status.SINGULAR))

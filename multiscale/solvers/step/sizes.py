@@ -138,11 +138,13 @@ def after_step(
         return where(is_signed, _SIGNED, where(is_low, error, 0.0))
 
     def alarm(
-        old: Any, new: Any, passed: Any, error: Any, size: Any, floor: Any, bound: Any
+        old: Any, new: Any, passed: Any, error: Any, start: Any, size: Any, floor: Any, bound: Any
     ) -> Any:
         # Other states may turn the error of one that can change its sign.
         turned = less(new, -_TURNED * old) & less(-np.inf, bound)
-        amplified = less(0.0, old) & (less(_AMPLIFIED * floor, passed) | turned)
+        # The floor may have dropped since the last step, if it was raised for noise then.
+        allowed = _AMPLIFIED * xp.maximum(floor, rtol * xp.abs(start))
+        amplified = less(0.0, old) & (less(allowed, passed) | turned)
         level = where(less(0.0, error), float(Alarm.LOW), float(Alarm.NONE))
         on_the_guess = less(size, 0.0) & xp.less_equal(floor, watch.guess)
         level = where(on_the_guess, float(Alarm.UNSIZED), level)
@@ -151,7 +153,7 @@ def after_step(
     sizes = each(new_size, watch.sizes, step.y1)
     passed = each(grown, carried, relaxed)
     errors = each(new_error, watch.errors, passed, step.estimate, step.y0, step.y1, sizes, atol)
-    now = xp.largest(each(alarm, carried, relaxed, passed, errors, sizes, atol, lowest))
+    now = xp.largest(each(alarm, carried, relaxed, passed, errors, step.y0, sizes, atol, lowest))
     raised = where(watch.alarm < float(Alarm.AMPLIFIED), now, watch.alarm)
     return Watch(raised, watch.guess, sizes, errors)
 

@@ -113,6 +113,36 @@ def test_a_state_of_rounding_errors_costs_few_steps(noise, driver):
     assert result.attrs["steps"] < 500
 
 
+@pytest.mark.parametrize("driver", ["direct", "kernel"])
+def test_terms_that_cancel_beside_a_state_in_a_far_smaller_unit(driver):
+    """y starts at a balance of terms of order 1, and w lends it a tolerance of 1e-37."""
+    equations = {"x": "-x", "y": "x - exp(-t) + (1 - x)^3", "w": "-w"}
+    result = simulate(Model(equations, {"x": 1, "y": 0, "w": 1e-25}), [2], driver=driver)
+    expected = 2 - 3 * (1 - np.exp(-2)) + 1.5 * (1 - np.exp(-4)) - (1 - np.exp(-6)) / 3
+    assert float(result["y"][0]) == pytest.approx(expected, rel=1e-5)
+    assert result.attrs["steps"] < 10_000
+
+
+def test_errors_of_phase_do_not_add_up_over_thousands_of_cycles():
+    model, times = Model({"x": "y", "y": "-x"}, {"x": 1, "y": 0}), np.linspace(49_990, 50_000, 5)
+    result = simulate(model, times)
+    np.testing.assert_allclose(result["x"], np.cos(times), atol=2e-4)
+    assert result.attrs["refined_rtol"] < result.attrs["rtol"] == 1e-6
+    assert "refined_rtol" not in simulate(model, times, atol=1e-9).attrs
+
+
+def test_chaos_is_right_for_as_long_as_it_can_be_and_then_said():
+    def field(t, u):
+        return [10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 * u[2] / 3]
+
+    equations = {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8*z/3"}
+    model = Model(equations, {"x": 1, "y": 1, "z": 1})
+    expected = solve_ivp(field, (0, 20), [1, 1, 1], "DOP853", rtol=1e-13, atol=1e-13).y[0, -1]
+    assert float(simulate(model, [20])["x"][0]) == pytest.approx(expected, abs=4e-3)
+    with pytest.warns(AccuracyWarning, match=r"From about t = [23]\d.*chaotic"):
+        assert "chaotic" in simulate(model, [60]).attrs["warning"]
+
+
 def test_a_given_atol_is_absolute():
     result = simulate(DIP, [2], atol=1e-9)
     assert (result.attrs["atol"], result.attrs["atol_unit"]) == (1e-9, "unit of each state")
