@@ -18,6 +18,7 @@ EXPERIMENTS = {
     "reductions": (),
     "sources": (),
     "fit_coverage": (),
+    "verdicts": (),
     "sbml_suite": ("libsbml", "roadrunner"),
     "biomodels": ("libsbml", "roadrunner"),
     "benchmarks.first_solve": ("libsbml", "roadrunner"),

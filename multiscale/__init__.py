@@ -15,9 +15,6 @@ from multiscale.errors import (
 if TYPE_CHECKING:
     from multiscale.analysis.equilibria import equilibria
     from multiscale.analysis.reproduction import r0
-    from multiscale.analysis.verification import Verification
-    from multiscale.analysis.verify import verify
-    from multiscale.fitting.fit import fit
     from multiscale.formats.results import load_result, save_result
     from multiscale.formats.tables import read_table
     from multiscale.model.model import Model
@@ -29,7 +26,9 @@ if TYPE_CHECKING:
     from multiscale.report.totals import totals
     from multiscale.scaling.auto import auto_reduce
     from multiscale.scaling.fast import with_fast
-    from multiscale.scaling.modes import timescales
+    from multiscale.shown.fit import fit
+    from multiscale.shown.timescales import timescales
+    from multiscale.shown.verification import Verification, verify
     from multiscale.simulation import simulate
     from multiscale.stochastic.simulate import simulate_stochastic
     from multiscale.storage import load, save
@@ -81,20 +80,20 @@ _HOMES = {
     "ReducedModel": "reduction.reduce",
     "reduce": "reduction.reduce",
     "Section": "report.page",
-    "Verification": "analysis.verification",
+    "Verification": "shown.verification",
     "equilibria": "analysis.equilibria",
-    "verify": "analysis.verify",
+    "verify": "shown.verification",
     "save": "storage",
     "load_result": "formats.results",
     "save_result": "formats.results",
     "simulate": "simulation",
-    "fit": "fitting.fit",
+    "fit": "shown.fit",
     "r0": "analysis.reproduction",
     "read_table": "formats.tables",
     "simulate_stochastic": "stochastic.simulate",
     "auto_reduce": "scaling.auto",
     "with_fast": "scaling.fast",
-    "timescales": "scaling.modes",
+    "timescales": "shown.timescales",
     "grid": "sweeps.designs",
     "sample": "sweeps.designs",
     "sweep": "sweeps.sweep",

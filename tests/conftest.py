@@ -1,7 +1,11 @@
 import gc
+import os
 import sys
 
 import pytest
+
+# Two workers share two cores, where the idle threads of one's BLAS would spin against the other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # sympy and JAX keep many objects alive, which the collector would otherwise walk again and again.
 gc.set_threshold(100_000, 50, 100)

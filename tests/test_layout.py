@@ -23,11 +23,10 @@ LAYERS = [
     ["analysis", "sweeps"],
     ["fitting", "stochastic", "scaling"],
     ["report"],
+    ["shown"],
     ["cli"],
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
-# Results that show themselves, and import `report` only inside the methods that do so.
-SHOWN = {"analysis/verification.py", "fitting/result.py", "scaling/modes.py"}
 
 
 def imported(nodes):
@@ -41,15 +40,13 @@ def imported(nodes):
 
 def wrong_way(file, text):
     own, tree = Path(file).parts[0].removesuffix(".py"), ast.parse(text)
-    at_top = list(imported(tree.body))
     for name in imported(ast.walk(tree)):
         if name[0] == "tamanrasset":
             yield name[0]
         elif name[0] == "multiscale":
             # The package as a whole reaches everything, so it is for the command line alone.
             part = name[1] if name[1:] and name[1] in RANK else "cli"
-            shows = part == "report" and file in SHOWN and name not in at_top
-            if part != own and RANK[part] >= RANK[own] and not shows:
+            if part != own and RANK[part] >= RANK[own]:
                 yield ".".join(name)
 
 
@@ -66,7 +63,7 @@ def test_imports_point_one_way():
         ("model/a.py", "def f():\n    from multiscale.solvers import b"),
         ("solvers/a.py", "import multiscale.formats.b"),
         ("reduction/a.py", "from multiscale import verify"),
-        ("fitting/result.py", "from multiscale.report import b"),
+        ("fitting/result.py", "def f():\n    from multiscale.report import b"),
         ("cli/a.py", "import tamanrasset"),
     ],
 )

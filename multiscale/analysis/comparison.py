@@ -11,16 +11,19 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
+from multiscale.reduction.composite import layers_of, with_layers
 from multiscale.reduction.reduce import ReducedModel
-from multiscale.reduction.validity import hints_of
+from multiscale.reduction.stage import known_sizes
+from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
-from multiscale.solvers.start import layer_of
 
 # A layer that decays at rate r has fallen below the noise floor by the fast time DECAYED / r.
 DECAYED = 27.0
+STEPS = 200_000
+_MOST_STOPS = 256
 
 
 def at_eps(model: Model, small: tuple[str, ...], eps: float) -> Model:
@@ -47,7 +50,10 @@ class Comparison:
     def __init__(self, reduced: ReducedModel, candidate: Model | None = None) -> None:
         self.reduced, self.candidate, self.full = reduced, candidate, reduced.full
         self.end = self.full._horizon()
-        self.hints = hints_of(reduced._stages)
+        self.hints = known_sizes(reduced._stages)
+        # The bounds may have found a narrow peak, which these solves must not step over either.
+        stops = reduced._survey.stops
+        self._stops = stops[:: 1 + len(stops) // _MOST_STOPS]
         self._followers: dict[tuple[int, float], Follower] = {}
         self.names = self.full.states if candidate is None else shared_names(self.full, candidate)
         states = {symbol(name) for name in self.full.states}
@@ -57,17 +63,29 @@ class Comparison:
             if all(s.name in self.names for s in total.free_symbols & states)
         }
 
+    def sizes_in_the_limit(self) -> dict[str, float]:
+        """Of each name and slow sum, on the layer and the path of order 0. Some may be 0."""
+        path = self.reduced._validity.path
+
+        def size(expr: sp.Expr) -> float:
+            coefficient, rest = expr.as_coeff_Mul()
+            in_layer = abs(float(coefficient)) * self.hints.get(str(rest), 0.0)
+            return max(magnitude(path.evaluate({"value": expr})["value"]), in_layer)
+
+        sizes = {name: size(symbol(name)) for name in self.names}
+        return sizes | {n: sum(map(size, sp.Add.make_args(e))) for n, e in self.sums.items()}
+
     def layer_span(self) -> float:
         """The time, in units of the largest eps, after which no layer can be seen."""
         slowest = self.reduced._stages[-1].layer.duration / 2
         return max(slowest, DECAYED / float(self.reduced._validity.rates[0]))
 
     def _layers(self, eps: float) -> list[tuple[Layer, float]]:
-        layers = []
-        for stage in self.reduced._stages:
-            source = at_eps(stage.source, self.full.small, eps)
-            layers.append((layer_of(source, self.reduced.order), source.parameters[stage.eps]))
-        return layers
+        sources = [self.at(stage.source, eps) for stage in self.reduced._stages]
+        return layers_of(sources, self.reduced.order)
+
+    def at(self, model: Model, eps: float) -> Model:
+        return at_eps(model, self.full.small, eps)
 
     def times(self, eps: float, extra: tuple[float, ...] = ()) -> np.ndarray:
         """Times across the horizon, inside each layer, and just after each switch."""
@@ -80,35 +98,31 @@ class Comparison:
             parts.append(np.linspace(0, span / 2, count // 8 // len(layers)))
         parts.append(np.geomspace(min(span, self.end / 20), self.end / 20, count // 8))
         parts.append(np.linspace(0, self.end, count - sum(map(len, parts))))
-        if (switches := NumericalForm(self.full).switch_times(0.0, self.end)) is not None:
+        start = self.reduced._stages[0].layer.start
+        if (switches := NumericalForm(self.full).switch_times(0.0, self.end, start)) is not None:
             after = eps * self.layer_span() * np.geomspace(1e-3, 1, 8)
             parts.append((switches[1:-1, None][:32] + after).ravel())
         return np.sort(np.minimum(np.concatenate(parts), self.end))
 
-    def _follower(self, model: Model, eps: float) -> Follower:
+    def solve(
+        self, model: Model, eps: float, times: np.ndarray, rtol: float, steps: int = STEPS
+    ) -> Path:
         """Each eps is solved at two tolerances or more, which share the sizes of the states."""
         key = id(model), eps
         if key not in self._followers:
-            form = NumericalForm(at_eps(model, self.full.small, eps))
+            form = NumericalForm(self.at(model, eps))
             self._followers[key] = Follower(form, self.end, self.hints)
-        return self._followers[key]
+        return self._followers[key].solve(times, rtol, steps, self._stops).checked()
 
     def solutions(
-        self, eps: float, times: np.ndarray, rtol: float, steps: int = 200_000
+        self, eps: float, times: np.ndarray, rtol: float, steps: int = STEPS
     ) -> Solutions:
         def solve(model: Model) -> Path:
-            return self._follower(model, eps).solve(times, rtol, steps).checked()
+            return self.solve(model, eps, times, rtol, steps)
 
         full, outputs = solve(self.full), solve(self.reduced).outputs()
         outer = {name: outputs[name] for name in self.full.states}
-        composite = dict(outer)
-        for layer, width in self._layers(eps):
-            added = layer.correction(times / width, rtol)
-            for state in composite:
-                terms = layer.terms.get(state, [state] if state in added else [])
-                for k, name in enumerate(terms):
-                    term = width**k * added[name] if k else added[name]
-                    composite[state] = composite[state] + term
+        composite = with_layers(outer, self._layers(eps), times, rtol)
 
         def observe(states: Values, expressions: Mapping[str, sp.Expr]) -> Values:
             return replace(full, states=states).evaluate(expressions)

@@ -192,7 +192,7 @@ def _reached_with_cells(model: Model) -> Equilibria:
     form = NumericalForm(cells.without_counters(core, counters) if counters else core)
 
     try:
-        tails, scales, duration = cells.settle(form, start_of(form.model))
+        tails, scales, duration, _ = cells.settle(form, start_of(form.model))
     except ReductionError:
         raise _no_rest() from None
     point = {name: tail[0] for name, tail in tails.items()}

@@ -15,8 +15,12 @@ from multiscale.model.scales import inlined_field, layer_field
 from multiscale.reduction.reduce import ReducedModel, fast_jumps
 from multiscale.reduction.spectrum import describe
 from multiscale.reduction.validity import PAIR
+from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.integrate import Path
 from multiscale.solvers.numeric.form import NumericalForm
+
+# A state that ends so many times beyond all its samples has blown up.
+_BLOWN_UP = 10.0
 
 # By the key that a ReductionError carries.
 NAMES = {
@@ -32,7 +36,8 @@ NAMES = {
 class Hypothesis:
     """`holds` is None if it was not decided. `value` is the figure that `detail` gives.
 
-    Every hypothesis is sampled along the path, not proved. The fifth is needed for all t only.
+    The second and the third are bounded along the path, and the others are sampled. None is
+    proved. The fifth is needed for all t only.
     """
 
     number: int
@@ -60,20 +65,25 @@ def after_refusal(error: ReductionError) -> list[Hypothesis]:
 def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
     """The four hypotheses that the bounds on [0, T] need."""
     validity = reduced._validity
-    sampled = f"Sampled at {len(validity.times)} times"
+    bounded = f"Bounded on each of {len(validity.times) - 1:,} stretches"
     if validity.until is not None:
         attracting = _hypothesis("attracting", False, validity.sentence(), 0.0)
+    elif validity.undecided:
+        attracting = _hypothesis("attracting", None, validity.sentence())
     elif not len(validity.times):
         attracting = _hypothesis("attracting", None, "Not checked, since the reduced solve failed.")
     else:
         i = int(np.argmin(validity.rates))
         rate, holds = float(validity.rates[i]), None if validity.failure else True
         detail = (
-            f"{sampled}: the smallest decay rate is {rate:.4g}/eps, at t = {validity.times[i]:.4g}."
+            f"{bounded}: every fast mode decays. The smallest rate that was met is "
+            f"{rate:.4g}/eps, at t = {validity.times[i]:.4g}."
         )
         attracting = _hypothesis("attracting", holds, detail, rate)
-    if validity.kind in (None, PAIR):
-        detail = f"{sampled}: the layer's Jacobian has no zero eigenvalue across the manifold."
+    if validity.undecided:
+        isolated = _hypothesis("isolated", None, validity.sentence())
+    elif validity.kind in (None, PAIR):
+        detail = f"{bounded}: the layer's Jacobian has no zero eigenvalue across the manifold."
         isolated = _hypothesis("isolated", True if validity.kind else attracting.holds, detail)
     else:
         detail = (
@@ -107,7 +117,7 @@ def _crossed(path: Path, expressions: Iterable[sp.Expr], jumps_only: bool) -> li
 def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
     validity, full = reduced._validity, reduced.full
     if validity.failure:
-        return None if validity.failure._out_of_steps else False, str(validity.failure)
+        return None if _may_be_the_solver(reduced) else False, str(validity.failure)
     path, states = validity.path, [nodes.symbol(name) for name in full.states]
     for stage in reduced._stages:
         if jumps := fast_jumps(stage):
@@ -132,6 +142,20 @@ def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
             "equations. Use order 0."
         )
     return True, f"{detail}, and smooth between the switches of {to_text(flips[0])}."
+
+
+def _may_be_the_solver(reduced: ReducedModel) -> bool:
+    """Whether the reduced solve may have stopped for no fault of the model.
+
+    Algebraic states can stop it at a bounded point at which the manifold still attracts.
+    """
+    validity = reduced._validity
+    assert validity.failure is not None
+    sizes = {name: magnitude(values) for name, values in validity.path.states.items()}
+    last = {name: magnitude(value) for name, value in validity.path.last.items() if name in sizes}
+    is_bounded = all(size <= _BLOWN_UP * sizes[name] for name, size in last.items())
+    has_constraints = bool(reduced._stages[-1].reduced.constraints)
+    return validity.failure._out_of_steps or (has_constraints and is_bounded)
 
 
 def _first_singular(model: Model, path: Path, until: float | None) -> float | None:

@@ -15,6 +15,11 @@ from multiscale.solvers.numeric.form import Values
 
 KINDS = ("slow", "composite", "outer")
 FEWEST_RUNGS, MOST_RUNGS = 5, 9
+# Errors that are not as expected are followed down to this share of the top rung.
+_DEEPEST = 1e-12
+# A relative error below the first figure has gone to zero. One that is above its trend by the
+# second factor has stalled.
+_VANISHED, _STALLED = 2e-5, 10.0
 
 Progress = Callable[[str], None]
 
@@ -56,16 +61,31 @@ def automatic_eps(comparison: Comparison) -> list[float]:
 
 
 class Ladder:
+    """The errors at falling eps: those that were `given`, or as many as their order needs.
+
+    Attributes
+    ----------
+    eps : list of float
+        The rungs. Errors may be measured at other eps too, which have no say in an order.
+    sizes : dict
+        Of each state and slow sum.
+    at_own_eps : Solutions or None
+        Kept if the model's own eps has been measured.
+    """
+
     def __init__(
         self, comparison: Comparison, given: Sequence[float] | None, progress: Progress
     ) -> None:
         self.comparison, self.progress = comparison, progress
+        self.is_automatic = given is None
         self.expected = comparison.reduced.order + 1
         self.kinds = [kind for kind in KINDS if kind != "slow" or comparison.sums]
         self.failures: dict[float, str] = {}
         self.rtol: dict[float, float] = {}
         self.sizes: dict[str, float] = {}
+        self.at_own_eps: Solutions | None = None
         self._rungs: dict[float, _Rung | None] = {}
+
         wanted = automatic_eps(comparison) if given is None else sorted(set(given), reverse=True)
         self.t_b = min(wanted[0] * comparison.layer_span(), comparison.end / 10)
         self.eps: list[float] = []
@@ -76,10 +96,59 @@ class Ladder:
             self.rung(eps)
 
     def _done(self) -> bool:
-        if all(self._rungs[eps] is None for eps in self.eps[-2:]):
-            return True
         both = (self._series(kind, relative) for kind in self.kinds for relative in (True, False))
-        return all(series.settled(self.expected) for series in both)
+        return self._is_stuck() or all(series.settled(self.expected) for series in both)
+
+    def _is_stuck(self) -> bool:
+        return all(self._rungs[eps] is None for eps in self.eps[-2:])
+
+    def is_as_expected(self) -> bool:
+        """The composite error bounds the other two, so those need only not speak against it."""
+        is_met = self.finding("composite") in (Finding.MET, Finding.FLOOR)
+        is_missed = any(self.finding(kind) is Finding.MISSED for kind in self.kinds)
+        return is_met and not is_missed and self.eps[-1] not in self.failures
+
+    def is_measured_to_the_end(self, kind: str) -> bool:
+        """Whether the error stands above the noise on the lowest rung that any ladder has."""
+        series = self._series(kind, relative=True)
+        return bool(series.eps[series.measured][-1] < 10 * _DEEPEST * self.eps[0])
+
+    def deepen(self) -> None:
+        """Go on down by decades while the errors are not as expected, and can be measured."""
+        while not (self.is_as_expected() or self._is_stuck()):
+            series = [self._series(kind, relative=True) for kind in self.kinds]
+            if self.eps[-1] < _DEEPEST * self.eps[0] or not any(s.measured[-1] for s in series):
+                return
+            self.eps.append(float(f"{self.eps[-1] / 10:.3g}"))
+            self.rung(self.eps[-1])
+
+    def stalls(self) -> float | None:
+        """An eps below the ladder at which the errors have stopped falling, if one is found.
+
+        A ladder that ends on large errors would not show a small one that never goes.
+        """
+        last = self.eps[-1]
+        error = self.relative_error(last)
+        if error is None or error < _VANISHED:
+            return None
+        aim = _VANISHED / 10
+        eps = last * (aim / error) ** (1 / (self.expected * len(self.comparison.full.small)))
+        rung = self.rung(eps)
+        if rung is None:
+            return None
+        floor = MARGIN * max(self._largest(noise, True) for noise in rung.noise.values())
+        expected = error * (eps / last) ** self.expected
+        return eps if (self.relative_error(eps) or 0.0) > _STALLED * expected + floor else None
+
+    def relative_error(self, eps: float) -> float | None:
+        """The largest of any kind, over its state's size."""
+        rung = self.rung(eps)
+        return max(self._largest(errors, True) for errors in rung.errors.values()) if rung else None
+
+    def errors(self, eps: float) -> dict[str, float]:
+        """By kind, in the model's units."""
+        rung = self.rung(eps)
+        return {kind: max(rung.errors[kind].values()) for kind in self.kinds} if rung else {}
 
     def rung(self, eps: float) -> _Rung | None:
         if eps not in self._rungs:
@@ -106,11 +175,15 @@ class Ladder:
             looser = pool.submit(solutions, 10 * rtol)
             tight = solutions(rtol)
             loose = looser.result()
+        full = self.comparison.full
+        if eps == full.parameters[full.small[0]]:
+            self.at_own_eps = tight
         largest = {name: magnitude(values) for name, values in tight.full.items()}
         if not self.sizes:
-            hints = self.comparison.hints
-            self.sizes = {name: max(size, hints.get(name, 0.0)) for name, size in largest.items()}
-            self.sizes = {n: s or 1.0 for n, s in ({**tight.slow_sizes} | self.sizes).items()}
+            # The full solution may be far from the limit here, so it sizes only what is 0 there.
+            limits = self.comparison.sizes_in_the_limit()
+            found = {**tight.slow_sizes, **largest}
+            self.sizes = {name: limits.get(name) or size or 1.0 for name, size in found.items()}
         first, second = self._differences(tight), self._differences(loose)
         errors = {k: {n: magnitude(v) for n, v in first[k].items()} for k in self.kinds}
         noise = {
@@ -186,26 +259,42 @@ class Ladder:
     def largest_eps(self, tolerance: float) -> float | None:
         """The largest eps, to 0.1 %, up to which the composite error is within `tolerance`.
 
-        None if that lies below the noise floor. The search stops at 100 times the top rung.
+        None if that lies below the noise floor.
         """
 
         def within(eps: float) -> bool:
             error = self.error(eps)
             return error is not None and error <= tolerance
 
-        step = 10 ** (1 / self.expected)
-        low = self.eps[-1]
-        while not within(low):
-            rung = self.rung(low)
-            if rung is None or tolerance < MARGIN * self._largest(rung.noise["composite"], False):
-                return None
-            low /= step
-        above = [eps for eps in reversed(self.eps) if eps > low]
-        for high in [*above, *(self.eps[0] * np.geomspace(1, 100, 9)[1:]).tolist()]:
-            if not within(high):
-                break
-            low = high
-        while high > 1.001 * low:
-            middle = (low * high) ** 0.5
-            low, high = (middle, high) if within(middle) else (low, middle)
-        return low
+        def is_hopeless(eps: float) -> bool:
+            rung = self.rung(eps)
+            return not rung or tolerance < MARGIN * self._largest(rung.noise["composite"], False)
+
+        return largest_within(within, self.eps, self.expected, 1e-3, is_hopeless)
+
+
+def largest_within(
+    within: Callable[[float], bool],
+    rungs: Sequence[float],
+    order: int,
+    precision: float,
+    is_hopeless: Callable[[float], bool] = lambda eps: False,
+) -> float | None:
+    """The largest eps up to which a test holds: up from the lowest rung, and then by bisection.
+
+    The search stops at 100 times the top rung. It goes below the lowest until that is hopeless.
+    """
+    low = rungs[-1]
+    while not within(low):
+        if is_hopeless(low) or low < _DEEPEST * rungs[-1]:
+            return None
+        low /= 10 ** (1 / order)
+    above = [eps for eps in reversed(rungs) if eps > low]
+    for high in [*above, *(rungs[0] * np.geomspace(1, 100, 9)[1:]).tolist()]:
+        if not within(high):
+            break
+        low = high
+    while high > (1 + precision) * low:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if within(middle) else (low, middle)
+    return low

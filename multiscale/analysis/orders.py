@@ -12,6 +12,13 @@ MARGIN = 10.0
 HIGHEST_FLOOR = 1e-6
 # Errors that stall below this may be rounding, which a change of tolerance does not reveal.
 LOWEST_PLATEAU = 1e-8
+# An order below the first figure is a plateau. The noise does not drift by the second factor.
+_FLAT, _PLUNGE = 0.3, 1e3
+# The last order may be short of the expected one by the first figure, and the one before it by the
+# second. Two that are short by the third have missed it.
+_SHORT, _SHORT_BEFORE, _MISSED = 0.1, 0.25, 0.3
+# Two orders agree well enough to end a ladder, or to be judged as missed.
+_SETTLED, _ALIKE = 0.05, 0.1
 
 
 class Finding(Enum):
@@ -41,9 +48,17 @@ class Series:
     def order(self) -> float | None:
         """The least-squares slope through the last three measured errors."""
         keep = np.flatnonzero(self.measured)[-3:]
-        if len(keep) < 2:
+        if len(keep) < 2 or self._plunges():
             return None
         return float(np.polyfit(np.log(self.eps[keep]), np.log(self.errors[keep]), 1)[0])
+
+    def _plunges(self) -> bool:
+        """Whether the error drops from a plateau to a low floor, as a threshold is passed."""
+        keep = np.flatnonzero(self.measured)
+        if len(keep) < 2 or self.measured[-1] or self.floors[-1] >= HIGHEST_FLOOR:
+            return False
+        drop = self.errors[keep[-1]] / self.floors[keep[-1] + 1]
+        return bool(drop > _PLUNGE and self.slopes()[-1] < _FLAT)
 
     def constant(self, orders: Sequence[float]) -> float | None:
         """The least K with error <= K eps^p at each measured eps, for each p of `orders`."""
@@ -57,17 +72,17 @@ class Series:
         if len(self.eps) and not self.measured[-1]:
             return True
         slopes = self.slopes()[-2:]
-        return len(slopes) == 2 and slopes.min() > expected - 0.05 and np.ptp(slopes) < 0.05
+        return len(slopes) == 2 and max(expected - slopes.min(), np.ptp(slopes)) < _SETTLED
 
     def judge(self, expected: int) -> Finding:
         """For errors that are relative to the size of each state."""
         slopes = self.slopes()[-2:]
-        if not len(slopes):
+        if not len(slopes) or self._plunges():
             quiet = len(self.eps) and not self.measured[-1] and self.floors[-1] < HIGHEST_FLOOR
             return Finding.FLOOR if quiet else Finding.UNCLEAR
-        if slopes[-1] > expected - 0.1 and slopes[0] > expected - 0.25:
+        if slopes[-1] > expected - _SHORT and slopes[0] > expected - _SHORT_BEFORE:
             return Finding.MET
-        if len(slopes) == 2 and slopes.max() < expected - 0.3 and np.ptp(slopes) < 0.1:
-            stalled = slopes.max() < 0.3 and self.errors[self.measured][-1] < LOWEST_PLATEAU
+        if len(slopes) == 2 and slopes.max() < expected - _MISSED and np.ptp(slopes) < _ALIKE:
+            stalled = slopes.max() < _FLAT and self.errors[self.measured][-1] < LOWEST_PLATEAU
             return Finding.UNCLEAR if stalled else Finding.MISSED
         return Finding.UNCLEAR

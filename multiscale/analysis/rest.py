@@ -52,9 +52,9 @@ def newton(form: NumericalForm, guess: Values, scales: Mapping[str, float]) -> V
     return None
 
 
-def dense_jacobian(form: NumericalForm, point: Values) -> np.ndarray:
+def dense_jacobian(form: NumericalForm, point: Values, t: float = 0.0) -> np.ndarray:
     """Of the differential states, with the algebraic ones following their constraints."""
-    matrix = form.jacobian(point)
+    matrix = form.jacobian(point, t)
     if isinstance(matrix, LowRank):
         matrix = matrix.apply(np.eye(matrix.shape[0]))
     x, z = form.positions(form.model.derivatives), form.positions(form.model.constraints)
@@ -62,11 +62,11 @@ def dense_jacobian(form: NumericalForm, point: Values) -> np.ndarray:
     return matrix[np.ix_(x, x)] - matrix[np.ix_(x, z)] @ through
 
 
-def rightmost_eigenvalue(form: NumericalForm, point: Values) -> complex:
-    matrix = form.jacobian(point)
+def rightmost_eigenvalue(form: NumericalForm, point: Values, t: float = 0.0) -> complex:
+    matrix = form.jacobian(point, t)
     if isinstance(matrix, LowRank) and not form.model.constraints:
         return rightmost(matrix, len(form.system.shared))
-    spectrum = np.linalg.eigvals(dense_jacobian(form, point))
+    spectrum = np.linalg.eigvals(dense_jacobian(form, point, t))
     return complex(spectrum[np.argmax(spectrum.real)])
 
 

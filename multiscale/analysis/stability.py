@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from multiscale.analysis import lyapunov_cells
 from multiscale.analysis.comparison import at_eps
 from multiscale.analysis.lyapunov import Matrix, certificate
 from multiscale.analysis.rest import (
@@ -17,12 +19,17 @@ from multiscale.analysis.rest import (
 from multiscale.errors import ReductionError
 from multiscale.model.model import Model
 from multiscale.reduction.reduce import ReducedModel
-from multiscale.reduction.validity import follow, hints_of
+from multiscale.reduction.stage import hints_of, known_sizes
+from multiscale.reduction.validity import follow
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.layer import Escapes, come_to_rest
+from multiscale.solvers.linalg.lowrank import LowRank
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
 Test = Callable[[NumericalForm, Values], bool]
+
+# The precision of an eps, and of one whose test is costly.
+_PRECISE, _COARSE = 1e-8, 0.02
 
 
 @dataclass(frozen=True)
@@ -58,9 +65,9 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     limit, hints = stages[-1].reduced, hints_of(stages)
     scales, duration, moves = dict[str, float](), full._horizon(), False
     if limit.derivatives:
-        follower = Follower(NumericalForm(limit), full._horizon(), hints)
+        follower = Follower(NumericalForm(limit), full._horizon(), known_sizes(stages))
         try:
-            tails, scales, duration = come_to_rest(
+            tails, scales, duration, _ = come_to_rest(
                 follower.form, follower.start, follower.scales, full._horizon() / 8
             )
         except ReductionError as error:
@@ -70,8 +77,8 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
         validity = follow(stages, max(duration, full._horizon()))
     except ReductionError as error:
         return LongRun(None, f"Past the horizon: {error}")
-    if validity.until is not None or validity.failure:
-        cause = validity.sentence() if validity.until is not None else validity.failure
+    if validity.until is not None or validity.failure or validity.undecided:
+        cause = validity.failure or validity.sentence()
         return LongRun(None, f"Past the horizon: {cause}", False if validity.kind else None)
     branch = _Branch(without_conservation_laws(full), hints | scales, validity.path.at(-1))
     rates = [branch.decay_rate(eps) for eps in (10 * small, small)]
@@ -115,11 +122,13 @@ class _Branch:
         form, point = self.at(eps)
         return np.nan if point is None else -rightmost_eigenvalue(form, point).real
 
-    def first_failure(self, test: Test, low: float, high: float) -> tuple[float, Values | None]:
+    def first_failure(
+        self, test: Test, low: float, high: float, precision: float = _PRECISE
+    ) -> tuple[float, Values | None]:
         """The largest eps up to `high` for which the equilibrium persists and passes `test`."""
         eps, point, wins = low, self.at(low)[1], 0
         longest = ratio = 10 ** (1 / (3 if self.model.strata else 24))
-        while eps < high and ratio > 1 + 1e-8:
+        while eps < high and ratio > 1 + precision:
             trial = min(eps * ratio, high)
             form, found = self.at(trial, point)
             if found is not None and test(form, found):
@@ -141,10 +150,10 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     eps_star = edge if edge < highest else None
     reach = f"for eps < {edge:.6g}" if eps_star else f"at every eps tried, up to {highest:g}"
     detail = f"The full model's equilibrium is locally stable {reach}."
-    if estimate := _lyapunov_estimate(branch, small, edge):
+    if estimate := _lyapunov_estimate(branch, reduced.fast, small, edge):
         detail += f" A composite Lyapunov function shows it for eps < {estimate:.4g}."
     else:
-        detail += " No composite Lyapunov function was found: the cells may be too varied."
+        detail += " No composite Lyapunov function was found."
     reached, point = branch.first_failure(lambda *_: True, min(small, own), own)
     equilibrium = None
     if reached == own and point is not None:
@@ -153,13 +162,21 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     return Stability(detail, eps_star, estimate, highest, equilibrium)
 
 
-def _lyapunov_estimate(branch: _Branch, small: float, edge: float) -> float | None:
+def _lyapunov_estimate(
+    branch: _Branch, fast: tuple[str, ...], small: float, edge: float
+) -> float | None:
     def matrix(form: NumericalForm, point: Values | None) -> Matrix:
         assert point is not None
         return form.jacobian(point)
 
-    limit = matrix(*branch.at(small))
-    test = certificate(limit, matrix(*branch.at(10 * small)))
-    if test is None or not test(limit):
+    form, point = branch.at(small)
+    limit, precision = matrix(form, point), _PRECISE
+    test: Callable[[Any], bool] | None = certificate(limit, matrix(*branch.at(10 * small)))
+    try:
+        if isinstance(limit, LowRank) and (test is None or not test(limit)):
+            test, precision = lyapunov_cells.certificate(limit, form.positions(fast)), _COARSE
+        if test is None or not test(limit):
+            return None
+        return branch.first_failure(lambda *at: test(matrix(*at)), small, edge, precision)[0]
+    except np.linalg.LinAlgError:
         return None
-    return branch.first_failure(lambda *at: test(matrix(*at)), small, edge)[0]

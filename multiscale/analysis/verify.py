@@ -1,42 +1,37 @@
-"""`verify`: from hypotheses and measured errors to a verdict."""
+"""The course of a verification: hypotheses, errors over a ladder of eps, and the long run."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from multiscale.analysis import hypotheses
 from multiscale.analysis.comparison import Comparison, shared_names
 from multiscale.analysis.hypotheses import Hypothesis
-from multiscale.analysis.ladder import KINDS, Bound, Ladder, automatic_eps
-from multiscale.analysis.orders import Finding
+from multiscale.analysis.judgement import FAILS, HOLDS, INCONCLUSIVE, by_errors, by_hypotheses
+from multiscale.analysis.ladder import KINDS, Bound, Ladder, Progress, automatic_eps
+from multiscale.analysis.own_eps import at_own_eps
 from multiscale.analysis.stability import LongRun, Stability, long_run
-from multiscale.analysis.verification import Verification
+from multiscale.analysis.verdict import Verdict
 from multiscale.errors import InputError, ReductionError
 from multiscale.model.model import Model, check_model
 from multiscale.model.reading import read_number
-from multiscale.reduction.reduce import derive
+from multiscale.reduction import negative_start
+from multiscale.reduction.reduce import ReducedModel, derive
 
-HOLDS, FAILS, INCONCLUSIVE = "holds", "fails", "inconclusive"
 MAX_RUNGS = 100
+# This share of the top rung is well inside the asymptotic range.
+_WELL_INSIDE = 1e-4
 
 
-def verify(
+def find_verdict(
     model: Model,
-    order: int = 0,
-    *,
-    eps: Iterable[float] | None = None,
-    tolerance: float | None = None,
-    against: Model | None = None,
-    progress: Callable[[str], None] | None = None,
-) -> Verification:
-    """Check the theorems' hypotheses, and measure the reduction's error as eps shrinks.
-
-    `eps` replaces the automatic ladder. With `tolerance`, the result has the largest eps at which
-    the composite error is within it. `against` is a reduced model of your own, to be judged in
-    place of the derived one. `progress` is called with a line of text at each step.
-
-    A model that cannot be reduced gives a verdict, not an error.
-    """
+    order: int,
+    eps: Iterable[float] | None,
+    tolerance: float | None,
+    against: Model | None,
+    say: Progress,
+) -> Verdict:
+    """`multiscale.verify` describes the arguments."""
     check_model(model)
     model._horizon()
     ladder_eps = None if eps is None else _read_ladder(eps)
@@ -45,9 +40,8 @@ def verify(
     if against is not None:
         check_model(against)
         shared_names(model, against)
-    say = progress or (lambda text: None)
-    unmeasured = Bound((), (), None, 1, None, "not measured")
-    result = Verification(
+
+    result = Verdict(
         model=model,
         order=order,
         against=against,
@@ -65,60 +59,15 @@ def verify(
         say("Checking the hypotheses along the path")
         found = hypotheses.on_horizon(reduced)
     except ReductionError as error:
-        verdict = FAILS if error.hypotheses else INCONCLUSIVE
-        return replace(
-            result,
-            verdict=verdict,
-            all_time=verdict,
-            reason=str(error),
-            hypotheses=tuple(hypotheses.after_refusal(error)),
-            bounds=dict.fromkeys(KINDS, replace(unmeasured, expected_order=order + 1)),
-        )
+        return _refused(result, error)
+
     validity = reduced._validity
     result = replace(
         result, reduced=reduced, valid_until=validity.until, valid_until_kind=validity.kind
     )
     if validity.until is not None or validity.failure:
-        verdict, reason = _by_hypotheses(found)
-        if validity.until is not None:
-            reason = f"{validity.sentence()} Try a horizon before then."
-        empty = replace(unmeasured, expected_order=order + 1)
-        return replace(
-            result,
-            verdict=verdict,
-            all_time=verdict,
-            reason=reason,
-            hypotheses=(*found, hypotheses.for_all_time(None)),
-            bounds={kind: empty if kind != "slow" or reduced.slow else None for kind in KINDS},
-        )
-    comparison = Comparison(reduced, against)
-    small = automatic_eps(comparison)[0] * 1e-4 ** (1 / len(model.small))
-    # The ladder spends its time in the drivers, which free the GIL, so this goes on beside it.
-    with ThreadPoolExecutor(1) as pool:
-        equilibrium = pool.submit(long_run, reduced, small)
-        ladder = Ladder(comparison, ladder_eps, say)
-        say("Following the reduced solution to its equilibrium")
-        run = equilibrium.result()
-    verdict, reason = _by_hypotheses(found)
-    if verdict == HOLDS:
-        verdict, reason = _by_errors(ladder, automatic=eps is None)
-    own = model.parameters[model.small[0]]
-    return replace(
-        result,
-        verdict=verdict,
-        reason=reason,
-        all_time=_for_all_time(verdict, run, against),
-        hypotheses=(*found, hypotheses.for_all_time(run)),
-        bounds={kind: ladder.bound(kind) for kind in KINDS},
-        stability=run.stability,
-        eps=tuple(ladder.eps),
-        t_b=ladder.t_b,
-        _rtol=tuple(map(ladder.rtol.get, ladder.eps)),
-        error=ladder.error(own),
-        relative_errors=ladder.relative_errors(own),
-        largest_eps=ladder.largest_eps(tolerance) if tolerance and verdict == HOLDS else None,
-        notes=_notes(ladder, own, run.stability),
-    )
+        return _cut_short(result, reduced, found)
+    return _measured(result, Comparison(reduced, against), found, ladder_eps, say)
 
 
 def _read_ladder(eps: Iterable[float]) -> list[float]:
@@ -129,38 +78,78 @@ def _read_ladder(eps: Iterable[float]) -> list[float]:
     return values
 
 
-def _by_hypotheses(found: Sequence[Hypothesis]) -> tuple[str, str]:
-    for holds, verdict in ((False, FAILS), (None, INCONCLUSIVE)):
-        for hypothesis in found:
-            if hypothesis.holds is holds:
-                return verdict, hypothesis.detail
-    return HOLDS, ""
+def _unmeasured(order: int) -> Bound:
+    return Bound((), (), None, order + 1, None, "not measured")
 
 
-def _by_errors(ladder: Ladder, automatic: bool) -> tuple[str, str]:
-    findings = {kind: ladder.finding(kind) for kind in ladder.kinds}
-    # On a ladder of the user's, a low order for a derived reduction may only mean eps is too large.
-    decisive = automatic or ladder.comparison.candidate is not None
-    for kind, finding in findings.items():
-        if finding is Finding.MISSED and decisive:
-            return FAILS, (
-                f"The {kind} error does not shrink like eps^{ladder.expected}: its observed order "
-                f"is {ladder.order(kind):.2f}."
-            )
-    if ladder.eps[-1] in ladder.failures:
-        return INCONCLUSIVE, (
-            f"At the smallest eps, {ladder.eps[-1]:.3g}, a solve failed. "
-            "Try a ladder of larger values with --eps, or a shorter horizon."
-        )
-    for kind, finding in findings.items():
-        if finding in (Finding.MISSED, Finding.UNCLEAR):
-            advice = "Try a shorter horizon." if automatic else "Try three or more smaller eps."
-            return INCONCLUSIVE, f"The order of the {kind} error has not settled. {advice}"
-    if set(findings.values()) == {Finding.FLOOR}:
-        return HOLDS, "The manifold attracts along the path, and the errors are at the noise floor."
-    return HOLDS, (
-        "The manifold attracts along the path, and the errors shrink at least like "
-        f"{'eps' if ladder.expected == 1 else f'eps^{ladder.expected}'}."
+def _refused(result: Verdict, error: ReductionError) -> Verdict:
+    """There is no reduced model."""
+    verdict = FAILS if error.hypotheses else INCONCLUSIVE
+    return replace(
+        result,
+        verdict=verdict,
+        all_time=verdict,
+        reason=str(error),
+        hypotheses=tuple(hypotheses.after_refusal(error)),
+        bounds=dict.fromkeys(KINDS, _unmeasured(result.order)),
+    )
+
+
+def _cut_short(result: Verdict, reduced: ReducedModel, found: list[Hypothesis]) -> Verdict:
+    """The reduced solution does not hold, or does not exist, up to the horizon."""
+    verdict, reason, _ = by_hypotheses(found)
+    if result.valid_until is not None:
+        reason = f"{reduced._validity.sentence()} Try a horizon before then."
+    empty = _unmeasured(result.order)
+    return replace(
+        result,
+        verdict=verdict,
+        all_time=verdict,
+        reason=reason,
+        hypotheses=(*found, hypotheses.for_all_time(None)),
+        bounds={kind: empty if kind != "slow" or reduced.slow else None for kind in KINDS},
+    )
+
+
+def _measured(
+    result: Verdict,
+    comparison: Comparison,
+    found: list[Hypothesis],
+    rungs: list[float] | None,
+    say: Progress,
+) -> Verdict:
+    model, tolerance = result.model, result.tolerance
+    small = automatic_eps(comparison)[0] * _WELL_INSIDE ** (1 / len(model.small))
+    # The ladder spends its time in the drivers, which free the GIL, so this goes on beside it.
+    with ThreadPoolExecutor(1) as pool:
+        equilibrium = pool.submit(long_run, comparison.reduced, small)
+        ladder = Ladder(comparison, rungs, say)
+        say("Following the reduced solution to its equilibrium")
+        run = equilibrium.result()
+
+    verdict, reason, cautions = by_hypotheses(found)
+    if verdict == HOLDS:
+        verdict, reason, cautions = by_errors(ladder)
+    if verdict != HOLDS:
+        tolerance = None
+    own = model.parameters[model.small[0]]
+    return replace(
+        result,
+        verdict=verdict,
+        reason=reason,
+        all_time=_for_all_time(verdict, run, result.against),
+        hypotheses=(*found, hypotheses.for_all_time(run)),
+        bounds={kind: ladder.bound(kind) for kind in KINDS},
+        stability=run.stability,
+        eps=tuple(ladder.eps),
+        t_b=ladder.t_b,
+        _rtol=tuple(map(ladder.rtol.get, ladder.eps)),
+        error=ladder.error(own),
+        relative_errors=ladder.relative_errors(own),
+        _errors_at_own_eps=ladder.errors(own),
+        own_eps=at_own_eps(ladder, tolerance),
+        largest_eps=ladder.largest_eps(tolerance) if tolerance else None,
+        notes=(*cautions, *_notes(ladder, own, run.stability)),
     )
 
 
@@ -171,22 +160,19 @@ def _for_all_time(verdict: str, run: LongRun, against: Model | None) -> str:
     return HOLDS if verdict == HOLDS and run.stable and against is None else INCONCLUSIVE
 
 
-def _notes(ladder: Ladder, own: float, stability: Stability) -> tuple[str, ...]:
-    comparison = ladder.comparison
+def _notes(ladder: Ladder, own: float, stability: Stability) -> list[str]:
+    comparison, reduced = ladder.comparison, ladder.comparison.reduced
     notes = [
         f"At eps = {e:.3g}: {ladder.failures[e]}"
         for e in dict.fromkeys([*ladder.eps, own])
         if e in ladder.failures
     ]
-    if rough := [name for name, share in ladder.relative_errors(own).items() if share > 0.1]:
-        notes.append(
-            f"The verdict is about eps -> 0. At the model's own eps = {own:g}, the error in "
-            f"{', '.join(rough[:6])} is over a tenth of its size. A higher order may do better."
-        )
+    if comparison.candidate is None and (negative := reduced._negative_start):
+        notes.append(negative_start.sentence(negative, reduced.order))
     if stability.eps_star and own >= stability.eps_star:
         notes.append(f"At the model's own eps = {own:g} the equilibrium is no longer stable.")
     if missing := [name for name in comparison.full.states if name not in comparison.names]:
         notes.append(f"Not compared, since the given reduction lacks them: {', '.join(missing)}.")
     if len(comparison.full.small) > 1:
         notes.append("With nested scales, the k-th small parameter is taken to be eps^k.")
-    return tuple(notes)
+    return notes

@@ -1,17 +1,23 @@
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from multiscale.cli import common
 from multiscale.errors import InputError, ReductionError, ReductionWarning
 
+if TYPE_CHECKING:
+    from multiscale import Model, ReducedModel
+
 
 def simulate(
     model: common.ModelName,
     reduced: common.Reduced = False,
+    composite: Annotated[
+        bool, typer.Option("--composite", help="The reduced solution with the layer added back.")
+    ] = False,
     order: common.Order = 0,
     points: common.Points = 201,
     rtol: common.Rtol = 1e-6,
@@ -48,6 +54,9 @@ def simulate(
     import multiscale
     from multiscale.formats import results
 
+    if composite and (rtol, atol, solver, driver) != (1e-6, None, "Rodas5P", "auto"):
+        raise InputError("--composite sets its own solver and tolerances. Leave those options out.")
+    reduced = reduced or composite
     if order and not reduced:
         raise InputError("--order applies to the reduced model. Add --reduced.")
     if stochastic and reduced:
@@ -68,14 +77,13 @@ def simulate(
         options = {"runs": runs, "seed": seed, "method": method, "draw_start": draw_start}
         run(chosen, times, as_json, out, plot, max_steps=max_steps, **options)
         return
-    if reduced:
-        with warnings.catch_warnings(action="ignore", category=ReductionWarning):
-            chosen = multiscale.reduce(chosen, order)
-        if chosen.valid_until is not None:
-            raise ReductionError(f"{chosen._validity.sentence()} Give a --time before then.")
-    result = multiscale.simulate(
-        chosen, times, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, driver=driver
-    )
+    if composite:
+        result = _reduced(chosen, order, composite).composite(times)
+    else:
+        chosen = _reduced(chosen, order, composite) if reduced else chosen
+        result = multiscale.simulate(
+            chosen, times, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps, driver=driver
+        )
     if out:
         results.save_result(result, out)
         print(f"Wrote {out}", file=sys.stderr)
@@ -87,3 +95,18 @@ def simulate(
         multiscale.plot_paths(result, ax=(drawn := figure()).add_subplot())
         results.save_result(drawn, plot)
         print(f"Wrote {plot}", file=sys.stderr)
+
+
+def _reduced(model: "Model", order: int, composite: bool) -> "ReducedModel":
+    """A loss of attraction is an error here. The composite solution has no negative start."""
+    from multiscale.reduction import negative_start
+    from multiscale.reduction.reduce import derive
+
+    reduced = derive(model, order)
+    if reduced.valid_until is not None:
+        raise ReductionError(f"{reduced._validity.sentence()} Give a --time before then.")
+    if reduced._validity.undecided:
+        warnings.warn(reduced._validity.sentence(), ReductionWarning, stacklevel=1)
+    if not composite and (negative := reduced._negative_start):
+        warnings.warn(negative_start.sentence(negative, order), ReductionWarning, stacklevel=1)
+    return reduced

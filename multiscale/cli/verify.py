@@ -14,7 +14,8 @@ def verify(
         str | None, typer.Option(metavar="A,B,...", help="The ladder. Else it is chosen for you.")
     ] = None,
     tolerance: Annotated[
-        float | None, typer.Option(metavar="E", help="Find the largest eps with an error within E.")
+        float | None,
+        typer.Option(metavar="E", help="Find the largest eps and lowest order within E."),
     ] = None,
     against: Annotated[
         str | None, typer.Option(metavar="FILE", help="Judge this reduced model of your own.")

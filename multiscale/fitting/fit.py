@@ -1,4 +1,4 @@
-"""`fit`: a screen of many first guesses, least squares from the best, and intervals."""
+"""A fit: a screen of many first guesses, least squares from the best, and intervals."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from multiscale.errors import InputError, ReductionError, SolveError, suggest
 from multiscale.fitting import losses
 from multiscale.fitting.data import Data, read_data
 from multiscale.fitting.prediction import RTOL, Prediction
-from multiscale.fitting.result import Estimate, Fit
+from multiscale.fitting.result import Estimate, Fitted
 from multiscale.fitting.unknowns import Unknowns, read_unknowns
 from multiscale.model.model import Model, check_model
 from multiscale.reduction.reduce import derive
@@ -23,26 +23,20 @@ from multiscale.sweeps.engine import runs_that_fit
 from multiscale.sweeps.job import models_for
 
 
-def fit(
+def estimate(
     model: Model,
     data: Any,
     free: str | Sequence[str],
     *,
-    loss: str = "squares",
-    bounds: Mapping[str, Sequence[float | str]] | None = None,
-    starts: int = 8,
-    reduced: bool = False,
-    order: int = 0,
-    origin: str | None = None,
-    unit: str = "days",
-) -> Fit:
-    """Estimate the parameters or starts in `free`, with 95 % intervals.
-
-    `data` is a file, a DataFrame or a dictionary: a time column, and columns named after states or
-    definitions. `loss` is "squares", or "poisson" for counts. A value stays positive unless it has
-    `bounds`. `reduced` fits the model's reduction in its place. If the times are dates, they count
-    in `unit` from the date `origin`, which is by default the first.
-    """
+    loss: str,
+    bounds: Mapping[str, Sequence[float | str]] | None,
+    starts: int,
+    reduced: bool,
+    order: int,
+    origin: str | None,
+    unit: str,
+) -> Fitted:
+    """`multiscale.fit` describes the arguments."""
     check_model(model)
     if not (isinstance(starts, numbers.Integral) and 0 < int(starts) <= 256):
         raise InputError(f"starts must be a whole number from 1 to 256, not {starts!r}.")
@@ -72,7 +66,7 @@ def fit(
     def labelled(times: np.ndarray, table: np.ndarray) -> xr.Dataset:
         return xr.Dataset({n: ("t", table[:, i]) for i, n in enumerate(given.names)}, {"t": times})
 
-    return Fit(
+    return Fitted(
         model=model.with_values(values),
         parameters=estimates,
         loss=loss,

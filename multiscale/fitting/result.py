@@ -1,18 +1,14 @@
-"""What `fit` returns."""
+"""What a fit finds, as plain values."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
 from multiscale.formats.provenance import record
 from multiscale.formats.results import plain
 from multiscale.model.model import Model
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -25,7 +21,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Fit:
+class Fitted:
     """`model` is the given one at the estimates. `cost` is the sum of squares, or the deviance.
 
     `data` and `fitted` are at the times of the data, and `curves` is on a fine grid.
@@ -52,24 +48,3 @@ class Fit:
             }
             | record(self.model, **self._settings)
         )
-
-    def plot(self, figure: "Figure | Axes | None" = None, *, ax: "Axes | None" = None) -> Any:
-        """The data and the fitted paths. It returns what it drew on.
-
-        A figure gets a panel for each column, with its residuals below. Axes get all the columns.
-        """
-        from multiscale.report.fit import plot_fit
-
-        return plot_fit(self, ax or figure)
-
-    def __str__(self) -> str:
-        from multiscale.report.fit import fit_text
-
-        return fit_text(self)
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        from multiscale.report.fit import fit_html
-
-        return fit_html(self)

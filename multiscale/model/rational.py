@@ -7,7 +7,7 @@ factors that. Whether a result is zero is exact, even where a factor could be sp
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from math import lcm
@@ -25,6 +25,9 @@ _OPERAND_STEPS = 10
 # x^(3/2) is the cube of a root. x^1.237 is better a variable than the 1237th power of one.
 _MAX_ROOT_POWER = 8
 
+# Multiplied out, the fourth power of x less this number loses four digits.
+_FAR_SHIFT = 10
+
 # The letters that sympy puts first in a polynomial, in its order.
 _LETTERS = "xyzpqrstuvwabcdefghijklmno"
 
@@ -38,6 +41,36 @@ def as_power(expr: sp.Expr) -> tuple[sp.Expr, int]:
         if whole != 1:
             return expr.base ** (expr.exp / whole), whole
     return expr, 1
+
+
+def _is_a_well(total: sp.Expr) -> bool:
+    """Whether a sum is like w^2 + (x - p)^2, as under a narrow peak.
+
+    It has no factors worth finding. Multiplied out, it would be the small difference of large
+    terms just where it matters.
+    """
+
+    def is_squared_difference(factor: sp.Expr) -> bool:
+        base, exponent = factor.as_base_exp()
+        is_even_power = base.is_Add and exponent.is_even and exponent.is_positive
+        # A difference that stays whole itself is safe, and lets the sum cancel with others.
+        return bool(is_even_power) and _is_difference(base) and not _is_far_shifted(base)
+
+    factors = (factor for term in total.args for factor in sp.Mul.make_args(term))
+    return any(map(is_squared_difference, factors)) and not any(map(_is_negated, total.args))
+
+
+def _is_far_shifted(total: sp.Expr) -> bool:
+    """Whether a sum is like 1000*x - 613, whose powers cancel to nothing near its root."""
+    return abs(total.as_coeff_Add()[0]) > _FAR_SHIFT and _is_difference(total)
+
+
+def _is_difference(total: sp.Expr) -> bool:
+    return len({_is_negated(term) for term in total.args}) == 2
+
+
+def _is_negated(term: sp.Expr) -> bool:
+    return bool(term.as_coeff_Mul()[0] < 0)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -87,16 +120,19 @@ def _number_steps(number: Fraction, exponent: int = 1) -> int:
 class RationalFunctions:
     """The factors met so far. Whatever is not rational, such as exp(x), counts as a variable.
 
+    So does a sum that would lose its digits if multiplied out, unless it holds the `unknown`.
     Any method may raise GaveUp. The object can then be used further, with a new `budget`.
     """
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: Budget, unknown: sp.Symbol | None = None) -> None:
         self.budget = budget
+        self._unknown = unknown
         self._factoring = Factoring()
         self._factors: list[Polynomial] = []
         self._indices: dict[Terms, int] = {}
         # A variable has the index of the factor that is that variable alone.
         self._variables: dict[int, sp.Expr] = {}
+        self._places: dict[sp.Expr, int] = {}
         self._read: dict[sp.Expr, Factored] = {}
 
     def read(self, expr: sp.Expr) -> Factored:
@@ -107,18 +143,27 @@ class RationalFunctions:
     def _convert(self, expr: sp.Expr) -> Factored:
         if expr.is_Rational:
             return Factored(self, Fraction(expr.p, expr.q), {})
-        if expr.is_Add:
+        if expr.is_Add and not self._stays_whole(expr, _is_a_well):
             return self.sum([self.read(term) for term in expr.args])
         if expr.is_Mul:
             return self.product([self.read(factor) for factor in expr.args])
         base, exponent = as_power(expr)
+        if abs(exponent) > 1 and self._stays_whole(base, _is_far_shifted):
+            return self._variable(base) ** exponent
         if exponent != 1:
             return self.read(base) ** exponent
         if expr in (sp.nan, sp.zoo, sp.oo, -sp.oo):
             raise GaveUp
-        index = self._index({(len(self._factors),): 1})
-        self._variables[index] = expr
-        return Factored(self, Fraction(1), {index: 1})
+        return self._variable(expr)
+
+    def _stays_whole(self, total: sp.Expr, test: Callable[[sp.Expr], bool]) -> bool:
+        return bool(total.is_Add) and test(total) and self._unknown not in total.free_symbols
+
+    def _variable(self, expr: sp.Expr) -> Factored:
+        if expr not in self._places:
+            self._places[expr] = index = self._index({(len(self._factors),): 1})
+            self._variables[index] = expr
+        return Factored(self, Fraction(1), {self._places[expr]: 1})
 
     def _index(self, factor: Polynomial) -> int:
         index = self._indices.setdefault(polynomials.frozen(factor), len(self._factors))

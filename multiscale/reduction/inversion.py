@@ -39,7 +39,7 @@ def root_formulas(equation: sp.Expr, z: sp.Symbol, value: Value, budget: Budget)
     if any(node.has(z) for node in equation.atoms(nodes.Node)):
         return []
     if equation.is_polynomial(z):
-        algebra = RationalFunctions(budget)
+        algebra = RationalFunctions(budget, z)
         coefficients = algebra.coefficients(algebra.read(equation), z)
         if max(coefficients, default=0) == 2:
             zero = algebra.read(sp.S.Zero)

@@ -30,7 +30,9 @@ def critical_manifold(
     solved, left = attempt(lambda: finder.rational(alive)) or ({}, alive)
     formulas = attempt(lambda: finder.last_root(left)) if len(left) == 1 else None
     if left and not formulas:
-        if _swollen(solved | left, alive, _SHORT_BESIDE_ROOTS):
+        # Equations that were cleared of fractions for nothing are only worse scaled.
+        in_vain = not solved and _size(left) > _size(alive)
+        if in_vain or _swollen(solved | left, alive, _SHORT_BESIDE_ROOTS):
             solved, left = {}, alive
     elif space.order and _swollen(solved | left, alive, _SHORT_TO_DIFFERENTIATE // space.order**2):
         # The formulas become definitions, and their derivatives come from the equations.
@@ -51,6 +53,8 @@ def critical_manifold(
 
 def _swollen(solution: Field, equations: Field, short: int) -> bool:
     """Whether a solution has over `short` nodes, and far more than its equations."""
-    before = sum(map(tree_size, equations.values()))
-    after = sum(map(tree_size, solution.values()))
-    return after > max(short, MAX_GROWTH * before)
+    return _size(solution) > max(short, MAX_GROWTH * _size(equations))
+
+
+def _size(field: Field) -> int:
+    return sum(map(tree_size, field.values()))

@@ -74,7 +74,8 @@ def check_on_manifold(model: Model, layer: Layer, path: Path, count: int) -> Non
             model, constants(model) | {n: point[n] for n in model.states} | {"t": t}
         )
         for state, rate in field.items():
-            size = _size_of_terms(rate, evaluate, layer.scales)
+            with np.errstate(invalid="ignore"):
+                size = _size_of_terms(rate, evaluate, layer.scales)
             if np.any(np.abs(evaluate(rate)) > _CANCELLED * size):
                 raise not_hyperbolic(
                     "where the layer ends, its Jacobian has more zero eigenvalues than the "

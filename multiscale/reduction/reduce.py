@@ -2,33 +2,43 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from multiscale.errors import InputError, ReductionError, ReductionWarning
+from multiscale.formats.provenance import attributes
 from multiscale.model import scales
 from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
 from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
+from multiscale.reduction import composite, negative_start
+from multiscale.reduction.attraction.survey import Survey
 from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.charts import Chart
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.stage import (
     Stage,
     first_stage,
+    has_other_chart,
+    hints_of,
     in_other_chart,
     layer_invariants,
     reduced_model,
 )
-from multiscale.reduction.validity import Validity, follow, turns_vertical
+from multiscale.reduction.validity import Validity, bounded, sampled, turns_vertical
+from multiscale.simulation import DEFAULT_POINTS, labelled
+from multiscale.solvers.numeric.pulses import Pulse
 from multiscale.solvers.numeric.switches import switch_times, time_switches
+from multiscale.solvers.options import read_times
 from multiscale.solvers.start import start_of
 
 MAX_ORDER = 3
@@ -86,9 +96,52 @@ class ReducedModel(Model):
         """When the manifold stops attracting. None if it never does on the horizon."""
         return self._validity.until if self.time else None
 
+    def composite(self, times: ArrayLike | None = None) -> xr.Dataset:
+        """The reduced solution with the layer added back, which starts where the full model does.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default, 201 even ones on the horizon.
+
+        Returns
+        -------
+        xarray.Dataset
+            The outputs of the full model, as `simulate` gives them.
+
+        Raises
+        ------
+        SolveError
+            If the reduced solution stops early.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> equations = {"x": "-x", "z": "(x - z)/eps"}
+        >>> model = multiscale.Model(equations, {"x": 1, "z": 0}, {"eps": 0.01}, small="eps")
+        >>> multiscale.reduce(model).composite([0.01, 1])["z"].values.round(3)
+        array([0.622, 0.368])
+        """
+        wanted = read_times(self.full, times, DEFAULT_POINTS)
+        ordered, position = np.unique(wanted, return_inverse=True)
+        outputs = composite.composite_path(self, self._stages, self.order, ordered).outputs()
+        result = labelled(self.full, wanted, {n: v[..., position] for n, v in outputs.items()})
+        settings = {"solution": "composite", "order": self.order, "rtol": composite.RTOL}
+        return result.assign_attrs(attributes(self.full) | settings)
+
+    @cached_property
+    def _negative_start(self) -> dict[str, float]:
+        if not self.order:
+            return {}
+        return negative_start.negative_start(self, self.full, hints_of(self._stages))
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey(self._stages, self._horizon())
+
     @cached_property
     def _validity(self) -> Validity:
-        return follow(self._stages, self._horizon())
+        return bounded(self._survey)
 
 
 def reduce(model: Model, order: int = 0) -> ReducedModel:
@@ -114,7 +167,8 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
     Warns
     -----
     ReductionWarning
-        If the manifold stops attracting within the horizon.
+        If the manifold stops attracting within the horizon, or may do so. Also if the corrected
+        start is negative in a state that cannot be.
 
     Examples
     --------
@@ -130,8 +184,11 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
         if validity.until is not None:
             message = f"{validity.sentence()} The reduced model holds only before then."
             warnings.warn(message, ReductionWarning, stacklevel=2)
-        elif validity.failure:
-            warnings.warn(str(validity.failure), ReductionWarning, stacklevel=2)
+        elif validity.failure or validity.undecided:
+            message = str(validity.failure or validity.sentence())
+            warnings.warn(message, ReductionWarning, stacklevel=2)
+    if negative := reduced._negative_start:
+        warnings.warn(negative_start.sentence(negative, order), ReductionWarning, stacklevel=2)
     return reduced
 
 
@@ -156,10 +213,28 @@ def derive(model: Model, order: int) -> ReducedModel:
                 f"Nothing is fast: no term in 1/{eps} is other than zero. Write the model in slow "
                 f'time, so that the fast equations read z = "(...)/{eps}".'
             )
-    validity = follow(stages, model.time) if model.time else None
-    if validity and current is stages[-1].reduced:
-        stages[-1], validity = _in_good_chart(stages, validity)
+    survey = Survey(stages, model.time) if model.time else None
+    if survey and current is stages[-1].reduced and has_other_chart(stages[-1]):
+        survey = _in_good_chart(survey)
+        stages = list(survey.stages)
         current = stages[-1].reduced
+    return _of_order(model, order, stages, current, survey)
+
+
+def at_order(reduced: ReducedModel, order: int) -> ReducedModel:
+    """The same reduction with another number of terms."""
+    if order == reduced.order:
+        return reduced
+    _check_request(reduced.full, order)
+    stage = reduced._stages[-1]
+    _check_jumps(stage, order)
+    return _of_order(reduced.full, order, reduced._stages, stage.reduced, reduced._survey)
+
+
+def _of_order(
+    model: Model, order: int, stages: Sequence[Stage], current: Model, survey: Survey | None
+) -> ReducedModel:
+    """`current` is the reduced model of order 0."""
     if order and stages[0].chart is Chart.AMBIENT:
         raise ReductionError(
             "Along this path the manifold is no graph over the slow states, and correction terms "
@@ -171,19 +246,20 @@ def derive(model: Model, order: int) -> ReducedModel:
     reduced = object.__new__(ReducedModel)
     vars(reduced).update({field.name: getattr(current, field.name) for field in fields(Model)})
     vars(reduced).update(_memo=current._memo, full=model, order=order, _stages=tuple(stages))
-    if validity:
-        vars(reduced)["_validity"] = validity
+    if survey:
+        vars(reduced)["_survey"] = survey
     return reduced
 
 
-def _in_good_chart(stages: list[Stage], validity: Validity) -> tuple[Stage, Validity]:
-    last = stages[-1]
-    suspect = validity.failure or turns_vertical(last, validity)
-    if suspect and (other := in_other_chart(last)):
-        again = follow([*stages[:-1], other], last.source._horizon())
-        if not (validity.failure and again.failure):
-            return other, again
-    return last, validity
+def _in_good_chart(survey: Survey) -> Survey:
+    *faster, last = survey.stages
+    survey.refine()
+    validity = sampled(survey)
+    if validity.failure or turns_vertical(last, validity):
+        again = Survey([*faster, in_other_chart(last)], survey.end)
+        if not (validity.failure and sampled(again).failure):
+            return again
+    return survey
 
 
 def _check_request(model: Model, order: int) -> None:
@@ -218,7 +294,8 @@ def _limit(model: Model, pinned: Mapping[sp.Symbol, int]) -> Model:
 def fast_jumps(stage: Stage) -> list[float]:
     """The times within the horizon at which a fast term jumps."""
     model, field = stage.source, scales.layer_field(stage.source)
-    if not (switches := time_switches(model, field.values())):
+    switches = [s for s in time_switches(model, field.values()) if not isinstance(s, Pulse)]
+    if not switches:
         return []
     times = switch_times(model, switches, 0.0, model._horizon())[1:-1]
     # Off the manifold, so that no factor of a fast term happens to be zero.

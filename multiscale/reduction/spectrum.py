@@ -18,8 +18,11 @@ from multiscale.solvers.linalg.rightmost import rightmost
 from multiscale.solvers.linalg.triangular import eigenvalues
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
-# An eigenvalue this far below the fastest counts as zero.
-ZERO = 1e-8
+# An eigenvalue this far below the fastest counts as zero. If the layer has found a slower mode to
+# be real, the bound is the second share of that.
+ZERO, _BELOW_THE_SLOWEST = 1e-8, 0.1
+# An exponential approach has ended long before so many time constants.
+_NOT_EXPONENTIAL = 1e7
 # So many sets of fast states are compared at most, and fewer if their determinants would together
 # take more multiplications than the second number.
 _MOST_SUBSETS, _MOST_MULTIPLICATIONS = 3000, 10**9
@@ -75,8 +78,9 @@ def fast_states(model: Model, layer: Layer) -> tuple[str, ...]:
     """The states to eliminate. Raises ReductionError unless the layer's end attracts."""
     problem, end = layer.form, layer.end()
     reference = max(problem.fastest_rate(layer.start), problem.fastest_rate(end))
+    zero = min(ZERO * reference, _BELOW_THE_SLOWEST * (layer.slowest or np.inf))
     try:
-        chosen = _choose(model, problem, end, ZERO * reference)
+        chosen = _choose(model, problem, end, zero)
     except np.linalg.LinAlgError:
         raise _beyond_the_method() from None
     fast = tuple(name for name in model.states if name in chosen)
@@ -84,17 +88,17 @@ def fast_states(model: Model, layer: Layer) -> tuple[str, ...]:
     if not fast:
         raise not_hyperbolic(f"{where}, where every eigenvalue of its Jacobian is zero.")
     leading = leading_eigenvalue(problem, fast, end)
-    if model.strata and not abs(leading) > ZERO * reference:
+    if model.strata and not abs(leading) > zero:
         raise _beyond_the_method()
-    if leading.real > ZERO * reference:
+    if leading.real > zero:
         raise ReductionError(
             f"The quasi-equilibrium repels: {where}, where its Jacobian has the eigenvalue "
             f"{number(leading)}. The least disturbance leaves it.",
             "attracting",
         )
-    if not leading.real < -ZERO * reference:
+    if not leading.real < -zero:
         raise not_hyperbolic(f"{where}, where its Jacobian has the eigenvalue {number(leading)}.")
-    if -leading.real * layer.duration > 1e7:
+    if -leading.real * layer.duration > _NOT_EXPONENTIAL:
         raise not_hyperbolic(f"{where}, which it nears like a power of time, not exponentially.")
     return fast
 

@@ -1,5 +1,6 @@
 """One reduction, for a model's smallest parameter: from the layer's end to a Model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import sympy as sp
@@ -40,6 +41,17 @@ class Stage:
         return self.source.small[-1]
 
 
+def hints_of(stages: Sequence[Stage]) -> dict[str, float]:
+    """A rough size for each state, from the layers."""
+    return {name: size for stage in reversed(stages) for name, size in stage.layer.scales.items()}
+
+
+def known_sizes(stages: Sequence[Stage]) -> dict[str, float]:
+    """The hints, less those that are guesses for states which stayed at zero in the layers."""
+    layers = [stage.layer for stage in reversed(stages)]
+    return {n: s for layer in layers for n, s in layer.scales.items() if n not in layer.unsized}
+
+
 def layer_invariants(model: Model, fast: tuple[str, ...] = ()) -> list[Invariant]:
     field = scales.layer_field(model)
     return linear_invariants([field], model._per_cell, [symbol(name) for name in fast])
@@ -62,12 +74,16 @@ def first_stage(model: Model) -> Stage:
     return Stage(model, layer, fast, reduced_model(model, layer, fast, 0))
 
 
-def in_other_chart(stage: Stage) -> Stage | None:
-    """The stage in coordinates that serve wherever the manifold attracts. None if its own do."""
+def has_other_chart(stage: Stage) -> bool:
+    """In standard form the slow states serve wherever the manifold attracts."""
+    field = scales.layer_field(stage.source)
+    moved = (rate != 0 for w, rate in field.items() if w.name not in stage.fast)
+    return not stage.source.strata and any(moved)
+
+
+def in_other_chart(stage: Stage) -> Stage:
+    """The stage in coordinates that serve wherever the manifold attracts."""
     model, fast = stage.source, stage.fast
-    field = scales.layer_field(model)
-    if model.strata or all(rate == 0 for w, rate in field.items() if w.name not in fast):
-        return None
     straight = len(layer_invariants(model, fast)) + len(fast) == len(model.states)
     chart = Chart.SUMS if straight else Chart.AMBIENT
     return replace(stage, chart=chart, reduced=reduced_model(model, stage.layer, fast, 0, chart))

@@ -1,4 +1,4 @@
-"""Following the reduced solution, to see whether the manifold attracts all the way."""
+"""What a survey of the reduced path shows: whether, when and how the manifold stops attracting."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,17 +6,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multiscale.errors import SolveError
-from multiscale.model.model import Model
-from multiscale.reduction.persistence import check_on_manifold
-from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue
+from multiscale.reduction.attraction.survey import Survey
+from multiscale.reduction.attraction.written import WrittenLayer
+from multiscale.reduction.spectrum import frozen_layer
 from multiscale.reduction.stage import Stage
-from multiscale.solvers.follower import Follower
-from multiscale.solvers.integrate import POINTS, Path
-from multiscale.solvers.linalg.triangular import log_determinant
-from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.integrate import Path
 
 FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
 TOUCH = "zero eigenvalue"
+
+# A rate below this share of the largest on the path cannot be told from zero.
+_ZERO = 1e-11
+# One that is below this share a tenth of the time before it is lost has faded, and met no zero.
+_FADED = 1e-6
+# A sampled minimum is refined if it is below this share of the rates near it.
+_DIP = 0.9
+# The rate is compared at these two distances from a loss, as shares of a thousand samples.
+_NEAR, _FAR, _SAMPLES = 1e-7, 1e-3, 1000
+# It keeps less than the first share at an exchange, and less than the second at a fold.
+_LEFT_AT_EXCHANGE, _LEFT_AT_FOLD = 1e-3, 0.2
+# Where the solver has run out of steps at a fold, less than this share of the last sample is left.
+_LEFT_AT_A_STALL = 0.05
+# A pair is complex if it turns at over this share of the first decay rate.
+_TURNING = 1e-4
+# The fast states' own block counts as singular once its determinant has fallen by this factor.
+_VERTICAL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -24,7 +38,8 @@ class Validity:
     """The layer's decay rate along the reduced path, in fast time.
 
     `until` is when it stops being positive, in the way that `kind` names. `failure` is set if the
-    reduced solution stopped short for another reason.
+    reduced solution stopped short for another reason. If there is no loss, `undecided` has the
+    ends of the first span on which bounds could not show that.
     """
 
     path: Path
@@ -33,35 +48,68 @@ class Validity:
     until: float | None = None
     kind: str | None = None
     failure: SolveError | None = None
+    undecided: tuple[float, float] | None = None
 
     def sentence(self) -> str:
+        if self.undecided:
+            begin, end = (f"{t:.7g}" for t in self.undecided)
+            where = f"at t = {begin}" if begin == end else f"from t = {begin} to {end}"
+            return (
+                f"Whether the manifold attracts {where} could not be decided: the bounds on its "
+                "decay rate there do not exclude zero. Try a horizon before then."
+            )
         article = "an" if self.kind == EXCHANGE else "a"
         return f"The manifold stops attracting at t = {self.until:.7g}, at {article} {self.kind}."
 
 
-def hints_of(stages: Sequence[Stage]) -> dict[str, float]:
-    return {name: size for stage in reversed(stages) for name, size in stage.layer.scales.items()}
-
-
 def follow(stages: Sequence[Stage], end: float) -> Validity:
     """Raises ReductionError if the path leaves the layer's equilibria, which are then too few."""
-    probe = _Probe(stages, end)
-    path, failure = probe.path(_sample_times(stages[0].source, end))
-    times = path.times.copy()
-    rates = np.array([-probe.leading(path.at(i), t).real for i, t in enumerate(times)])
-    count = int(np.argmin(np.append(rates > 0, False)))
-    for stage in stages:
-        check_on_manifold(stage.source, stage.layer, path, count)
-    loss = _first_dip(probe, times[:count], rates[:count])
-    if loss is None and count < len(times):
-        loss = _crossing(probe, times[max(count - 1, 0)], times[count], rates[0])
-    if loss is None and failure and count:
-        fall = _fall(probe, failure.time)
-        loss = None if fall > 0.2 else (failure.time, _real_kind(fall))
-    if loss:
-        return Validity(path, times, rates, *loss)
-    order = np.argsort(times, kind="stable")
-    return Validity(path, times[order], rates[order], failure=failure)
+    return bounded(Survey(stages, end))
+
+
+def bounded(survey: Survey) -> Validity:
+    """What holds between the samples too."""
+    survey.refine()
+    validity = sampled(survey)
+    if validity.until is not None or validity.undecided:
+        return validity
+    times, rates = validity.times.copy(), validity.rates.copy()
+    if (lowest := _lowest_dip(survey)) is not None:
+        i, times[i], rates[i] = lowest
+    validity = replace(validity, times=times, rates=rates)
+
+    stretches = survey.open_stretches()
+    if not len(stretches):
+        return validity
+    i = int(stretches[np.argmin(rates[stretches])])
+    i += int(rates[i + 1] < rates[i])
+    if rates[i] < _ZERO * rates.max() and not _has_faded(survey, times[i]):
+        return replace(validity, until=float(times[i]), kind=TOUCH)
+    in_a_row = stretches[stretches - stretches[0] == np.arange(len(stretches))]
+    return replace(validity, undecided=(float(times[in_a_row[0]]), float(times[in_a_row[-1] + 1])))
+
+
+def sampled(survey: Survey) -> Validity:
+    """What the samples alone show."""
+    path, rates, count = survey.path, survey.rates, survey.attracting
+    times, failure = path.times, path.failure
+    validity = Validity(path, times, rates)
+    if count < len(times):
+        if _has_faded(survey, times[count]):
+            first = np.argmax(rates < _ZERO * rates[:count].max())
+            return replace(validity, undecided=(float(times[first]), float(times[-1])))
+        time, kind = _crossing(survey, count)
+        return replace(validity, until=time, kind=kind)
+    if failure and count and failure._out_of_steps:
+        # Algebraic states may rattle at a fold, with steps that never quite vanish.
+        has_constraints = bool(survey.stages[-1].reduced.constraints)
+        if has_constraints and survey.last_rate() < _LEFT_AT_A_STALL * rates[-1]:
+            return replace(validity, until=failure.time, kind=FOLD)
+    elif failure and count:
+        left = _left(survey, survey.failure_time(), count - 1)
+        if left < _LEFT_AT_FOLD:
+            return replace(validity, until=failure.time, kind=_real_kind(left))
+    return replace(validity, failure=failure)
 
 
 def turns_vertical(stage: Stage, validity: Validity) -> bool:
@@ -69,100 +117,74 @@ def turns_vertical(stage: Stage, validity: Validity) -> bool:
 
     The reduced solution may stall there without failing.
     """
-    layer, path = frozen_layer(stage.source), validity.path
-    times = path.times[path.times < 0.99 * (validity.until or np.inf)]
-    if stage.source.strata or not len(times):
+    path = validity.path
+    count = int(np.searchsorted(path.times, 0.99 * (validity.until or np.inf)))
+    layer = frozen_layer(stage.source)
+    if layer.has_cells or not count:
         return False
-    z = layer.positions(stage.fast)
-    jacobians = (np.asarray(layer.jacobian(path.at(i), t)) for i, t in enumerate(times))
+    points = {name: values[:count] for name, values in (path.states | {"t": path.times}).items()}
     with np.errstate(all="ignore"):
-        logs = np.array([log_determinant(jacobian[np.ix_(z, z)]) for jacobian in jacobians])
-    return not np.all(logs > logs[0] + np.log(1e-3))
+        signs, logs = WrittenLayer(layer, stage.fast).determinants(points)
+    return not np.all((logs > logs[0] + np.log(_VERTICAL)) & (signs == signs[0]))
 
 
-class _Probe:
-    """The leading eigenvalue of the layers at any time of the reduced solution."""
-
-    def __init__(self, stages: Sequence[Stage], end: float) -> None:
-        self.stages, self.end = stages, end
-        self.follower = Follower(NumericalForm(stages[-1].reduced), end, hints_of(stages))
-        self.layers = [frozen_layer(stage.source) for stage in stages]
-
-    def path(self, times: np.ndarray) -> tuple[Path, SolveError | None]:
-        """The reduced solution, as a path of the full model's states."""
-        full, path = self.stages[0].source, self.follower.solve(times)
-        outputs = path.outputs()
-        states = {name: outputs[name] for name in full.states}
-        return replace(path, model=full, states=states), path.failure
-
-    def leading(self, point: Values, t: float) -> complex:
-        pairs = zip(self.layers, self.stages, strict=True)
-        found = [leading_eigenvalue(layer, stage.fast, point, t) for layer, stage in pairs]
-        return max(found, key=lambda value: np.nan_to_num(value.real, nan=np.inf))
-
-    def at(self, t: float) -> complex:
-        path, failure = self.path(np.array([max(t, 1e-14 * self.end)]))
-        return complex(np.nan) if failure else self.leading(path.at(0), t)
+def _has_faded(survey: Survey, time: float) -> bool:
+    """Whether the rate has only sunk into the solver's errors, as exp(-t) does."""
+    times, rates = survey.path.times, survey.rates
+    largest = rates[: survey.attracting].max(initial=0.0)
+    recent = rates[(times >= 0.9 * time) & (times < time)]
+    return bool(len(recent) and recent.max() < _FADED * largest and rates.min() > -_ZERO * largest)
 
 
-def _first_dip(probe: _Probe, times: np.ndarray, rates: np.ndarray) -> tuple[float, str] | None:
-    """A loss between two samples. Each minimum that stays positive replaces its sample."""
-    for i in _dips(rates):
-        # Most paths need no search, and this import takes as long as a small verification.
-        from scipy.optimize import minimize_scalar
+def _lowest_dip(survey: Survey) -> tuple[int, float, float] | None:
+    """The place of the least sample, with the time and the rate of the minimum beside it."""
+    times, rates = survey.path.times, survey.rates
+    i = int(np.argmin(rates)) if len(rates) else 0
+    if not 0 < i < len(rates) - 1 or rates[i] > _DIP * rates[max(i - 2, 0) : i + 3].max():
+        return None
+    # Most paths need no search, and this import takes as long as a small verification.
+    from scipy.optimize import minimize_scalar
 
-        span = times[max(i - 1, 0)], times[min(i + 1, len(times) - 1)]
-        options = {"xatol": 1e-10 * probe.end}
-        low = minimize_scalar(lambda t: -probe.at(t).real, bounds=span, options=options)
-        negligible = 1e-5 * rates[max(i - 1, 0) : i + 2].max()
-        if low.fun < -negligible:
-            return _crossing(probe, span[0], low.x, rates[0])
-        if min(low.fun, rates[i]) < negligible:
-            return float(low.x), TOUCH
-        if low.fun < rates[i]:
-            times[i], rates[i] = low.x, low.fun
-    return None
+    # Measured from the sample, since the search has a tolerance relative to its argument.
+    span = times[i - 1] - times[i], times[i + 1] - times[i]
+    options = {"xatol": 1e-7 * (span[1] - span[0])}
+    low = minimize_scalar(
+        lambda lag: -survey.leading_at(times[i] + lag).real, bounds=span, options=options
+    )
+    return (i, times[i] + low.x, low.fun) if low.fun < rates[i] else None
 
 
-def _crossing(probe: _Probe, low: float, high: float, typical: float) -> tuple[float, str]:
+def _crossing(survey: Survey, first: int) -> tuple[float, str]:
+    """The time and the kind of the loss just before the sample `first`."""
     from scipy.optimize import brentq
 
+    times, rates = survey.path.times, survey.rates
+    low, high, typical = times[max(first - 1, 0)], times[first], rates[0]
+
     def growth(t: float) -> float:
-        return float(np.nan_to_num(probe.at(t).real, nan=typical))
+        return float(np.nan_to_num(survey.leading_at(t).real, nan=typical))
 
     if growth(low) >= 0 or growth(high) <= 0:
         time = low if growth(low) >= 0 else high
     else:
-        time = brentq(growth, low, high, xtol=1e-12 * probe.end)
-    turning = abs(probe.at(time).imag) > 1e-4 * typical
-    return float(time), PAIR if turning else _real_kind(_fall(probe, time))
+        time = brentq(growth, low, high, xtol=1e-9 * (high - low))
+    if abs(survey.leading_at(time).imag) > _TURNING * typical:
+        return float(time), PAIR
+    if rates[-1] > 0 and rates.min() > -_ZERO * rates.max():
+        return float(time), TOUCH
+    return float(time), _real_kind(_left(survey, time, first))
 
 
-def _fall(probe: _Probe, time: float) -> float:
-    """What is left of the decay rate on coming 10,000 times nearer to `time`."""
-    near, far = (np.float64(probe.at(time * (1 - gap)).real) for gap in (1e-7, 1e-3))
+def _left(survey: Survey, time: float, sample: int) -> float:
+    """What is left of the decay rate on coming much nearer to `time`, which is near a sample."""
+    times = survey.path.times
+    spacing = times[sample] - times[max(sample - 1, 0)]
+    span = min(time, _SAMPLES * spacing)
+    near, far = (np.float64(survey.leading_at(time - gap * span).real) for gap in (_NEAR, _FAR))
     with np.errstate(all="ignore"):
         return float(near / far)
 
 
-def _real_kind(fall: float) -> str:
+def _real_kind(left: float) -> str:
     """At a fold the rate falls like the square root of the time left, and else in proportion."""
-    return EXCHANGE if fall < 1e-3 else FOLD
-
-
-def _dips(rates: np.ndarray) -> list[int]:
-    """The deepest local minima, in the order of time."""
-    padded = np.pad(rates, 1, constant_values=np.inf)
-    minima = np.flatnonzero((rates < padded[:-2]) & (rates <= padded[2:]))
-    around = np.pad(rates, 2, mode="edge") if len(rates) else rates
-    depth = {int(i): rates[i] / around[i : i + 5].max() for i in minima}
-    return sorted(i for i in sorted(depth, key=depth.__getitem__)[:12] if depth[i] < 0.9)
-
-
-def _sample_times(model: Model, end: float) -> np.ndarray:
-    """Even times, times that crowd towards 0, and one between each two switches."""
-    count = POINTS * (1 if model.strata else 4)
-    parts = [np.geomspace(1e-7 * end, end / 50, count // 8)]
-    if (switches := NumericalForm(model).switch_times(0.0, end)) is not None:
-        parts.append((switches[1:] + switches[:-1])[:count] / 2)
-    return np.sort(np.concatenate([*parts, np.linspace(0, end, count - count // 8)]))
+    return EXCHANGE if left < _LEFT_AT_EXCHANGE else FOLD

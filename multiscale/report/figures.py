@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from multiscale.analysis.verification import Verification
+from multiscale.analysis.verdict import Verdict
 from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
@@ -28,13 +28,13 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
+def plot_errors(result: Verdict, ax: Axes | None = None) -> Axes:
     if not result.eps:
         raise ReductionError(f"No errors were measured. {result.reason}")
     ax = axes(ax)
     eps, anchor = np.array(result.eps), 0.0
     looks = {"slow": ("#009e73", "^"), "composite": ("#0072b2", "o"), "outer": ("#d55e00", "s")}
-    floors = []
+    own, floors = result.model.parameters[result.model.small[0]], []
     for kind, bound in result.bounds.items():
         if bound is None:
             continue
@@ -46,6 +46,8 @@ def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
         noise = np.where((errors <= floor) & (errors > 0), errors, np.nan)
         ax.plot(eps, noise, color=colour, marker=marker, fillstyle="none", linestyle="none")
         floors.append(floor)
+        if error := result._errors_at_own_eps.get(kind):
+            ax.plot(own, error, color=colour, marker="*", markersize=11, linestyle="none")
         if np.isfinite(measured).any():
             last = np.flatnonzero(np.isfinite(measured))[-1]
             anchor = max(anchor, 3 * measured[last] / eps[last] ** bound.expected_order)
@@ -53,6 +55,7 @@ def plot_errors(result: Verification, ax: Axes | None = None) -> Axes:
         slope = result.order + 1
         ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope}")
     ax.plot(eps, np.max(floors, axis=0), ":", color="0.5", label="solver's noise floor")
+    ax.axvline(own, color="0.3", linewidth=0.8, label="the model's own ε")
     set_scales(ax, "log", "log")
     ax.set(xlabel="ε", ylabel="largest error")
     ax.grid(alpha=0.25)

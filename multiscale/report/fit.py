@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from multiscale.fitting.result import Fit
+from multiscale.fitting.result import Fitted
 from multiscale.report import drawing
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 MAX_COLUMNS = 6
 
 
-def _summary(fit: Fit) -> Section:
+def _summary(fit: Fitted) -> Section:
     rows = [["", "estimate", "95 % interval"]]
     for name, value in fit.parameters.items():
         interval = (
@@ -30,16 +30,16 @@ def _summary(fit: Fit) -> Section:
     return Section(title, remarks, table=rows)
 
 
-def fit_text(fit: Fit) -> str:
+def fit_text(fit: Fitted) -> str:
     summary = _summary(fit)
     return "\n".join([summary.title, columns(summary.table), *map(wrapped, summary.text)])
 
 
-def fit_html(fit: Fit) -> str:
+def fit_html(fit: Fitted) -> str:
     return fragment([_summary(fit)])
 
 
-def plot_fit(fit: Fit, target: Figure | Axes | None) -> Figure | Axes:
+def plot_fit(fit: Fitted, target: Figure | Axes | None) -> Figure | Axes:
     from matplotlib.axes import Axes
 
     if not isinstance(target, Axes):
@@ -52,7 +52,7 @@ def plot_fit(fit: Fit, target: Figure | Axes | None) -> Figure | Axes:
     return target
 
 
-def _with_residuals(fit: Fit, figure: Figure | None) -> Figure:
+def _with_residuals(fit: Fitted, figure: Figure | None) -> Figure:
     names = list(fit.data.data_vars)[:MAX_COLUMNS]
     if figure is None:
         figure = drawing.figure(4.8, max(6.4, 3.2 * len(names)))

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import base64
-import io
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,11 +13,10 @@ from typing import TYPE_CHECKING, Any
 from multiscale.formats import results
 from multiscale.formats.files import write_files
 from multiscale.model.model import Model
+from multiscale.report.typeset import typeset
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_LONGEST_TYPESET = 320
 
 
 @dataclass(frozen=True)
@@ -43,24 +40,10 @@ def _embedded(data: bytes, kind: str) -> str:
 
 
 def _typeset(model: Model) -> list[dict[str, str | None]]:
-    """Each equation as text, and as an image if it is short enough to typeset."""
-    from matplotlib import mathtext
-    from matplotlib.font_manager import FontProperties
-
-    lines = []
-    for text, (left, right) in zip(str(model).splitlines(), model._latex_lines(), strict=True):
-        image, buffer = None, io.BytesIO()
-        if len(right) < _LONGEST_TYPESET:
-            formula = f"${left} = {right}$".replace(r"\frac", r"\dfrac").replace(r"\le ", r"\leq ")
-            font = FontProperties(size=13, math_fontfamily="stix")
-            with warnings.catch_warnings(action="ignore"):
-                try:
-                    mathtext.math_to_image(formula, buffer, font, format="svg")
-                    image = _embedded(buffer.getvalue(), "svg+xml")
-                except ValueError:
-                    image = None
-        lines.append({"text": text, "image": image})
-    return lines
+    lines = typeset(model)
+    return [
+        {"text": text, "image": _embedded(svg, "svg+xml") if svg else None} for text, svg in lines
+    ]
 
 
 def _file_name(label: str, taken: Collection[str]) -> str:

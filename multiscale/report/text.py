@@ -3,7 +3,8 @@
 import textwrap
 from collections.abc import Sequence
 
-from multiscale.analysis.verification import Verification
+from multiscale.analysis.verdict import Verdict
+from multiscale.report.advice import advice, percent
 
 WIDTH = 96
 MARKS = {True: "yes", False: "NO", None: "?"}
@@ -24,13 +25,13 @@ def wrapped(text: str, indent: int = 0) -> str:
     )
 
 
-def headline(result: Verification) -> str:
+def headline(result: Verdict) -> str:
     subject = f"'{result.against.name}' as a reduction" if result.against else "The reduction"
     verb = "is inconclusive" if result.verdict == "inconclusive" else result.verdict
     return f"{subject} {verb} on [0, {result.model.time:g}]."
 
 
-def error_rows(result: Verification) -> Rows:
+def error_rows(result: Verdict) -> Rows:
     """A header, a row for each eps, and the orders. An error at the noise floor is in brackets."""
     bounds = {kind: bound for kind, bound in result.bounds.items() if bound}
 
@@ -57,19 +58,19 @@ def error_rows(result: Verification) -> Rows:
     ]
 
 
-def conclusions(result: Verification) -> list[str]:
-    """What a user takes away, beside the verdict."""
+def conclusions(result: Verdict) -> list[str]:
+    """What a user takes away, beside the verdict and its meaning at the model's own eps."""
     model, lines = result.model, []
     if result.error is not None:
         own, shares = model.parameters[model.small[0]], result.relative_errors
-        line = f"At the model's own eps = {own:g}, the composite error is {result.error:.3g}."
+        line = f"At eps = {own:g}, with the layer added back, the error is {result.error:.3g}."
         if shares and shares[worst := max(shares, key=shares.__getitem__)] > 1e-6:
-            share = 100 * shares[worst]
-            line += f" Relative to a state's size it is largest in {worst}, at {share:.3g} %."
+            line += f" Relative to a state's size that is {percent(shares[worst])}, in {worst}."
         lines.append(line)
     if result.largest_eps:
         lines.append(
-            f"It stays within {result.tolerance:g} for eps up to {result.largest_eps:.3g}."
+            f"It stays within {result.tolerance:g}, in the model's units, for eps up to "
+            f"{result.largest_eps:.3g}."
         )
     elif result.tolerance and result.verdict == "holds":
         lines.append(f"The tolerance {result.tolerance:g} is below what the solver can measure.")
@@ -77,16 +78,20 @@ def conclusions(result: Verification) -> list[str]:
         stable = result.stability.searched_up_to is not None
         detail = result.stability.detail if stable else result.hypotheses[-1].detail
         lines.append(f"For all t: {result.all_time}. {detail}")
-    return [*lines, *result.notes]
+    return lines
 
 
-def verification_text(result: Verification) -> str:
+def summary(result: Verdict) -> list[str]:
+    """The paragraphs under the headline."""
+    return [result.reason, *advice(result), *result.notes]
+
+
+def verification_text(result: Verdict) -> str:
     model = result.model
-    parts = [
-        f"{model.name}: {model.size:,} states, order {result.order}\n"
-        + wrapped(f"{headline(result)} {result.reason}")
-    ]
-    lines = ["Hypotheses (sampled, not proved; the fifth is needed only for all t)"]
+    reason, *rest = summary(result)
+    top = "\n".join(map(wrapped, [f"{headline(result)} {reason}", *rest]))
+    parts = [f"{model.name}: {model.size:,} states, order {result.order}\n{top}"]
+    lines = ["Hypotheses (checked on numbers, not proved; the fifth is needed only for all t)"]
     for hypothesis in result.hypotheses:
         lines.append(f"  {hypothesis.number}  {MARKS[hypothesis.holds]:3}  {hypothesis.name}")
         if hypothesis.detail != result.reason and not hypothesis.detail.startswith("Not checked"):

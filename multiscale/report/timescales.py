@@ -10,7 +10,7 @@ import numpy as np
 from multiscale.report.drawing import axes, set_scales
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
-from multiscale.scaling.modes import Timescales
+from multiscale.scaling.modes import Modes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ def _largest(shares: Mapping[str, float]) -> str:
     )
 
 
-def _summary(found: Timescales) -> Section:
+def _summary(found: Modes) -> Section:
     rows = [["mode", "time scale", "gap after", "states", "flows or terms"]]
     for k, mode in enumerate(found.modes, 1):
         gap = "" if mode.gap is None else f"{mode.gap:.3g}" if mode.gap > 0 else "grows"
@@ -32,16 +32,16 @@ def _summary(found: Timescales) -> Section:
     return Section(title, [*conserved, found.advice], table=rows)
 
 
-def timescales_text(found: Timescales) -> str:
+def timescales_text(found: Modes) -> str:
     summary = _summary(found)
     return "\n".join([summary.title, columns(summary.table), *map(wrapped, summary.text)])
 
 
-def timescales_html(found: Timescales) -> str:
+def timescales_html(found: Modes) -> str:
     return fragment([_summary(found)])
 
 
-def plot_timescales(found: Timescales, ax: Axes | None = None) -> Axes:
+def plot_timescales(found: Modes, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     scales = np.where(found.scales < 1e4 * found.times[-1], found.scales, np.nan)
     for k, line in enumerate(scales.T):

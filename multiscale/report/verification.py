@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from multiscale import __version__
-from multiscale.analysis.verification import Verification
+from multiscale.analysis.verdict import Verdict
 from multiscale.errors import MultiscaleError
 from multiscale.formats.model_writer import to_toml
 from multiscale.formats.provenance import attributes
 from multiscale.formats.results import to_json
 from multiscale.model.model import Model
-from multiscale.reduction.reduce import ReducedModel
-from multiscale.reduction.validity import hints_of
+from multiscale.reduction.reduce import ReducedModel, at_order
+from multiscale.reduction.stage import known_sizes
 from multiscale.report import drawing, figures, text
 from multiscale.report.page import Section, fragment, write_page
 from multiscale.report.reduction import slow_and_fast, starts
@@ -26,10 +26,11 @@ from multiscale.solvers.numeric.form import NumericalForm
 
 
 def write_report(
-    result: Verification,
+    result: Verdict,
     folder: str | os.PathLike[str],
     title: str | None,
     preface: str,
+    lead: Sequence[Section],
     sections: Sequence[Section],
     attachments: Mapping[str, str | Model],
 ) -> None:
@@ -39,42 +40,49 @@ def write_report(
         files["verification-model.toml"] = model
     parts = [_hypotheses(result), Section("Full model", equations=model)]
     if result.reduced:
-        parts.append(_equations(result, result.reduced))
+        parts += _equations(result, result.reduced)
         parts += _evidence(result, result.reduced)
     write_page(
         folder,
-        [*parts, *sections],
+        [*lead, *parts, *sections],
         {name: to_toml(c) if isinstance(c, Model) else c for name, c in files.items()},
         title=title or f"Reduction of {model.name}",
         verdict=result.verdict,
+        verdict_after=len(lead),
         headline=text.headline(result),
-        summary=[result.reason, *text.conclusions(result)],
+        summary=[*text.summary(result), *text.conclusions(result)],
         preface=preface or model.description,
         footer=f"{model.size:,} states, order {result.order}. Made by multiscale {__version__}.",
     )
 
 
-def verification_html(result: Verification) -> str:
+def verification_html(result: Verdict) -> str:
     title = f"{result.model.name}: {text.headline(result)}"
-    parts = [Section(title, [result.reason, *text.conclusions(result)]), _hypotheses(result)]
+    parts = [
+        Section(title, [*text.summary(result), *text.conclusions(result)]),
+        _hypotheses(result),
+    ]
     if result.eps:
         parts.append(Section("Largest errors", table=text.error_rows(result)))
     return fragment(parts)
 
 
-def _hypotheses(result: Verification) -> Section:
+def _hypotheses(result: Verdict) -> Section:
     rows = [[str(h.number), h.name, text.MARKS[h.holds], h.detail] for h in result.hypotheses]
-    note = "Each is sampled along the path, not proved. The fifth is needed only for all t."
+    note = "Each is checked on numbers along the path, not proved. The fifth is only for all t."
     return Section("Hypotheses", [note], table=[["", "Hypothesis", "Holds", "Evidence"], *rows])
 
 
-def _equations(result: Verification, reduced: ReducedModel) -> Section:
+def _equations(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
     if result.against:
-        return Section("Reduced model, as given", equations=result.against)
+        yield Section("Reduced model, as given", equations=result.against)
+        return
     lines = [". ".join(slow_and_fast(reduced)) + "."]
     if reduced.derivatives:
         lines.append(f"Start, after the layer: {starts(reduced)}.")
-    return Section("Reduced model", lines, equations=reduced)
+    yield Section("Reduced model", lines, equations=reduced)
+    for order in reversed(range(reduced.order)):
+        yield Section(f"Reduced model of order {order}", equations=at_order(reduced, order))
 
 
 def _until_failure(reduced: ReducedModel) -> xr.Dataset:
@@ -82,7 +90,7 @@ def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     full, validity = reduced.full, reduced._validity
     path = validity.path
     times = np.union1d(path.times, np.linspace(0, full._horizon(), 200))
-    follower = Follower(NumericalForm(full), full._horizon(), hints_of(reduced._stages))
+    follower = Follower(NumericalForm(full), full._horizon(), known_sizes(reduced._stages))
     solved = follower.solve(times, 1e-8)
     slow = labelled(full, path.times, path.states).drop_duplicates("t")
     parts = [labelled(full, solved.times, solved.states), slow.sel(t=slice(validity.until))]
@@ -91,7 +99,7 @@ def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     return filled.assign_attrs(attributes(full), eps=full.parameters[full.small[0]])
 
 
-def _solutions(result: Verification, reduced: ReducedModel) -> xr.Dataset | None:
+def _solutions(result: Verdict, reduced: ReducedModel) -> xr.Dataset | None:
     if not result.eps:
         return _until_failure(reduced)
     for eps in (None, *result.eps):
@@ -102,7 +110,7 @@ def _solutions(result: Verification, reduced: ReducedModel) -> xr.Dataset | None
     return None
 
 
-def _layer(result: Verification, solutions: xr.Dataset, span: float) -> Section:
+def _layer(result: Verdict, solutions: xr.Dataset, span: float) -> Section:
     """At the model's own eps, unless its layer fills much of the horizon."""
     if solutions.attrs["eps"] * span > result.model._horizon() / 4:
         with suppress(MultiscaleError):
@@ -116,7 +124,7 @@ def _layer(result: Verification, solutions: xr.Dataset, span: float) -> Section:
     return Section("Layer", figures={caption: layer})
 
 
-def _evidence(result: Verification, reduced: ReducedModel) -> Iterator[Section]:
+def _evidence(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
     if (solutions := _solutions(result, reduced)) is not None:
         eps = solutions.attrs["eps"]
         caption = f"Full and reduced solutions at ε = {eps:g}."
@@ -136,7 +144,7 @@ def _evidence(result: Verification, reduced: ReducedModel) -> Iterator[Section]:
             f"from t = {result.t_b:.3g}. Errors at the solver's noise floor are hollow or in "
             "brackets, and are not fitted."
         )
-        caption = "The largest error on the horizon, in the model's units."
+        caption = "The largest error on the horizon, in the model's units. Stars are at its own ε."
         yield Section(
             "Error against eps", [meaning], table=text.error_rows(result), figures={caption: errors}
         )

@@ -13,7 +13,7 @@ from multiscale.model.model import Model
 from multiscale.model.reading import read_number
 from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.scaling.fast import with_fast
-from multiscale.scaling.modes import Mode, Timescales, flow_names, ranked, timescales
+from multiscale.scaling.modes import Mode, Modes, find_modes, flow_names, ranked
 from multiscale.scaling.paths import path_of
 from multiscale.simulation import simulate
 from multiscale.sweeps.sweep import sweep
@@ -54,7 +54,7 @@ class _Candidate(NamedTuple):
     scale: float
 
 
-def _by_modes(found: Timescales) -> Iterator[_Candidate]:
+def _by_modes(found: Modes) -> Iterator[_Candidate]:
     """For each gap: the states above it, and the flows that make it, with their reverse flows."""
     flows = dict(zip(flow_names(found.model), found.model.flows, strict=True))
     ends = {name: (sorted(f.sources), sorted(f.targets)) for name, f in flows.items()}
@@ -76,7 +76,7 @@ def _own_scale(modes: tuple[Mode, ...], state: str) -> float:
 
 
 class _Search:
-    def __init__(self, found: Timescales, tolerance: float, say: Callable[[str], None]) -> None:
+    def __init__(self, found: Modes, tolerance: float, say: Callable[[str], None]) -> None:
         self.found, self.tolerance, self.say = found, tolerance, say
         path = path_of(found.model)
         self.exact = np.array(list(path.outputs().values()))
@@ -169,7 +169,7 @@ def auto_reduce(
     """
     if not 0 < (tolerance := read_number(tolerance, "tolerance")) < 1:
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")
-    search = _Search(found := timescales(model), tolerance, progress or (lambda text: None))
+    search = _Search(found := find_modes(model), tolerance, progress or (lambda text: None))
     tried = list(search.one_by_one()) if found.modes else []
     for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.modes):
         may_screen = search.trials < _TRIALS_TO_SCREEN

@@ -1,9 +1,9 @@
-"""`timescales`: the Jacobian's modes along the path, by computational singular perturbation."""
+"""The Jacobian's modes along the path, by computational singular perturbation."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -19,9 +19,6 @@ from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
 from multiscale.scaling.paths import RTOL, path_of, with_horizon
 from multiscale.solvers.integrate import Path
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MAX_STATES = 200
 USEFUL_GAP = 20.0
@@ -41,7 +38,7 @@ class Mode:
 
 
 @dataclass(frozen=True, repr=False)
-class Timescales:
+class Modes:
     """`scales` is (times, modes). `fast` has a state for each mode above the widest useful gap."""
 
     model: Model
@@ -58,24 +55,6 @@ class Timescales:
         head = {"model": self.model.name, "time": self.model.time}
         modes = {"modes": list(map(asdict, self.modes))}
         return plain(head | modes | simple | record(self.model, rtol=RTOL))
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each time scale along the path."""
-        from multiscale.report.timescales import plot_timescales
-
-        return plot_timescales(self, ax)
-
-    def __str__(self) -> str:
-        from multiscale.report.timescales import timescales_text
-
-        return timescales_text(self)
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        from multiscale.report.timescales import timescales_html
-
-        return timescales_html(self)
 
 
 def ranked(modes: tuple[Mode, ...], count: int, kind: str) -> dict[str, float]:
@@ -114,31 +93,8 @@ def _jacobians(model: Model, path: Path) -> dict[str, list[tuple[int, int, np.nd
     return found
 
 
-def timescales(model: Model) -> Timescales:
-    """The time scales along a model's path, the gaps between them, and what makes up each mode.
-
-    Parameters
-    ----------
-    model : Model
-        If it has no horizon it gets one, by which it has settled or swung a few times.
-
-    Returns
-    -------
-    Timescales
-        Its `modes` run from the fastest to the slowest.
-
-    Raises
-    ------
-    InputError
-        If the model has strata, algebraic states or over 200 states.
-
-    Examples
-    --------
-    >>> import multiscale
-    >>> model = multiscale.Model({"x": "-x", "z": "100*(x - z)"}, {"x": 1, "z": 0}, time=3)
-    >>> [round(mode.time, 3) for mode in multiscale.timescales(model).modes]
-    [0.01, 1.0]
-    """
+def find_modes(model: Model) -> Modes:
+    """`multiscale.timescales` describes this."""
     check_model(model)
     if model.strata or model.constraints or not 0 < model.size <= MAX_STATES:
         raise InputError(
@@ -175,7 +131,7 @@ def timescales(model: Model) -> Timescales:
         )
         for k in range(count)
     )
-    return Timescales(model, path.times, scales, modes, tuple(laws), *_advice(modes))
+    return Modes(model, path.times, scales, modes, tuple(laws), *_advice(modes))
 
 
 def _shares(parts: Mapping[str, np.ndarray], times: np.ndarray, k: int) -> dict[str, float]:

@@ -80,18 +80,18 @@ def integrate(
     max_steps: int = MAX_STEPS,
     driver: str | None = None,
     solver: Any = None,
+    stops: ArrayLike = (),
 ) -> Path:
     """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised.
 
     `driver` is one of `choice.DRIVERS`, or None for the one that suits the model's size. The
-    driver "diffrax" may be given a `solver` of diffrax's own.
+    driver "diffrax" may be given a `solver` of diffrax's own. No step crosses one of the `stops`.
     """
     model, system = form.model, form.system
     times = np.asarray(times, float)
     end = max(float(times[-1]), begin + SHORTEST_SPAN)
-    stops = form.switch_times(begin, end, start)
-    if stops is None:
-        stops = np.array([begin, end])
+    switches = form.switch_times(begin, end, start)
+    stops = np.union1d(np.clip(stops, begin, end), [begin, end] if switches is None else switches)
     parameters, columns, _ = form.constants
     one_run = mapped(lambda values: values[None], (parameters, columns, system.pack(start), stops))
 
@@ -121,10 +121,12 @@ def integrate(
 def sampled(form: NumericalForm, start: Values, times: np.ndarray, **settings: Any) -> Path:
     """`integrate` for analysis, which asks for many different numbers of times.
 
-    XLA would compile again for each, so it is given POINTS times in each of several solves.
+    XLA would compile again for each, so it is given POINTS times in each of several solves, and no
+    further `stops`.
     """
     if for_one_solve(form.system) != "xla":
         return integrate(form, start, times, **settings)
+    settings.pop("stops", None)
     paths: list[Path] = []
     for first in range(0, len(times), POINTS):
         part = times[first : first + POINTS]

@@ -68,7 +68,8 @@ def layer_of(model: Model, order: int = 0) -> Layer:
     recent: dict[tuple[int, bytes], Layer] = remembered(model, "layers", dict)
     layer = recent.get(key)
     if layer is None:
-        layer = recent[key] = follow_layer(model, start, order)
+        slowest = layer_of(model).slowest if order else None
+        layer = recent[key] = follow_layer(model, start, order, slowest)
         for oldest in list(recent)[:-_RECENT_LAYERS]:
             recent.pop(oldest, None)
     return layer

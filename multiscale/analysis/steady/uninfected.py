@@ -112,7 +112,7 @@ def _with_cells(model: Model, infected: Collection[str]) -> Values:
     rates = {state: rate.xreplace(zero) for state, rate in field.items()}
     form = NumericalForm(cells.with_field(model, rates, frozen={*infected, *counters}))
     try:
-        tails, scales, _ = cells.settle(form, start)
+        tails, scales, _, _ = cells.settle(form, start)
     except ReductionError:
         raise _no_rest() from None
     return {n: tail[0] * (np.abs(tail[0]) > _DIED_OUT * scales[n]) for n, tail in tails.items()}

@@ -7,6 +7,9 @@ from scipy import sparse
 
 from multiscale.solvers.linalg.blocks import diagonal_blocks
 
+# A singular value below this share of the largest is rounding.
+_ROUNDING = 1e-15
+
 
 @dataclass(frozen=True)
 class LowRank:
@@ -20,6 +23,10 @@ class LowRank:
     right: np.ndarray
 
     __array_ufunc__ = None
+
+    @classmethod
+    def of_blocks(cls, blocks: sparse.csr_array) -> "LowRank":
+        return cls(blocks, np.empty((blocks.shape[0], 0)), np.empty((0, blocks.shape[1])))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,6 +52,27 @@ class LowRank:
         left = np.hstack([self.left, other.left])
         right = np.vstack([self.right, other.right])
         return LowRank(self.blocks + other.blocks, left, right)
+
+    def __sub__(self, other: "LowRank") -> "LowRank":
+        return self + other.scaled(-1.0)
+
+    def transposed(self) -> "LowRank":
+        return LowRank(sparse.csr_array(self.blocks.T), self.right.T, self.left.T)
+
+    def scaled(self, rows: float | np.ndarray, columns: float | np.ndarray = 1.0) -> "LowRank":
+        """With a factor on each row and on each column, or one for all."""
+        rows, columns = np.full(self.shape[0], rows), np.full(self.shape[1], columns)
+        blocks = self.blocks.copy()
+        blocks.data *= np.repeat(rows, np.diff(blocks.indptr)) * columns[blocks.indices]
+        return LowRank(blocks, rows[:, None] * self.left, self.right * columns)
+
+    def compressed(self, tolerance: float = 0.0) -> "LowRank":
+        """With no singular value in the low-rank part that is rounding or below `tolerance`."""
+        (lefts, left), (rights, right) = np.linalg.qr(self.left), np.linalg.qr(self.right.T)
+        u, values, v = np.linalg.svd(left @ right.T, full_matrices=False)
+        kept = values > max(tolerance, _ROUNDING * values.max(initial=0.0))
+        roots = np.sqrt(values[kept])
+        return LowRank(self.blocks, lefts @ u[:, kept] * roots, roots[:, None] * v[kept] @ rights.T)
 
     def __matmul__(self, other: "LowRank") -> "LowRank":
         left = np.hstack([self.apply(other.left), self.left])

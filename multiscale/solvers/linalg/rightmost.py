@@ -13,6 +13,8 @@ _LARGEST_LUMPED = 120
 _FARTHEST_POLE, _NEAREST_POLE = 3.0, 1e-3
 # A vector adds nothing to a basis if less than this share of it lies outside.
 _DEPENDENT = 1e-12
+# Eigenvectors serve as a basis up to this condition number.
+_WORST_CONDITION = 1e6
 
 
 def rightmost(matrix: LowRank, shared: int = 0) -> complex:
@@ -20,6 +22,9 @@ def rightmost(matrix: LowRank, shared: int = 0) -> complex:
     sets, blocks = diagonal_blocks(matrix.blocks)
     spectrum = _lumped_spectrum(matrix, sets, blocks)
     if spectrum is None:
+        if (modal := _in_eigenvectors(matrix, sets, blocks)) is not None:
+            matrix = modal
+            sets, blocks = diagonal_blocks(matrix.blocks)
         spectrum = _right_part_of_spectrum(matrix, sets, blocks, shared)
     return complex(spectrum[np.argmax(spectrum.real)])
 
@@ -64,6 +69,32 @@ def _lumped_spectrum(matrix: LowRank, sets: np.ndarray, blocks: np.ndarray) -> n
     return np.concatenate([np.linalg.eigvals(lumped), others])
 
 
+def _in_eigenvectors(matrix: LowRank, sets: np.ndarray, blocks: np.ndarray) -> LowRank | None:
+    """A similar matrix whose blocks are diagonal. None if they are already, or are near defective.
+
+    A stiff block is far from normal, and its Ritz values may lie far to the right of its spectrum.
+    """
+    size = matrix.shape[0]
+    if blocks.shape[1] == 1:
+        return None
+    diagonal = np.zeros(size, complex)
+    widths = (sets < size).sum(axis=1)
+    left, right = matrix.left.astype(complex), matrix.right.astype(complex)
+    for width in np.unique(widths):
+        rows = sets[widths == width, :width]
+        values, vectors = np.linalg.eig(blocks[widths == width, :width, :width])
+        # With rows of one length, the units of the states have no say.
+        balanced = vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
+        if not np.all(np.linalg.cond(balanced) < _WORST_CONDITION):
+            return None
+        diagonal[rows] = values
+        left[rows] = np.linalg.solve(vectors, matrix.left[rows])
+        right.T[rows] = vectors.mT @ matrix.right.T[rows]
+    if not diagonal.imag.any():
+        diagonal, left, right = diagonal.real, left.real.copy(), right.real.copy()
+    return LowRank(sparse.diags_array(diagonal, format="csr"), left, right)
+
+
 def _right_part_of_spectrum(
     matrix: LowRank, sets: np.ndarray, blocks: np.ndarray, shared: int
 ) -> np.ndarray:
@@ -87,10 +118,10 @@ def _right_part_of_spectrum(
     edge = edges[rest[0]]
     others = np.delete(np.arange(size), exact)
     space = _krylov(matrix.blocks[others][:, others], matrix.left[others], values[rest], edge.real)
-    extra = np.zeros((size, space.shape[1]))
+    extra = np.zeros((size, space.shape[1]), space.dtype)
     extra[others] = space
     basis = np.hstack([basis, extra])
-    return np.append(np.linalg.eigvals(basis.T @ matrix.apply(basis)), edge)
+    return np.append(np.linalg.eigvals(basis.conj().T @ matrix.apply(basis)), edge)
 
 
 def _block_eigenvalues(blocks: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -114,7 +145,7 @@ def _krylov(
     basis = fresh = _extend(seeds[:, :0], seeds)
     for pole in poles:
         # The space closes early when the cells have only a few distinct blocks.
-        if not fresh.shape[1] or _extend(basis, matrix @ basis).shape[1] == basis.shape[1]:
+        if not fresh.shape[1] or _lies_in(basis, matrix @ basis):
             break
         shifted = sparse.csc_array(pole * sparse.eye_array(matrix.shape[0]) - matrix)
         count = basis.shape[1]
@@ -123,12 +154,17 @@ def _krylov(
     return basis
 
 
+def _lies_in(basis: np.ndarray, vectors: np.ndarray) -> bool:
+    outside = np.linalg.norm(vectors - basis @ (basis.conj().T @ vectors), axis=0)
+    return bool(np.all(outside <= _DEPENDENT * np.linalg.norm(vectors, axis=0)))
+
+
 def _extend(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """By Gram-Schmidt, done twice, which is enough."""
     for vector in vectors.T:
         length = np.linalg.norm(vector)
         for _ in range(2):
-            vector = vector - basis @ (basis.T @ vector)
+            vector = vector - basis @ (vector.conj() @ basis).conj()
         if np.linalg.norm(vector) > _DEPENDENT * length:
             basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
     return basis

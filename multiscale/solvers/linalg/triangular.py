@@ -1,4 +1,4 @@
-"""Eigenvalues and determinants of a matrix that is block triangular in some order of its rows.
+"""Eigenvalues of a matrix that is block triangular in some order of its rows.
 
 The diagonal blocks are the strongly connected components of its pattern, and they alone bear on
 its spectrum. The layer of a large network mostly falls into many small ones.
@@ -17,11 +17,6 @@ SMALL = 64
 def eigenvalues(matrix: np.ndarray) -> np.ndarray:
     """In no order. Raises LinAlgError if an entry is not finite."""
     return np.concatenate([np.linalg.eigvals(stack).ravel() for stack in _diagonal_blocks(matrix)])
-
-
-def log_determinant(matrix: np.ndarray) -> float:
-    """The logarithm of the determinant's absolute value."""
-    return float(sum(np.linalg.slogdet(stack)[1].sum() for stack in _diagonal_blocks(matrix)))
 
 
 def _diagonal_blocks(matrix: np.ndarray) -> Iterator[np.ndarray]:

@@ -75,9 +75,13 @@ class NumericalForm:
     def jacobian(self, values: Values, t: float = 0.0) -> np.ndarray | LowRank:
         """The Jacobian at a point: dense without strata, and a LowRank with them."""
         if not self.has_cells:
-            return written_out(self.system).jacobian(self._entries(values, t))
+            return self.written_jacobian(values, t)
         with np.errstate(all="ignore"):
             return chained(self.system.formulas.inputs, self.slopes(values, t))
+
+    def written_jacobian(self, values: Values, t: float = 0.0) -> np.ndarray:
+        """The dense Jacobian, with any cells written out in an order of their own."""
+        return written_out(self.system).jacobian(self._entries(values, t))
 
     def gross(self, values: Values, t: float = 0.0) -> Values:
         """Each rate with all its terms counted as positive, which bounds its rounding errors."""

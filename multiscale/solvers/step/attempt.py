@@ -133,7 +133,10 @@ def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
     if dynamics.has_surfaces:
         t1 = xp.where(run.reach > 0, xp.minimum(t0 + run.reach, t1), t1)
 
-    taken = step(dynamics, t0, t1, y0, control.tolerance(xp, y0, atol, settings))
+    # Pivots are chosen by the inverses of these, which must not overflow.
+    allowed = control.tolerance(xp, y0, atol, settings)
+    scales = mapped(partial(xp.maximum, sizes.LEAST_TOLERANCE), allowed)
+    taken = step(dynamics, t0, t1, y0, scales)
     y1, bends, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, run.watch, settings)
     trial = Trial(t0, t1, findings, proposed, run.steps + 1, may_grow=first | (run.kept > 0))
     keep, t, size, reach, status = control.decide(xp, trial, stop, settings)

@@ -155,7 +155,8 @@ def measured(
 
     def ratio(difference: Any, start: Any, end: Any, least: Any, wrong: Any) -> Any:
         allowed = least + settings.rtol * xp.maximum(xp.abs(start), xp.abs(end))
-        size = xp.abs(difference) / allowed
+        # Not as a product with the inverse, which overflows beside a seed of 1e-300.
+        size = xp.exact_divide(xp.abs(difference), allowed)
         size = xp.where(wrong, size + WRONG_SIGN, size)
         return xp.where(xp.logical_and(xp.isfinite(size), xp.isfinite(end)), size, np.inf)
 
@@ -172,7 +173,7 @@ def first_size(
     """A length in which no state moves by much more than a method of order 3 would allow."""
 
     def speed(rate: Any, allowed: Any) -> Any:
-        size = xp.abs(rate) / allowed
+        size = xp.exact_divide(xp.abs(rate), allowed)
         return xp.where(xp.isfinite(size), settings.strictness * size, np.inf)
 
     fastest = xp.without_slope(xp.largest(each(speed, rates, tolerance(xp, y, atol, settings))))

@@ -91,11 +91,10 @@ def test_the_storage_follows_the_pattern_whatever_the_order_of_the_states():
 
 
 @pytest.mark.parametrize("links", [0, 130, 2000])
-def test_eigenvalues_and_determinants_by_blocks(links):
+def test_eigenvalues_by_blocks(links):
     draw = np.random.default_rng(links)
     matrix = np.diag(np.arange(1.0, 101))
     matrix[tuple(draw.integers(100, size=(2, links)))] = draw.normal(0, 10, links)
     distances = np.abs(triangular.eigenvalues(matrix)[:, None] - np.linalg.eigvals(matrix))
     assert distances.shape == (100, 100)
     assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1e-8
-    assert triangular.log_determinant(matrix) == pytest.approx(np.linalg.slogdet(matrix)[1])

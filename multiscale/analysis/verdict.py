@@ -1,9 +1,8 @@
-"""What `verify` returns."""
+"""What a verification finds, as plain values."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,7 @@ import xarray as xr
 from multiscale.analysis.comparison import Comparison
 from multiscale.analysis.hypotheses import Hypothesis
 from multiscale.analysis.ladder import Bound
+from multiscale.analysis.own_eps import OwnEps
 from multiscale.analysis.stability import Stability
 from multiscale.errors import ReductionError
 from multiscale.formats.model_writer import equations_text
@@ -21,18 +21,14 @@ from multiscale.model.reading import read_number
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.simulation import labelled
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from multiscale.report.page import Section
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Verification:
+class Verdict:
     """The verdict on a reduction, "holds", "fails" or "inconclusive", and what it rests on.
 
     `verdict` is for the horizon and for eps -> 0, and `all_time` is for all t. `error` is the
-    composite error at the model's own eps. docs/commands.md describes every field.
+    composite error at the model's own eps, and `own_eps` has that of the reduced model itself.
+    docs/commands.md describes every field.
     """
 
     model: Model
@@ -54,7 +50,9 @@ class Verification:
     tolerance: float | None = None
     largest_eps: float | None = None
     notes: tuple[str, ...] = ()
+    own_eps: OwnEps | None = None
     _rtol: tuple[float | None, ...] = ()
+    _errors_at_own_eps: Mapping[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that make strict JSON."""
@@ -70,6 +68,7 @@ class Verification:
                 "hypotheses": [asdict(hypothesis) for hypothesis in self.hypotheses],
                 "bounds": {kind: bound and asdict(bound) for kind, bound in self.bounds.items()},
                 "stability": asdict(self.stability),
+                "own_eps": self.own_eps and asdict(self.own_eps),
             }
             | record(self.model, rtol=self._rtol, **given)
         )
@@ -91,41 +90,3 @@ class Verification:
         return joined.assign_coords(solution=kinds).assign_attrs(
             attributes(self.model), eps=eps, order=self.order, rtol=rtol
         )
-
-    # Presentation lives in `report`, which imports this module.
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Error against eps on log axes, with the expected slope."""
-        from multiscale.report.figures import plot_errors
-
-        return plot_errors(self, ax)
-
-    def write_report(
-        self,
-        folder: str | os.PathLike[str],
-        *,
-        title: str | None = None,
-        preface: str = "",
-        sections: Sequence["Section"] = (),
-        attachments: Mapping[str, str | Model] | None = None,
-    ) -> None:
-        """Write report.html, its figures, verification.json and the model: all of them, or none.
-
-        `sections` are added at the end of the page. `attachments` maps the names of further files
-        to their text, or to models.
-        """
-        from multiscale.report.verification import write_report
-
-        write_report(self, folder, title, preface, sections, attachments or {})
-
-    def __str__(self) -> str:
-        from multiscale.report.text import verification_text
-
-        return verification_text(self)
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        from multiscale.report.verification import verification_html
-
-        return verification_html(self)

@@ -1,0 +1,90 @@
+"""Khalil's composite Lyapunov function for many cells that all differ, in O(cells).
+
+Every matrix here is blocks plus low rank. V and W need only be near the exact Lyapunov functions
+of the reduced system and the layer, since whether V + w W decreases is then tested exactly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from multiscale.solvers.linalg.definite import (
+    balancing_units,
+    is_positive_definite,
+    lyapunov_matrix,
+    norm,
+)
+from multiscale.solvers.linalg.lowrank import LowRank
+
+# Where one part does not pull on the other at all, its pull counts as this share of the other's.
+_LEAST_PULL = 1e-12
+
+
+class _Parts(NamedTuple):
+    """A matrix in the coordinates x along the manifold and y across it."""
+
+    xx: LowRank
+    xy: LowRank
+    yx: LowRank
+    yy: LowRank
+
+    @classmethod
+    def of(cls, matrix: LowRank, fast: np.ndarray) -> "_Parts":
+        slow = np.delete(np.arange(matrix.shape[0]), fast)
+        return cls(*(matrix.part(rows, by) for rows in (slow, fast) for by in (slow, fast)))
+
+    def along_fibres(self, slope: LowRank) -> "_Parts":
+        """With x - slope y for x, which the layer leaves unchanged."""
+        xx = self.xx - slope @ self.yx
+        return _Parts(
+            xx, xx @ slope + self.xy - slope @ self.yy, self.yx, self.yy + self.yx @ slope
+        )
+
+    def off_manifold(self, slope: LowRank) -> "_Parts":
+        """With y + slope x for y, which is 0 on the manifold."""
+        xx = self.xx - self.xy @ slope
+        return _Parts(
+            xx, self.xy, self.yx - self.yy @ slope + slope @ xx, self.yy + slope @ self.xy
+        )
+
+    def in_units(self, x: np.ndarray, y: np.ndarray) -> "_Parts":
+        pairs = zip(self, [(x, x), (x, y), (y, x), (y, y)], strict=True)
+        return _Parts(*(part.scaled(1 / rows, by).compressed() for part, (rows, by) in pairs))
+
+    def joined(self) -> LowRank:
+        blocks = sparse.block_array([[p.blocks for p in row] for row in (self[:2], self[2:])])
+        left = block_diag(*(np.hstack([p.left for p in row]) for row in (self[:2], self[2:])))
+        rights = [block_diag(first.right, second.right) for first, second in (self[:2], self[2:])]
+        return LowRank(sparse.csr_array(blocks), left, np.vstack(rights))
+
+
+def certificate(limit: LowRank, fast: np.ndarray) -> Callable[[LowRank], bool] | None:
+    """The test that V(x) + w W(y) decreases, with Khalil's best w. None if there are no V and W.
+
+    `limit` is the Jacobian at a tiny eps, and `fast` has the rows of the fast states.
+    """
+    first = _Parts.of(limit, fast)
+    fibres = first.xy @ first.yy.inverse()
+    first = first.along_fibres(fibres)
+    manifold = first.yy.inverse() @ first.yx
+    first = first.off_manifold(manifold)
+    units = balancing_units(first.xx.compressed()), balancing_units(first.yy.compressed())
+    first = first.in_units(*units)
+
+    p, q = (lyapunov_matrix(part) if part.shape[0] else part for part in (first.xx, first.yy))
+    if p is None or q is None or not all(is_positive_definite(m) for m in (p, q) if m.shape[0]):
+        return None
+
+    def test(matrix: LowRank) -> bool:
+        a = _Parts.of(matrix, fast).along_fibres(fibres).off_manifold(manifold).in_units(*units)
+        on_x, on_y = p @ a.xy, q @ a.yx
+        pulls = np.array([norm(on_x), norm(on_y)])
+        pulls = np.maximum(pulls, _LEAST_PULL * pulls.max() or 1.0)
+        weight = pulls[0] / pulls[1]
+        half = _Parts(p @ a.xx, on_x, on_y.scaled(weight), (q @ a.yy).scaled(weight)).joined()
+        return is_positive_definite((half + half.transposed()).scaled(-1.0))
+
+    return test

@@ -1,0 +1,87 @@
+"""What a verdict means at the model's own eps, in plain sentences."""
+
+from collections.abc import Iterator
+
+from multiscale.analysis.own_eps import ROUGH, OwnEps
+from multiscale.analysis.verdict import Verdict
+
+# A sentence names so many states, and shows a formula of at most so many characters.
+_NAMED, _LONGEST_FORMULA = 4, 300
+# An order is worse than the one before it if its error is larger by this factor.
+_WORSE = 1.05
+
+
+def percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g} %"
+
+
+def advice(result: Verdict) -> list[str]:
+    own = result.own_eps
+    if own is None:
+        return []
+    lines = [_layer_and_error(own), *_zero_states(own), *_other_orders(own, result.order)]
+    if result.tolerance and result.verdict == "holds":
+        lines.append(_tolerance(own, result.tolerance))
+    return lines
+
+
+def _layer_and_error(own: OwnEps) -> str:
+    opening = f"At the model's own eps = {own.eps:g}, the layer"
+    constant = f"its time constant is {own.time_constant:.3g}"
+    error = f"{percent(own.error)} of a state's size, in {own.state}"
+    if own.layer_ends is None:
+        return (
+            f"{opening} outlasts the horizon: {constant}. At the end, the reduced model is off by "
+            f"{error}."
+        )
+    if own.layer_ends == 0:
+        return f"{opening} adds nothing. The reduced model is off by up to {error}."
+    return (
+        f"{opening} lasts until t = {float(f'{own.layer_ends:.2g}'):g} ({constant}). After it, "
+        f"the reduced model is off by up to {error}."
+    )
+
+
+def _zero_states(own: OwnEps) -> Iterator[str]:
+    if not own.first_terms:
+        return
+    names = list(own.first_terms)
+    listed = ", ".join(names[:_NAMED]) + ", ..." * (len(names) > _NAMED)
+    line = (
+        f"{listed} {'is' if len(names) == 1 else 'are'} 0 at this order, but not in the full model."
+    )
+    if others := {name: error for name, error in own.errors.items() if name not in names}:
+        worst = max(others, key=others.__getitem__)
+        line += f" The other states are off by up to {percent(others[worst])}, in {worst}."
+    yield line
+    terms = ((name, own.first_terms[name]) for name in names[:_NAMED])
+    if shown := [f"{n} = {term}" for n, term in terms if term and len(term) <= _LONGEST_FORMULA]:
+        yield f"To the first term that is not 0: {'; '.join(shown)}."
+
+
+def _other_orders(own: OwnEps, order: int) -> Iterator[str]:
+    errors = {k: error for k, error in enumerate(own.by_order) if error is not None}
+    if len(own.by_order) > 1:
+        listed = (
+            f"order {k}: {percent(errors[k]) if k in errors else 'no solution'}"
+            for k in range(len(own.by_order))
+        )
+        line = f"That error at {'; at '.join(listed)}."
+        worse = [k for k in errors if k and errors[k] > _WORSE * errors.get(k - 1, float("inf"))]
+        if worse:
+            line += f" At this eps order {worse[0]} is worse than order {worse[0] - 1}."
+        yield line
+    if own.error > ROUGH and max(errors, default=order) == order and own.first_terms:
+        yield f"To see what a higher order gains, use --order {order + 1} or --tolerance."
+
+
+def _tolerance(own: OwnEps, tolerance: float) -> str:
+    if own.largest_eps:
+        line = f"This reduced model meets {percent(tolerance)} for eps up to {own.largest_eps:.3g}."
+    else:
+        line = f"No eps was found at which this reduced model meets {percent(tolerance)}."
+    if own.lowest_order is not None:
+        line += f" At the model's own eps the lowest order that does is {own.lowest_order}."
+    elif own.by_order:
+        line += f" At the model's own eps no order up to {len(own.by_order) - 1} does."
+    return line

@@ -1,0 +1,108 @@
+"""`fit`, and the Fit that it returns."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from multiscale.fitting.fit import estimate
+from multiscale.fitting.result import Fitted
+from multiscale.model.model import Model
+from multiscale.report.fit import fit_html, fit_text, plot_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Fit(Fitted):
+    """`model` is the given one at the estimates. `cost` is the sum of squares, or the deviance.
+
+    `data` and `fitted` are at the times of the data, and `curves` is on a fine grid.
+    """
+
+    def plot(self, figure: "Figure | Axes | None" = None, *, ax: "Axes | None" = None) -> Any:
+        """The data and the fitted paths. It returns what it drew on.
+
+        A figure gets a panel for each column, with its residuals below. Axes get all the columns.
+        """
+        return plot_fit(self, ax or figure)
+
+    def __str__(self) -> str:
+        return fit_text(self)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    free: str | Sequence[str],
+    *,
+    loss: str = "squares",
+    bounds: Mapping[str, Sequence[float | str]] | None = None,
+    starts: int = 8,
+    reduced: bool = False,
+    order: int = 0,
+    origin: str | None = None,
+    unit: str = "days",
+) -> Fit:
+    """Estimate parameters or starts from data, with 95 % intervals.
+
+    Parameters
+    ----------
+    model : Model
+        Its values are the first guess.
+    data : path, DataFrame or dict
+        A time column, and columns named after states or definitions.
+    free : str or sequence of str
+        The parameters or starts to estimate.
+    loss : {"squares", "poisson"}, optional
+        The second is for counts.
+    bounds : mapping, optional
+        The lowest and the highest value, by name. A value that has none stays positive.
+    starts : int, optional
+        From how many first guesses to search.
+    reduced : bool, optional
+        Fit the model's reduction in its place.
+    order : int, optional
+        Of that reduction.
+    origin : str, optional
+        If the times are dates, the date of t = 0. By default it is the first.
+    unit : str, optional
+        In which dates are counted.
+
+    Returns
+    -------
+    Fit
+        Read its `warnings` before you use its `parameters`.
+
+    Raises
+    ------
+    InputError
+        If the data do not suit the model, or are too few.
+    SolveError
+        If the model cannot be solved from any first guess.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> decay = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 1})
+    >>> data = {"t": [1, 2, 3], "x": [0.5, 0.25, 0.125]}
+    >>> round(multiscale.fit(decay, data, "k", starts=1).parameters["k"].estimate, 3)
+    0.693
+    """
+    fitted = estimate(
+        model,
+        data,
+        free,
+        loss=loss,
+        bounds=bounds,
+        starts=starts,
+        reduced=reduced,
+        order=order,
+        origin=origin,
+        unit=unit,
+    )
+    return Fit(**vars(fitted))
