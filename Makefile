@@ -5,7 +5,8 @@ LOWEST := .venv-lowest
 .PHONY: study test lowest lint experiments benchmarks
 
 study: .venv/installed
-	$(BIN)/tamanrasset study --out results/study
+	$(BIN)/tamanrasset study --calibrate --out results/study \
+		--scenario PS=0.5@20 --scenario HSH=0.5@20 --scenario CPN=0.5@20
 
 test: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadfile

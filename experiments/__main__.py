@@ -16,6 +16,7 @@ from experiments.manual import ROOT
 # Each with the optional packages that it needs.
 EXPERIMENTS = {
     "reductions": (),
+    "prevalence": (),
     "sources": (),
     "fit_coverage": (),
     "verdicts": (),

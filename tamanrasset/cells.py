@@ -1,23 +1,23 @@
 """The table of cells: each group's people, shared out over its classes."""
 
+from collections.abc import Sequence
 from itertools import product
 from math import prod
 from typing import Any
 
 from tamanrasset import survey
+from tamanrasset.exposure import Factors
 
 STRATA = ("none", "marginal", "crossed")
 
 
 def cell_table(
-    people: survey.Survey, strata: str, communes: bool
+    people: survey.Survey, strata: str, attributes: Sequence[str], factors: Factors | None = None
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """The columns of the table, and which of them label the cells.
 
     `share` is a cell's part of its group. Positives are spread over a group in that proportion.
     """
-    attributes = [a for a in survey.ATTRIBUTES if a != "commune"] if strata != "none" else []
-    attributes += ["commune"] * communes
     axes = ["group", "attribute", "category"] if strata == "marginal" else ["group", *attributes]
     rows = []
     for group in survey.GROUPS:
@@ -37,5 +37,5 @@ def cell_table(
             if strata == "marginal":
                 # Each person appears once for each attribute, and totals count one of them.
                 row["counted"] = float(labels[0] == attributes[0])
-            rows.append(row)
+            rows.append(row | (factors.of(row) if factors else {}))
     return {column: [row[column] for row in rows] for column in rows[0]}, axes

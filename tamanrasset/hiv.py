@@ -7,8 +7,10 @@ import numpy as np
 
 import multiscale
 from tamanrasset import rates
-from tamanrasset.cells import STRATA, cell_table
-from tamanrasset.survey import GROUPS, bundled
+from tamanrasset.cells import cell_table
+from tamanrasset.exposure import Factors, read_factors
+from tamanrasset.setting import Setting
+from tamanrasset.survey import GROUPS, Survey, bundled
 from tamanrasset.survey.own import read_survey
 
 
@@ -27,49 +29,105 @@ def model(
     assortative: float = 0.0,
     mixing_by: str = "group",
     survey: str | os.PathLike[str] | None = None,
+    exposure: str | os.PathLike[str] | None = None,
 ) -> "multiscale.Model":
-    """The model on the 2008 survey. docs/tamanrasset.md has its equations and assumptions.
+    """The stratified HIV model. docs/tamanrasset.md has its equations and assumptions.
 
-    `strata` is "none" (7 states), "marginal" (139) or "crossed" (8,065). `communes` adds the four
-    communes, and `ageing` moves people up the age classes. `assortative` is the share of contacts
-    that stay within a class of the axis `mixing_by`. `survey` is a file of your own counts.
+    Parameters
+    ----------
+    strata : {"crossed", "marginal", "none"}, optional
+        8,065, 139 or 7 states.
+    scales : {2, 3}, optional
+        With 3, progression is faster than infection.
+    communes : bool, optional
+        Add the communes as an attribute.
+    ageing : bool, optional
+        Move people up the age classes.
+    assortative : float, optional
+        The share of contacts that stay within a class of the axis `mixing_by`.
+    mixing_by : str, optional
+    survey : path, optional
+        A table of your own counts, in place of those of 2008.
+    exposure : path, optional
+        A table of relative exposure and infectiousness. In the thesis all are 1.
+
+    Returns
+    -------
+    multiscale.Model
+
+    Raises
+    ------
+    multiscale.InputError
+        If a table is wrong, or the options do not go together.
+
+    Examples
+    --------
+    >>> import tamanrasset
+    >>> tamanrasset.model("none").size
+    7
     """
-    if strata not in STRATA:
-        raise multiscale.InputError(f"strata must be one of {', '.join(STRATA)}, not {strata!r}.")
-    if scales not in (2, 3):
-        raise multiscale.InputError(f"The thesis has 2 or 3 time scales, not {scales!r}.")
-    if ageing and strata != "crossed":
-        raise multiscale.InputError("Ageing needs age as an axis. Use the crossed strata.")
-    table, axes = cell_table(bundled() if survey is None else read_survey(survey), strata, communes)
-    weight = "counted*" if strata == "marginal" else ""
-    infectives, matrices = f"sum({weight}I)", {}
-    if assortative:
-        matrices["mixing"] = _mixing(table, axes, mixing_by, assortative)
-        infectives = f"contact({weight}I, mixing)"
-    delta = "delta/eps2" if scales == 3 else "delta/eps"
+    people, factors = read_tables(survey, exposure)
+    return built(Setting(strata, scales, communes, ageing, assortative, mixing_by, people, factors))
+
+
+def read_tables(
+    survey: str | os.PathLike[str] | None, exposure: str | os.PathLike[str] | None
+) -> tuple[Survey, Factors | None]:
+    people = bundled() if survey is None else read_survey(survey)
+    return people, None if exposure is None else read_factors(exposure, people)
+
+
+def built(setting: Setting, pooled: bool = False, adjustable: bool = False) -> "multiscale.Model":
+    """A `pooled` model has the influential attributes only.
+
+    An `adjustable` one has a parameter that multiplies the exposure of each group.
+    """
+    strata, attributes = setting.strata, setting.attributes
+    if pooled:
+        strata, attributes = "crossed", setting.influential
+    table, axes = cell_table(setting.people, strata, attributes, setting.factors)
+    parameters = {
+        n: rate.value for n, rate in default_rates(setting.scales, setting.ageing).items()
+    }
+
+    counted = "counted*" if strata == "marginal" else ""
+    exposed, infectious = (
+        ("exposure*", f"infectiousness*{counted}") if setting.factors else ("", counted)
+    )
+    definitions = {"mu": _by_group("mu"), "inflow": f"share*({_by_group('inflow')})"}
+    if adjustable:
+        parameters |= {f"exposure_{group}": 1.0 for group in GROUPS}
+        exposed, definitions["factor"] = f"{exposed}factor*", _by_group("exposure")
+    infectives, matrices = f"sum({infectious}I)", {}
+    if setting.assortative:
+        matrices["mixing"] = _mixing(table, axes, setting.mixing_by, setting.assortative)
+        infectives = f"contact({infectious}I, mixing)"
+
+    definitions["F"] = f"(alpha_S*sum({counted}S) + alpha_I*{infectives})/eps + alpha"
+    delta = "delta/eps2" if setting.scales == 3 else "delta/eps"
     return multiscale.Model(
         name="tamanrasset",
         time=rates.HORIZON,
-        small=["eps", "eps2"][: scales - 1],
+        small=["eps", "eps2"][: setting.scales - 1],
         strata=multiscale.Strata(table, axes, ["S", "I"], matrices),
-        parameters={name: rate.value for name, rate in default_rates(scales, ageing).items()},
+        parameters=parameters,
         initial={"S": "S0", "I": "I0", "R": 0},
-        definitions={
-            "mu": " + ".join(f"is_{group}*mu_{group}" for group in GROUPS),
-            "inflow": f"share*({' + '.join(f'is_{g}*inflow_{g}' for g in GROUPS)})",
-            "F": f"(alpha_S*sum({weight}S) + alpha_I*{infectives})/eps + alpha",
-        },
-        flows=_flows(delta, weight) + (_ageing("S", "I") if ageing else []),
-        equations={"I": f"-(1 - counted)*{delta}*I"} if weight else None,
+        definitions=definitions,
+        flows=_flows(delta, counted, exposed) + (_ageing("S", "I") if setting.ageing else []),
+        equations={"I": f"-(1 - counted)*{delta}*I"} if counted else None,
     )
 
 
-def _flows(delta: str, weight: str) -> list[dict[str, str]]:
+def _by_group(rate: str) -> str:
+    return " + ".join(f"is_{group}*{rate}_{group}" for group in GROUPS)
+
+
+def _flows(delta: str, counted: str, exposed: str) -> list[dict[str, str]]:
     """With marginal strata, only the counted copy of a person arrives in R."""
     return [
         {"to": "S", "rate": "inflow"},
-        {"from": "S", "to": "I", "rate": "F*S"},
-        {"from": "I", "to": "R", "rate": f"{delta}*{weight}I"},
+        {"from": "S", "to": "I", "rate": f"{exposed}F*S"},
+        {"from": "I", "to": "R", "rate": f"{delta}*{counted}I"},
         {"to": "R", "rate": "inflow_R"},
         *({"from": s, "rate": f"{mu}*{s}"} for s, mu in (("S", "mu"), ("I", "mu"), ("R", "mu_R"))),
     ]

@@ -1,7 +1,7 @@
 """The files of a study: its page, its figures and its numbers."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -9,10 +9,13 @@ import xarray as xr
 
 import multiscale
 from tamanrasset import figures, survey
+from tamanrasset.epidemiology import drawings, words
+from tamanrasset.epidemiology.calibration import Calibration
+from tamanrasset.epidemiology.orders import GOOD
 from tamanrasset.study import CAVEAT, Study
 from tamanrasset.totals import attributes, total_by
 
-FILES = ("study.json", "model.toml", "reduced.toml", "totals.csv")
+FILES = ("study.json", "model.toml", "reduced.toml", "totals.csv", "prevalence.csv", "bands.csv")
 
 
 def prepare(folder: Path) -> None:
@@ -26,12 +29,11 @@ def prepare(folder: Path) -> None:
 
 
 def write(study: Study, folder: Path, own_survey: Path | None) -> None:
-    """report.html with its figures, study.json, totals.csv, and both models as TOML."""
+    """report.html with its figures, study.json, the tables as CSV, and both models as TOML."""
     result, sections, totals = study.result, [], {}
     if result.error is not None:
         paths = result.solutions()[["S", "I"]].sel(solution=["full", "reduced"])
         totals = {name: paths.map(total_by, attribute=name) for name in attributes(paths["S"])}
-        sections.append(_by_attribute(totals, paths.attrs["eps"], result.order))
     if study.linear:
         sections.append(_linear(study))
     sections += [_rates(study), _people(result.model, own_survey)]
@@ -43,9 +45,14 @@ def write(study: Study, folder: Path, own_survey: Path | None) -> None:
         result.model,
         result.reduced,
         _as_csv(totals) if totals else None,
+        _as_csv(study.by_order.by),
+        _as_csv(study.calibration.bands) if study.calibration else None,
     )
     files = {name: content for name, content in zip(FILES, made, strict=True) if content}
-    result.write_report(folder, title=title, preface=CAVEAT, sections=sections, attachments=files)
+    lead = list(_findings(study))
+    result.write_report(
+        folder, title=title, preface=CAVEAT, lead=lead, sections=sections, attachments=files
+    )
     if earlier := [name for name in FILES if name not in files and (folder / name).exists()]:
         message = f"In {folder}, an earlier run left {' and '.join(earlier)}. This one made none."
         warnings.warn(message, stacklevel=2)
@@ -59,15 +66,79 @@ def _as_csv(totals: Mapping[str, xr.Dataset]) -> str:
     return str(table.to_csv(index=False, lineterminator="\n"))
 
 
-def _by_attribute(totals: Mapping[str, xr.Dataset], eps: float, order: int) -> "multiscale.Section":
-    text = f"Full and reduced solutions at ε = {eps:g}, with the cells added up."
-    if order == 0:
-        text += " At leading order nobody is infected: the number of infected is of order ε."
-    return multiscale.Section(
-        "Paths by attribute",
-        [text],
-        figures={name: figures.by_class(table) for name, table in totals.items()},
+def _findings(study: Study) -> Iterator["multiscale.Section"]:
+    """What comes before the mathematics."""
+    orders, good = study.by_order, words.percent(GOOD)
+    fitted = words.calibrated(study.calibration)[:1] if study.calibration else []
+    yield multiscale.Section("In brief", [words.MODEL, *study.summary(), *fitted])
+
+    text = ["The model as given, with no calibration. Choose how to divide the people."]
+    if orders.reduced:
+        half = float(orders.by["group"]["t"][-1]) / 2
+        text.append(
+            f"The table has the largest error of any group from year {half:g} on, relative to the "
+            f"full model. Good means within {good}. The composite is that of {orders.names[-1]}."
+        )
+    yield multiscale.Section(
+        "Prevalence and incidence",
+        text,
+        figures={a: drawings.beside_the_full_model(paths, a) for a, paths in orders.by.items()},
         tabs=True,
+        table=words.accuracy_rows(orders) if orders.reduced else (),
+    )
+    yield _formula(study)
+    if study.calibration:
+        yield from _calibration(study.calibration)
+    if study.averted:
+        basis = "the median calibrated exposures" if study.calibration else "the model as given"
+        text = [
+            f"Infections in all groups from the scenario's year to the horizon, with {basis}. They "
+            "are for a population of the sample's size, and compare models: they predict nothing.",
+            *words.decision(study.averted),
+        ]
+        yield multiscale.Section("Scenarios", text, table=words.scenario_rows(study.averted))
+
+
+def _formula(study: Study) -> "multiscale.Section":
+    text = [
+        "R_eff counts the infections that one infected person causes, and the table says through "
+        "which group's susceptible people they come."
+    ]
+    if first := study.first_term():
+        text.append(
+            "Below is the reduced model of order 0, with the first term of I, for each class of "
+            "people. It says that the infected are those whom infection from outside reaches in a "
+            "year (α S), times the years that an infection lasts (ε/δ), times the length of the "
+            "chain that each starts, which is 1/(1 − R_eff). Here R_eff is the sum in the "
+            "denominator, over δ. The last table of this page gives each rate."
+        )
+    rows = words.r_eff_rows(study.by_order)
+    return multiscale.Section("What drives the epidemic", text, equations=first, table=rows)
+
+
+def _calibration(found: Calibration) -> Iterator["multiscale.Section"]:
+    _, undetermined, *shares = words.calibrated(found)
+    bands = (
+        "The bands hold 95 % of the full model's paths over the exposures that the counts allow, "
+        "and the line is their median. All paths start from the sample as counted. The bands "
+        "show the uncertainty of the counts alone, and not that of the rates or of the model."
+    )
+    yield multiscale.Section(
+        "Calibrated to the survey",
+        [bands],
+        figures={a: drawings.bands(paths, a) for a, paths in found.bands.items()},
+        tabs=True,
+        table=words.exposure_rows(found),
+    )
+    caption = (
+        "The largest error of any group over the second half of the horizon. Blue is within "
+        f"{words.percent(GOOD)}. The star is this study after calibration. Each other "
+        "R_eff has the exposures that fit the counts."
+    )
+    yield multiscale.Section(
+        "Is the reduction good over that uncertainty?",
+        [*shares, undetermined],
+        figures={caption: drawings.error_map(found)},
     )
 
 

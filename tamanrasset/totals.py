@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+import multiscale
+
 
 def attributes(cells: xr.DataArray) -> list[str]:
     axes = [str(name) for name, labels in cells.coords.items() if labels.dims == ("cell",)]
@@ -11,11 +13,22 @@ def attributes(cells: xr.DataArray) -> list[str]:
     return axes
 
 
+def classes(model: "multiscale.Model") -> dict[str, xr.DataArray]:
+    """By attribute, the `membership` of a model's cells, on `cell` and `category`."""
+    assert model.strata is not None
+    labels = {axis: ("cell", model.strata.table[axis]) for axis in model.strata.axes}
+    cells = xr.DataArray(np.zeros(len(model.strata)), labels, "cell")
+    return {attribute: _weights(cells, attribute) for attribute in attributes(cells)}
+
+
+def _weights(cells: xr.DataArray, attribute: str) -> xr.DataArray:
+    names, member = membership(cells, attribute)
+    return xr.DataArray(member, {"category": names}, ("cell", "category"))
+
+
 def total_by(cells: xr.DataArray, attribute: str) -> xr.DataArray:
     """The dimension `cell` replaced by `category`, the classes of the attribute."""
-    classes, member = membership(cells, attribute)
-    weights = xr.DataArray(member, {"category": classes}, ("cell", "category"))
-    return xr.dot(cells.reset_coords(drop=True), weights, dim="cell")
+    return xr.dot(cells.reset_coords(drop=True), _weights(cells, attribute), dim="cell")
 
 
 def membership(cells: xr.DataArray, attribute: str) -> tuple[np.ndarray, np.ndarray]:

@@ -91,7 +91,9 @@ def test_tamanrasset_uses_the_public_api():
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         used |= {name[1] for name in imported(nodes) if name[0] == "multiscale" and name[1:]}
         for node in (node for node in nodes if isinstance(node, ast.Attribute)):
-            if ast.unparse(node.value) == "multiscale" or node.attr[0] == "_" != node.attr[1:2]:
+            owner = ast.unparse(node.value)
+            is_private = node.attr[0] == "_" != node.attr[1:2] and node.attr != "_asdict"
+            if owner == "multiscale" or (is_private and owner != "self"):
                 used.add(node.attr)
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     private = {name for name in own if name.startswith("_")}

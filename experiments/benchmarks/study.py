@@ -8,6 +8,12 @@ from experiments import manual
 from experiments.benchmarks.shared.timing import python
 
 STUDY = ("-m", "tamanrasset", "study")
+SCENARIOS = tuple(f"--scenario={group}=0.5@20" for group in ("PS", "HSH", "CPN"))
+JOBS = {
+    "`tamanrasset study`": (),
+    "With its report": ("--out",),
+    "`make study`: calibrated, with three scenarios": ("--calibrate", *SCENARIOS, "--out"),
+}
 
 
 def main() -> None:
@@ -18,12 +24,12 @@ def main() -> None:
         parser.error(f"{other} is no checkout of this project.")
 
     rows = []
-    for name, has_report in (("`tamanrasset study`", False), ("With its report", True)):
+    for name, options in JOBS.items():
         with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as folder:
-            words = (*STUDY, "--out", folder) if has_report else STUDY
+            words = (*STUDY, *options, *[folder] * ("--out" in options))
             (empty, memory), (full, _) = (python(*words, cache=cache) for _ in range(2))
             rows.append([name, *map(manual.rounded, (empty, full, memory))])
-            if other:
+            if other and "--calibrate" not in options:
                 theirs, _ = python(*words, checkout=other)
                 print(
                     f"{name}: {theirs:.1f} s in {other}. Ours takes {empty / theirs:.2f} of that "

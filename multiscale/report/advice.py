@@ -72,7 +72,7 @@ def _other_orders(own: OwnEps, order: int) -> Iterator[str]:
             line += f" At this eps order {worse[0]} is worse than order {worse[0] - 1}."
         yield line
     if own.error > ROUGH and max(errors, default=order) == order and own.first_terms:
-        yield f"To see what a higher order gains, use --order {order + 1} or --tolerance."
+        yield f"To see what a higher order gains, use --order {order + 1}."
 
 
 def _tolerance(own: OwnEps, tolerance: float) -> str:

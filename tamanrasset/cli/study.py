@@ -1,11 +1,16 @@
 import textwrap
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import multiscale
 from tamanrasset.cli.common import AsJson, OwnSurvey, say
+
+if TYPE_CHECKING:
+    from tamanrasset.study import Study
+
+WIDTH = 96
 
 
 def study(
@@ -23,6 +28,16 @@ def study(
         str, typer.Option(metavar="AXIS", help="The classes for --assortative.")
     ] = "group",
     survey: OwnSurvey = None,
+    exposure: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Relative exposure and infectiousness.")
+    ] = None,
+    calibrate: Annotated[
+        bool, typer.Option("--calibrate", help="Fit each group's exposure to the survey.")
+    ] = False,
+    scenarios: Annotated[
+        list[str] | None,
+        typer.Option("--scenario", metavar="GROUP=FACTOR@YEAR", help="As PS=0.5@20. Repeatable."),
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Set a rate. Repeatable."),
@@ -33,7 +48,7 @@ def study(
         Path | None, typer.Option(metavar="DIR", help="Write report.html, figures and numbers.")
     ] = None,
 ) -> None:
-    """Reduce the stratified model, and measure the error as eps shrinks.
+    """Reduce the stratified model, and compare prevalence and incidence at each order.
 
     Exits with 3 unless the verdict is "holds".
 
@@ -41,35 +56,23 @@ def study(
     """
     from tamanrasset import hiv
     from tamanrasset import study as steps
+    from tamanrasset.setting import Setting
 
     pairs = [setting.partition("=") for setting in settings or ()]
     if not all(value for _, _, value in pairs):
         raise multiscale.InputError("--set: write NAME=VALUE, as in --set alpha=0.004.")
-    model = hiv.model(
-        strata,
-        scales=scales,
-        communes=communes,
-        ageing=ageing,
-        assortative=assortative,
-        mixing_by=mixing_by,
-        survey=survey,
-    ).with_values({name.strip(): value for name, _, value in pairs}, time=time)
-    if negative := [name for name, value in model.parameters.items() if value < 0]:
-        raise multiscale.InputError(f"--set {negative[0]}: a rate cannot be negative.")
+    people, factors = hiv.read_tables(survey, exposure)
+    setting = Setting(strata, scales, communes, ageing, assortative, mixing_by, people, factors)
+    values = {name.strip(): value for name, _, value in pairs}
+    request = steps.Request(setting, values, time, order, calibrate, scenarios or ())
+    steps.checked(request)
     if out:
         # Only the report needs matplotlib.
         from tamanrasset import report
 
         report.prepare(out)
-    done = steps.run(model, hiv.default_rates(scales, ageing), order, say)
-    lines = [str(done.result), ""]
-    if done.result.reduced:
-        lines += ["Reduced model", textwrap.indent(str(done.result.reduced), "  "), ""]
-    lines += [
-        f"With {regime}: order {derived} derived, {linear} for the thesis's linear system"
-        for regime, derived, linear in done.orders()
-    ]
-    text = done.to_json() if as_json else "\n".join([*lines, textwrap.fill(steps.CAVEAT, 96)])
+    done = steps.run(request, say)
+    text = done.to_json() if as_json else _as_text(done)
     try:
         print(text, flush=True)
     finally:  # A closed pipe must not cost the report.
@@ -78,3 +81,29 @@ def study(
             report.write(done, out, survey)
     say(f"Wrote {out / 'report.html'}" if out else "For the report and figures, add --out DIR.")
     raise typer.Exit(0 if done.result.verdict == "holds" else 3)
+
+
+def _as_text(done: "Study") -> str:
+    from tamanrasset.epidemiology import words
+    from tamanrasset.study import CAVEAT
+
+    paragraphs = [words.MODEL, *done.summary()]
+    if first := done.first_term():
+        paragraphs.append(f"To its first term, in each cell, {str(first).splitlines()[-1]}")
+    if done.calibration:
+        paragraphs += words.calibrated(done.calibration)
+    if done.averted:
+        paragraphs += words.decision(done.averted)
+    lines = [
+        "\n\n".join(textwrap.fill(text, WIDTH) for text in paragraphs),
+        "",
+        str(done.result),
+        "",
+    ]
+    if done.result.reduced:
+        lines += ["Reduced model", textwrap.indent(str(done.result.reduced), "  "), ""]
+    lines += [
+        f"With {regime}: order {derived} derived, {linear} for the thesis's linear system"
+        for regime, derived, linear in done.orders()
+    ]
+    return "\n".join([*lines, textwrap.fill(CAVEAT, WIDTH)])

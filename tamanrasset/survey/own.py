@@ -28,7 +28,7 @@ def write_template(path: Path) -> None:
         csv.writer(file).writerows(rows)
 
 
-def _among(text: str, known: list[str], place: str, column: str) -> str:
+def among(text: str, known: list[str], place: str, column: str) -> str:
     for name in known:
         if name.casefold() == text.casefold():
             return name
@@ -51,12 +51,12 @@ def read_survey(path: str | os.PathLike[str]) -> Survey:
         table.lines, *labels, *numbers, strict=True
     ):
         place = f"{path}, line {line}"
-        group = _among(group, [*GROUPS, "migrants"], place, "group")
-        attribute = _among(attribute, ["all", *ATTRIBUTES], place, "attribute")
+        group = among(group, [*GROUPS, "migrants"], place, "group")
+        attribute = among(attribute, ["all", *ATTRIBUTES], place, "attribute")
         if attribute not in ("all", "commune"):
             classes = ATTRIBUTES[attribute]
             known = [*classes, *(c for c in PLACED if PLACED[c] in classes), "unaccounted"]
-            name = _among(name.removesuffix(" years").replace("–", "-"), known, place, "class")
+            name = among(name.removesuffix(" years").replace("–", "-"), known, place, "class")
         if (key := (group, attribute, name.casefold() * (attribute != "all"))) in seen or not name:
             raise InputError(f"{place}, column 'class': it is empty or given twice. Mend the row.")
         seen.add(key)

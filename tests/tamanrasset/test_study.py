@@ -19,6 +19,10 @@ def test_the_main_job(command, tmp_path):
     assert document["stability"]["eps_star_lyapunov"] > 1e-3
     sourced = {rate["name"] for rate in document["rates"] if rate["status"] == "sourced"}
     assert sourced == {"delta", "mu_PS", "mu_HSH", "mu_CPN"}
+    for group in document["prevalence"].values():
+        assert group["reduced"][0] == 0
+        assert group["reduced"][2] == pytest.approx(group["full"], rel=0.02)
+    assert document["r_eff"]["start"]["total"] == pytest.approx(1e-5 * 601 / 0.0125)
     assert "not a forecast" in (tmp_path / "report.html").read_text("utf-8")
     start = pd.read_csv(tmp_path / "totals.csv").query("t == 0 and solution == 'full'")
     assert start.groupby("attribute")["S"].sum().tolist() == pytest.approx([601] * 7)
