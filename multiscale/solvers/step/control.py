@@ -13,7 +13,7 @@ import numpy as np
 from multiscale.solvers.arithmetic.namespace import Arithmetic
 from multiscale.solvers.arithmetic.state import State, each
 from multiscale.solvers.step import rodas5p
-from multiscale.solvers.step.sizes import first_share
+from multiscale.solvers.step.sizes import first_share, larger
 
 # The next step aims a little short, so that it is seldom rejected.
 SAFETY = 0.9
@@ -154,7 +154,7 @@ def measured(
         return xp.less(end, bound - LIFTED_SHARE * least)
 
     def ratio(difference: Any, start: Any, end: Any, least: Any, wrong: Any) -> Any:
-        allowed = least + settings.rtol * xp.maximum(xp.abs(start), xp.abs(end))
+        allowed = least + settings.rtol * larger(xp, xp.abs(start), xp.abs(end))
         # Not as a product with the inverse, which overflows beside a seed of 1e-300.
         size = xp.exact_divide(xp.abs(difference), allowed)
         size = xp.where(wrong, size + WRONG_SIGN, size)

@@ -78,13 +78,18 @@ class Ends(NamedTuple):
     relax: Callable[[State], State]
 
 
+def larger(xp: Arithmetic, a: Any, b: Any) -> Any:
+    """A maximum in one instruction. It may drop a NaN, for which a step is rejected anyway."""
+    return xp.where(xp.less(a, b), b, a)
+
+
 def tolerances(xp: Arithmetic, watch: Watch, rtol: Any, share: Any) -> State:
     """The absolute tolerance of each state. That of a population is `share` of its size."""
-    signed_share = xp.maximum(SIGNED_RANGE * rtol, LEAST_SHARE)
+    signed_share = larger(xp, SIGNED_RANGE * rtol, LEAST_SHARE)
 
     def tolerance(size: Any, error: Any) -> Any:
         own = size * xp.where(xp.less(error, 0.0), signed_share, share)
-        return xp.where(xp.less(0.0, size), xp.maximum(own, LEAST_TOLERANCE), watch.guess)
+        return xp.where(xp.less(0.0, size), larger(xp, own, LEAST_TOLERANCE), watch.guess)
 
     return each(tolerance, watch.sizes, watch.errors)
 
@@ -115,25 +120,25 @@ def after_step(
 ) -> Watch:
     """The watch at the end of a step. `lowest` is that of the Settings."""
     where, less = xp.where, xp.less
-    carried = each(lambda error: xp.maximum(error, 0.0), watch.errors)
+    carried = each(lambda error: larger(xp, error, 0.0), watch.errors)
     relaxed = step.relax(carried)
 
     def new_size(size: Any, value: Any) -> Any:
-        largest = xp.maximum(xp.abs(size), xp.abs(value))
+        largest = larger(xp, xp.abs(size), xp.abs(value))
         has_size = less(0.0, size) | less(watch.guess, rtol * largest)
         return where(has_size, largest, -largest)
 
     def grown(old: Any, new: Any) -> Any:
         """Growth is extended to the whole step. Decay is not, which errs on the safe side."""
-        return xp.maximum(new, old + (new - old) * (1 / GAMMA))
+        return larger(xp, new, old + (new - old) * (1 / GAMMA))
 
     def new_error(
         old: Any, passed: Any, made: Any, start: Any, value: Any, size: Any, floor: Any
     ) -> Any:
         relative = rtol * xp.abs(value)
-        error = xp.maximum(xp.maximum(passed, made), relative + _LEAST_ERROR * floor)
+        error = larger(xp, larger(xp, passed, made), relative + _LEAST_ERROR * floor)
         is_low = less(relative, floor) & xp.not_equal(size, 0.0)
-        crossed = less(xp.minimum(start, value), 0.0) & less(0.0, xp.maximum(start, value))
+        crossed = less(where(less(start, 0.0), -value, value), 0.0) & xp.not_equal(start, 0.0)
         is_signed = less(old, 0.0) | (crossed & less(floor, rtol * xp.abs(value - start)))
         return where(is_signed, _SIGNED, where(is_low, error, 0.0))
 
@@ -143,7 +148,7 @@ def after_step(
         # Other states may turn the error of one that can change its sign.
         turned = less(new, -_TURNED * old) & less(-np.inf, bound)
         # The floor may have dropped since the last step, if it was raised for noise then.
-        allowed = _AMPLIFIED * xp.maximum(floor, rtol * xp.abs(start))
+        allowed = _AMPLIFIED * larger(xp, floor, rtol * xp.abs(start))
         amplified = less(0.0, old) & (less(allowed, passed) | turned)
         level = where(less(0.0, error), float(Alarm.LOW), float(Alarm.NONE))
         on_the_guess = less(size, 0.0) & xp.less_equal(floor, watch.guess)

@@ -29,6 +29,8 @@ def test_the_same_equations_on_other_classes_do_not_share(groups, ends):
 
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_dropped_model_is_freed_with_its_code(driver):
+    # A driver's first solve imports it, and a library may keep the frames from which that was done.
+    simulate(Model({"x": "-x"}, {"x": 1}), [1], driver=driver)
     model = Model({"x": "-x^7"}, {"x": 1})
     simulate(model, [1], driver=driver)
     system = weakref.ref(system_of(model))
