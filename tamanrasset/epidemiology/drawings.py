@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from tamanrasset.epidemiology.calibration import Calibration
 from tamanrasset.epidemiology.orders import GOOD
@@ -24,6 +25,8 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 # An axis ends this factor above the full model, since a reduced one may start anywhere.
 _HEADROOM = 1.5
+# And this factor above a band.
+_MARGIN = 1.05
 # The bounds between the colours of the map, in percent.
 _LEVELS = [0, 0.1, 1, 100 * GOOD, 25, 100, 1e9]
 _COLOURS = ["#2166ac", "#67a9cf", "#d1e5f0", "#fddbc7", "#ef8a62", "#b2182b"]
@@ -35,49 +38,59 @@ def _title(name: str) -> str:
 
 
 def _panels(
-    figure: Figure, paths: xr.Dataset, shared: bool, top: float
+    figure: Figure, paths: xr.Dataset, heights: xr.Dataset, attribute: str, top: float
 ) -> Iterator[tuple[Axes, xr.DataArray]]:
-    """A row for each measure, and a column for each of the largest classes that have people."""
+    """A row for each measure, and a column for each of the largest classes that have people.
+
+    `heights` has the top of each panel. Only the groups differ enough for a scale each.
+    """
     sizes = paths["susceptible"].max([d for d in paths.dims if d != "category"]).fillna(0).values
     shown = np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_CLASSES, (sizes > 0).sum())])
-    grid = figure.subplots(2, len(shown), sharex=True, sharey=shared and "row", squeeze=False)
-    # By hand, since a layout engine would draw each of these many panels several times.
-    figure.subplots_adjust(0.1, 0.11, 0.98, top, wspace=0.14 if shared else 0.26, hspace=0.1)
+    end, shared = float(paths["t"][-1]), attribute != "group"
+
+    # Laid out by hand, since shared axes and a layout engine are slow with so many panels.
+    grid = figure.subplots(2, len(shown), squeeze=False)
+    figure.subplots_adjust(0.1, 0.11, 0.98, top, wspace=0.1 if shared else 0.26, hspace=0.1)
     for row, (measure, label) in zip(grid, _LABELS.items(), strict=True):
         row[0].set_ylabel(label)
-        for ax, i in zip(row, shown, strict=True):
-            ax.locator_params(nbins=3)
-            ax.margins(x=0)
+        tops = 100 * heights[measure].fillna(0).values[shown]
+        for ax, i, own in zip(row, shown, tops, strict=True):
+            height = (tops.max() if shared else own) or 1.0
+            ax.set(xlim=(0, end), ylim=(-height / 30, height))
+            ax.set_xticks([0, end / 2, end][: 2 if shared else 3] if ax in grid[-1] else [])
+            ax.yaxis.set_major_locator(
+                NullLocator() if shared and i != shown[0] else MaxNLocator(4)
+            )
             yield ax, 100 * paths[measure].isel(category=i)
+
     for ax, i in zip(grid[0], shown, strict=True):
-        ax.set_title(_title(str(paths["category"].values[i])), fontsize="medium")
+        ax.set_title(_title(str(paths["category"].values[i])), fontsize="medium", y=1.0)
     left_out = (sizes > 0).sum() - len(shown)
-    figure.supxlabel("years" + f" ({left_out} smaller classes are left out)" * bool(left_out))
+    remark = f" ({left_out} smaller classes are left out)" if left_out else ""
+    figure.supxlabel(f"years, to {end:g}{remark}")
 
 
 def beside_the_full_model(paths: xr.Dataset, attribute: str) -> Figure:
     """`paths` is on `solution`, `t` and `category`."""
-    figure, shared = Figure(figsize=(9, 5)), attribute != "group"
-    for ax, values in _panels(figure, paths, shared, top=0.85):
+    figure, heights = Figure(figsize=(9, 5)), _HEADROOM * paths.sel(solution="full").max("t")
+    for ax, values in _panels(figure, paths, heights, attribute, top=0.85):
         for name in values["solution"].values.tolist():
-            ax.plot(values["t"], values.sel(solution=name), label=name, **_LINES[name])
-        top = _HEADROOM * float((100 * paths[values.name] if shared else values)[0].max()) or 1.0
-        ax.set_ylim(-top / 30, top)
+            ax.plot(
+                values["t"].values, values.sel(solution=name).values, label=name, **_LINES[name]
+            )
     figure.legend(*ax.get_legend_handles_labels(), loc="upper center", ncols=5, frameon=False)
     return figure
 
 
 def bands(paths: xr.Dataset, attribute: str) -> Figure:
     """`paths` is on `quantile`, `t` and `category`."""
-    figure = Figure(figsize=(9, 5))
-    for ax, values in _panels(figure, paths, attribute != "group", top=0.92):
-        lower, middle, upper = values.transpose("quantile", "t")
-        ax.fill_between(values["t"], lower, upper, color="#56b4e9", alpha=0.45, linewidth=0)
-        ax.plot(values["t"], middle, color="#0072b2")
-        if middle.isnull().all():
-            ax.text(0.95, 0.06, "upper limit only", ha="right", transform=ax.transAxes)
-    for ax in figure.axes:
-        ax.set_ylim(bottom=0)
+    figure, heights = Figure(figsize=(9, 5)), _MARGIN * paths.max(["quantile", "t"])
+    for ax, values in _panels(figure, paths, heights, attribute, top=0.92):
+        times, (lower, middle, upper) = values["t"].values, values.transpose("quantile", "t").values
+        ax.fill_between(times, lower, upper, color="#56b4e9", alpha=0.45, linewidth=0)
+        ax.plot(times, middle, color="#0072b2")
+        if np.isnan(middle).all():
+            ax.text(0.95, 0.08, "upper limit only", ha="right", transform=ax.transAxes)
     return figure
 
 
