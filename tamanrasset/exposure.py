@@ -66,8 +66,8 @@ def read_factors(path: str | os.PathLike[str], people: Survey) -> Factors:
     labels = (table.columns[column] for column in COLUMNS[:3])
     numbers = (table.numbers(kind, gaps=True) for kind in KINDS)
     rows: dict[tuple[str, str, str], Row] = {}
-    for line, group, attribute, name, *given in zip(table.lines, *labels, *numbers, strict=True):
-        place = f"{path}, line {line}"
+    for i, (group, attribute, name, *given) in enumerate(zip(*labels, *numbers, strict=True)):
+        place = f"{path}, line {table.lines[i]}"
         group = among(group, [*GROUPS, ALL], place, "group")
         attribute = among(attribute or ALL, [ALL, *ATTRIBUTES], place, "attribute")
         name = name.casefold().removesuffix(" years").replace("–", "-")
@@ -75,6 +75,13 @@ def read_factors(path: str | os.PathLike[str], people: Survey) -> Factors:
         if (group, attribute, name) in rows:
             raise InputError(f"{place}: an earlier row is about the same people. Keep one.")
 
+        pairs = zip(KINDS, given, strict=True)
+        if marked := [
+            kind for kind, value in pairs if math.isnan(value) and table.columns[kind][i]
+        ]:
+            raise InputError(
+                f"{place}, column '{marked[0]}': give a number, or leave it empty for 1."
+            )
         exposure, infectiousness = (1.0 if math.isnan(value) else float(value) for value in given)
         if min(exposure, infectiousness) < 0:
             raise InputError(f"{place}: a factor cannot be negative. Write 1 for no difference.")

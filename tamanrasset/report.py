@@ -121,7 +121,9 @@ def _calibration(found: Calibration) -> Iterator["multiscale.Section"]:
     bands = (
         "The bands hold 95 % of the full model's paths over the exposures that the counts allow, "
         "and the line is their median. All paths start from the sample as counted. The bands "
-        "show the uncertainty of the counts alone, and not that of the rates or of the model."
+        "show the uncertainty of the counts alone, and not that of the rates or of the model. "
+        "The survey counts positives by group only, so the fit sets classes such as ages apart by "
+        "nothing but their mix of groups."
     )
     yield multiscale.Section(
         "Calibrated to the survey",

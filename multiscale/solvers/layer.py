@@ -41,7 +41,7 @@ _RUNAWAY, _ESCAPING = 1e25, 1e6
 # A state that turns so often within a span, by over this share of its value, is oscillating.
 _TURNS, _SWING = 4, 1e-6
 # A state that starts below this share of its size may be a seed, whose own digits set its delay.
-_SEED = 1e-3
+SEED = 1e-3
 # A state that stays below this share of the integral of its terms may be their rounding errors.
 _NOISE = 1e-7
 # A very slow mode is given this many of its time constants to show itself, so many times over.
@@ -128,7 +128,7 @@ def _tolerances(
 def with_seeds(scales: Mapping[str, float], start: Values) -> dict[str, float]:
     """The sizes to set tolerances by: that of its start for a state which may be a seed."""
     first = {name: magnitude(start[name]) for name in scales}
-    return {n: first[n] if 0 < first[n] < _SEED * size else size for n, size in scales.items()}
+    return {n: first[n] if 0 < first[n] < SEED * size else size for n, size in scales.items()}
 
 
 def beyond_rounding(

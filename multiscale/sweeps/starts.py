@@ -5,7 +5,7 @@ from numpy.polynomial import polynomial
 
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
-from multiscale.solvers.layer import EASE, Layer
+from multiscale.solvers.layer import EASE, SEED, Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import at_start, layer_of, off_branch
 from multiscale.solvers.step.control import Status
@@ -57,26 +57,33 @@ def _layer_ends(
         return {name: end[..., index] for name, end in ends.items()}, 0 * index
     start, faults = starts(problem, rows, engine, rtol)
     ends = {name: np.full(start[name].shape, np.nan) for name in ends}
-    waiting, tight = np.flatnonzero(faults == 0), max(1e-4 * rtol, 1e-12)
-    faults[waiting] = NO_REST
+    usable, tight = faults == 0, max(1e-4 * rtol, 1e-12)
+    faults[usable] = NO_REST
     room = {n: tight * EASE ** (len(tail) - 1) * layer.scales[n] for n, tail in layer.tails.items()}
-    atol = {name: 1e-2 * size for name, size in room.items()}
+    # A seed is followed by its own size, or its run would seem to be at rest before it has grown.
+    first = {name: np.abs(np.atleast_2d(values)).max(axis=0) for name, values in start.items()}
+    seeds = {n: (size > 0) & (size < SEED * layer.scales[n]) for n, size in first.items()}
+    rooms = {name: np.where(seeds[name], tight * first[name], room[name]) for name in room}
+    seeded = np.any(list(seeds.values()), axis=0)
+
     form = NumericalForm(problem)
-    # Every run goes through the same spans, so that its result owes nothing to the others.
-    for span in layer.duration * 4.0 ** np.arange(-0.5, 12):
-        if not len(waiting):
-            break
-        part, begun = ({n: v[..., waiting] for n, v in d.items()} for d in (rows, start))
-        batch = batch_of(form, part, begun, span * _WINDOW, tight, atol, 20_000)
-        outcome = engine.solve(form.system, batch).outcome
-        paths, resting = form.system.unpack(outcome.saved), outcome.status == Status.ARRIVED
-        for name, tail in layer.tails.items():
-            end, misfit = _fitted(paths[name], len(tail) - 1)
-            allowed = 100 * (room[name] + tight * np.abs(paths[name]).max(axis=-2))
-            resting &= ~_in_any_cell(~(misfit <= allowed))
-            ends[name][..., waiting] = end
-        faults[waiting[resting]] = 0
-        waiting = waiting[~resting & (outcome.status == Status.ARRIVED)]
+    for chosen, atol in ((~seeded, {n: 1e-2 * size for n, size in room.items()}), (seeded, None)):
+        waiting = np.flatnonzero(usable & chosen)
+        # Every run goes through the same spans, so that its result owes nothing to the others.
+        for span in layer.duration * 4.0 ** np.arange(-0.5, 12):
+            if not len(waiting):
+                break
+            part, begun = ({n: v[..., waiting] for n, v in d.items()} for d in (rows, start))
+            batch = batch_of(form, part, begun, span * _WINDOW, tight, atol, 20_000)
+            outcome = engine.solve(form.system, batch).outcome
+            paths, resting = form.system.unpack(outcome.saved), outcome.status == Status.ARRIVED
+            for name, tail in layer.tails.items():
+                end, misfit = _fitted(paths[name], len(tail) - 1)
+                allowed = 100 * (rooms[name][waiting] + tight * np.abs(paths[name]).max(axis=-2))
+                resting &= ~_in_any_cell(~(misfit <= allowed))
+                ends[name][..., waiting] = end
+            faults[waiting[resting]] = 0
+            waiting = waiting[~resting & (outcome.status == Status.ARRIVED)]
     return {name: end[..., index] for name, end in ends.items()}, faults[index]
 
 

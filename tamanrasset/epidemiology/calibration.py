@@ -98,7 +98,8 @@ def calibrate(
 
     runs = _Runs(model, reduced)
     full = runs.measured(model, _design(drawn), classes)
-    bands = {attribute: _bands(paths, attribute, positive) for attribute, paths in full.items()}
+    in_cell = xr.DataArray(positive[measures.Transmission.of(model).groups], dims="cell")
+    bands = {a: _bands(paths, measures.total(in_cell, classes[a]) > 0) for a, paths in full.items()}
     errors = runs.errors(_design(drawn), classes, full["group"])
     lower, upper = np.quantile(drawn.r_eff, [LOWER, UPPER]).tolist()
     return Calibration(
@@ -129,16 +130,13 @@ def _design(fitted: Fitted) -> Design:
     return {f"exposure_{group}": factors for group, factors in pairs} | {"alpha_I": fitted.alpha_i}
 
 
-def _bands(paths: xr.Dataset, attribute: str, positive: np.ndarray) -> xr.Dataset:
-    """A group with no positives has no middle, and a band from its lowest draw up."""
-    paths = paths.fillna(0.0).where(paths["susceptible"].max("run") > 0, 0.0)
-    bands = paths.quantile([LOWER, 0.5, UPPER], "run", skipna=False)
-    if attribute == "group":
-        one_sided = paths.quantile([0, 0.5, ONE_SIDED], "run", skipna=False)
-        one_sided = one_sided.where(one_sided["quantile"] != 0.5)
-        has_positives = xr.DataArray(positive > 0, {"category": list(GROUPS)})
-        bands = bands.where(has_positives, one_sided.assign_coords(quantile=bands["quantile"]))
-    return bands.where(paths["susceptible"].max("run") > 0)
+def _bands(paths: xr.Dataset, has_positives: xr.DataArray) -> xr.Dataset:
+    """A class whose groups had no positives has no middle, and a band from its lowest draw up."""
+    levels = [LOWER, 0.5, UPPER]
+    two_sided = paths.quantile(levels, "run", skipna=False)
+    one_sided = paths.quantile([0, 0.5, ONE_SIDED], "run", skipna=False)
+    one_sided = one_sided.where(one_sided["quantile"] != 0.5).assign_coords(quantile=levels)
+    return two_sided.where(has_positives, one_sided)
 
 
 class _Runs:

@@ -103,5 +103,8 @@ def compare(model: multiscale.Model, classes: Classes, is_reducible: bool) -> Or
         compat="override",
     ).assign_coords(solution=list(paths))
     start, end = (measures.r_eff(model, paths["full"]["S"].values[i]) for i in (0, -1))
-    by = {attribute: measures.measured(joined, weights) for attribute, weights in classes.items()}
+    by = {
+        attribute: measures.measured(joined, weights).transpose("solution", ...)
+        for attribute, weights in classes.items()
+    }
     return Orders(reduced, by, (start, end))

@@ -142,6 +142,7 @@ def test_the_template_is_the_thesis(command, tmp_path):
         ("PX,all,all,1,1", "line 2, column 'group'"),
         ("PS,age,old,1,1", "line 2, column 'class'"),
         ("PS,all,all,-1,1", "negative"),
+        ("PS,all,all,n/a,1", "give a number"),
         ("PS,all,all,2,1\nps,ALL,all,3,1", "line 3: an earlier row"),
         ("all,sex,male,2,1", "Use the crossed strata"),
     ],

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.special import erfinv
+from scipy.special import erfinv, lambertw
 
 from experiments.known_truth import KINDS
 from experiments.verdicts import OUTCOMES, outcome
-from multiscale import Model, ReductionWarning, Strata, load, reduce, simulate, verify
+from multiscale import Model, ReductionWarning, Strata, load, reduce, simulate, sweep, verify
 
 CASES = Path(__file__).parents[2] / "cases" / "verdicts"
 
@@ -83,6 +83,13 @@ def test_the_smallest_seed():
     assert result.verdict == "holds"
     # z reaches 1/2 at the fast time ln(1e300), and x lags behind by as much.
     assert result.bounds["slow"].errors[-1] / result.eps[-1] == pytest.approx(690.78, rel=0.02)
+
+
+def test_each_run_of_a_reduced_sweep_follows_its_own_seed():
+    full = model({"S": "-2*S*I/eps - S", "I": "(2*S - 1)*I/eps"}, {"S": 1, "I": 1e-3})
+    result = sweep(full, {"I": [1e-12, 1e-30]}, [0], kind="reduced", driver="direct")
+    # The final size of an epidemic with R0 = 2.
+    np.testing.assert_allclose(result["S"], -lambertw(-2 * np.exp(-2)).real / 2, rtol=1e-6)
 
 
 def two_equilibria(ratio):
