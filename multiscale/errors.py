@@ -22,6 +22,8 @@ class SolveError(MultiscaleError, RuntimeError):
     def __init__(self, message: str, time: float = 0.0, out_of_steps: bool = False) -> None:
         super().__init__(message)
         self.time = time
+        # On the solver's clock, which starts at 0 whatever the model's `begin`.
+        self._elapsed = time
         self._out_of_steps = out_of_steps
 
 

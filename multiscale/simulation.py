@@ -39,13 +39,14 @@ def simulate(
     max_steps: int = MAX_STEPS,
     driver: str = "auto",
 ) -> xr.Dataset:
-    """Solve a model from t = 0.
+    """Solve a model from its start, at t = 0 unless it has a `begin`.
 
     Parameters
     ----------
     model : Model
     times : array_like, optional
-        The times to save, in any order. By default, 201 from 0 to the model's horizon.
+        The times to save, in any order. By default, 201 from the start to the horizon. At the time
+        of an event, the state after it is saved.
     rtol : float
         Each step keeps the error of each state within ``atol + rtol*abs(state)``.
     atol : float, optional
@@ -93,7 +94,7 @@ def simulate(
     chosen = read_solver(solver)
     driver = read_driver(form, driver, chosen)
 
-    ordered, position = np.unique(wanted, return_inverse=True)
+    ordered, position = np.unique(wanted - model.begin, return_inverse=True)
     start = start_of(model)
 
     def solve(times: np.ndarray, rtol: float) -> Path:
@@ -105,7 +106,7 @@ def simulate(
     else:
         path, finest = solve(ordered, rtol), rtol
     values = path.checked().outputs()
-    if not np.array_equal(ordered, wanted):
+    if not np.array_equal(position, np.arange(len(wanted))):
         values = {name: value[..., position] for name, value in values.items()}
 
     result = labelled(model, wanted, values)

@@ -15,10 +15,10 @@ from multiscale.model.parser import NAME, canonical
 from multiscale.model.reading import read_names, read_number, read_section
 from multiscale.model.strata import Strata
 
-_TOP = ("format", "name", "description", "time", "small", "outputs")
-_SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "origin")
+_TOP = ("format", "name", "description", "begin", "time", "small", "outputs")
+_SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "events", "origin")
 _STRATA = ("table", "axes", "states", "matrices")
-# An origin shares the parameters, the horizon and the table of cells with its reduced model.
+# An origin shares the parameters, the span of time and the table of cells with its reduced model.
 # Its own parameters are those that the reduction fixed.
 _ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[1:])
 _KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
@@ -89,10 +89,19 @@ def _model(document: dict[str, Any], path: Path) -> Model:
         content = document.get(section)
         if isinstance(content, dict) and content.get("small") == "eps":
             raise InputError(f"[{section}] small: move this line above the first [section].")
+    _check_misplaced_begin(document)
     fields = {"name": path.stem} | document
     if "strata" in document:
         fields["strata"] = _strata(document, path)
     return _with_origin(fields)
+
+
+def _check_misplaced_begin(document: dict[str, Any]) -> None:
+    """Below a [[section]], a key belongs to that section. `begin` is also a name for a parameter."""
+    for section in ("flows", "events"):
+        entries = document.get(section)
+        if isinstance(entries, list) and any(isinstance(e, dict) and "begin" in e for e in entries):
+            raise InputError(f"[[{section}]] begin: move this line above the first section.")
 
 
 def _with_origin(fields: dict[str, Any]) -> Model:
@@ -104,6 +113,7 @@ def _with_origin(fields: dict[str, Any]) -> Model:
     if type(order) is not int or not 0 <= order <= 3 or not given.get("small"):
         raise InputError("[origin] needs 'small' and an 'order' from 0 to 3. Reduce again.")
     shared = {key: fields.get(key) for key in ("parameters", "time", "strata")}
+    shared["begin"] = fields.get("begin", 0.0)
     own = read_section(given.get("parameters"), "origin.parameters", read_number)
     shared["parameters"] = {**read_section(shared["parameters"], "parameters", read_number), **own}
     if strata := shared["strata"]:

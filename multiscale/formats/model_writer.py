@@ -6,6 +6,7 @@ import sympy as sp
 import tomli_w
 
 from multiscale.formats import versions
+from multiscale.model.events import Event
 from multiscale.model.flows import Flow
 from multiscale.model.memo import remembered
 from multiscale.model.model import EXPRESSION_SECTIONS, Model
@@ -32,8 +33,8 @@ def cells_text(model: Model) -> str:
 
 def equations_text(model: Model) -> str:
     """The whole file but its table of cells."""
-    document: dict[str, Any] = {"format": versions.MODEL, "name": model.name}
-    document |= {"description": model.description, "time": model.time}
+    document: dict[str, Any] = {"format": _version(model), "name": model.name}
+    document |= {"description": model.description, "begin": model.begin, "time": model.time}
     document["parameters"] = dict(model.parameters)
     document |= remembered(model, "document", lambda: _equations(model))
     if strata := model.strata:
@@ -42,7 +43,14 @@ def equations_text(model: Model) -> str:
             "states": strata.states,
             "matrices": {name: vars(matrix) for name, matrix in strata.matrices.items()},
         }
-    return tomli_w.dumps({key: value for key, value in document.items() if value})
+    # A run that begins before 0 may end at 0.
+    return tomli_w.dumps({k: v for k, v in document.items() if v or (k, v) == ("time", 0)})
+
+
+def _version(model: Model) -> int:
+    if model.begin or model.events:
+        return versions.MODEL
+    return _version(model.origin.model) if model.origin else versions.PLAIN_MODEL
 
 
 def _equations(model: Model) -> dict[str, Any]:
@@ -53,6 +61,7 @@ def _equations(model: Model) -> dict[str, Any]:
     for section in EXPRESSION_SECTIONS:
         document[section] = {n: _value(expr) for n, expr in getattr(model, section).items()}
     document["flows"] = [_flow(flow) for flow in model.flows]
+    document["events"] = [_event(event) for event in model.events]
     if model.origin:
         source = model.origin.model
         document["origin"] = {"order": model.origin.order, "name": source.name}
@@ -77,3 +86,15 @@ def _flow(flow: Flow) -> dict[str, Any]:
     given = {key: names[0] if len(names) == 1 else names for key, names in ends.items()}
     given = {"name": flow.name or "", **given, "along": flow.along or ""}
     return {key: value for key, value in given.items() if value} | {"rate": _value(flow.rate)}
+
+
+def _event(event: Event) -> dict[str, Any]:
+    written: dict[str, Any] = {"name": event.name} if event.name else {}
+    if event.at:
+        written["at"] = list(map(_value, event.at))
+    written |= {key: _value(expr) for key, expr in event.timing() if key != "at"}
+    if not event.persistent:
+        written["persistent"] = False
+    if event.at_start:
+        written["at_start"] = True
+    return written | {"set": {state: _value(value) for state, value in event.assignments}}

@@ -26,6 +26,8 @@ def attributes(model: Model) -> dict[str, Any]:
 def record(model: Model, **settings: Any) -> dict[str, Any]:
     """For JSON, which people also read on a terminal, so a digest stands for the table of cells."""
     made_from = {"parameters": dict(model.parameters), "time": model.time, **settings}
+    if model.begin:
+        made_from["begin"] = model.begin
     made_from["model_file"] = equations_text(model)
     if model.strata:
         made_from["cells_sha256"] = hashlib.sha256(cells_text(model).encode()).hexdigest()

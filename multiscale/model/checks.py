@@ -30,6 +30,8 @@ def _expressions(model: "Model") -> Iterator[tuple[str, sp.Expr]]:
             yield f"[{section}] {name}", expr
     for number, flow in enumerate(model.flows, 1):
         yield f"[[flows]] number {number}, rate", flow.rate
+    for number, event in enumerate(model.events, 1):
+        yield from ((f"{event.place(number)}, {key}", expr) for key, expr in event.formulas())
 
 
 def _declarations(model: "Model") -> dict[str, str]:
@@ -64,10 +66,13 @@ def check_names(model: "Model") -> None:
     for name in model.initial:
         if name not in states:
             raise InputError(
-                f"[initial] {name}: no equation or flow changes '{name}'. "
+                f"[initial] {name}: no equation, flow or event changes '{name}'. "
                 + suggest(name, states, "Give it an equation, or move it to [parameters].")
             )
     for place, expr in _expressions(model):
+        is_set = place.startswith("[[events]]") and place.rpartition(", ")[2].startswith("set ")
+        if expr.has(nodes.AtTrigger) and not is_set:
+            raise InputError(f"{place}: at_trigger() belongs in what an event sets.")
         for name in names_in(outside_layer(expr)):
             if name in declared or name == "t":
                 continue
@@ -80,10 +85,10 @@ def check_names(model: "Model") -> None:
             raise InputError(f"{place}: unknown name '{name}'. {advice}")
         for end in expr.atoms(nodes.AfterLayer):
             known = model.origin.model.states if model.origin else ()
-            if not place.startswith("[initial]") or str(end.args[0]) not in known:
+            if not (is_set or place.startswith("[initial]")) or str(end.args[0]) not in known:
                 raise InputError(
-                    f"{place}: after_layer() belongs in the [initial] of a reduced model, and "
-                    "takes a state of its [origin]."
+                    f"{place}: after_layer() belongs in the [initial] or the events of a reduced "
+                    "model, and takes a state of its [origin]."
                 )
     for name in model.outputs:
         if name not in states and name not in model.definitions:

@@ -110,6 +110,8 @@ class Evaluator:
 
     Per-cell values have shape (cells,), or (cells, 1) beside values that have an axis of times.
 
+    The value given for "t" is the time since the model's `begin`, as everywhere in the solvers.
+
     A removable singularity gets its limit (`removable.py`). Whatever feeds a decision is computed
     with the exact operations of `operations.py`, so that all namespaces decide alike.
     """
@@ -124,6 +126,11 @@ class Evaluator:
         self._exact = False
         self._known_exactly: dict[sp.Basic, Any] = {}
         self._limits_left = _NESTED_LIMITS
+        if "t" in values:
+            self.known[nodes.ELAPSED] = values["t"]
+            if model.begin:
+                add = self._operation("add", exact=True)
+                self.known[nodes.TIME] = add(values["t"], np.float64(model.begin))
 
     def __call__(self, expr: sp.Expr) -> Any:
         with np.errstate(all="ignore"):
@@ -139,7 +146,7 @@ class Evaluator:
 
     def _store(self, expr: sp.Basic) -> dict[sp.Basic, Any]:
         """Where the value of an expression is kept. What was given is the same in both modes."""
-        if not self._exact or isinstance(expr, nodes.AfterLayer):
+        if not self._exact or isinstance(expr, nodes.AfterLayer | nodes.AtTrigger):
             return self.known
         if expr.is_Symbol and (expr.name in self._given or expr.name not in self.model.definitions):
             return self.known

@@ -9,7 +9,8 @@ import numpy as np
 import sympy as sp
 
 from multiscale.errors import InputError, suggest
-from multiscale.model import checks
+from multiscale.model import checks, event_checks
+from multiscale.model.events import Event, read_events
 from multiscale.model.flows import Flow, flow_terms, read_flows
 from multiscale.model.latex import Latex
 from multiscale.model.nodes import symbol, varies_by_cell
@@ -63,6 +64,8 @@ class Model:
     strata: Strata | None
     outputs: tuple[str, ...]
     origin: Origin | None
+    begin: float = 0.0
+    events: tuple[Event, ...] = ()
 
     def __init__(
         self,
@@ -80,14 +83,18 @@ class Model:
         name: str = "model",
         description: str = "",
         origin: Origin | None = None,
+        begin: float = 0.0,
+        events: Sequence[Any] | None = None,
     ) -> None:
         if strata is not None and not isinstance(strata, Strata):
             raise InputError("strata: expected multiscale.Strata(table, axes, states).")
         check_states(initial)
+        begin = read_number(begin, "begin")
         vars(self).update(
             name=str(name),
             description=str(description),
-            time=None if time is None else _read_horizon(time),
+            begin=begin,
+            time=None if time is None else _read_horizon(time, begin),
             small=read_names(small, "small"),
             parameters=read_section(parameters, "parameters", read_number),
             initial=read_section(initial, "initial", read_expression),
@@ -95,22 +102,29 @@ class Model:
             equations=read_section(equations, "equations", read_expression),
             constraints=read_section(constraints, "constraints", read_expression),
             flows=read_flows(flows),
+            events=read_events(events),
             strata=strata,
             origin=origin,
         )
+        event_checks.check_targets(self)
         vars(self)["outputs"] = read_names(outputs, "outputs") or self.states
         checks.check_names(self)
         vars(self)["definitions"] = checks.in_dependency_order(self.definitions)
         checks.check_cells(self)
         checks.check_start(self)
         checks.check_small(self)
+        event_checks.check_events(self)
 
     @cached_property
     def derivatives(self) -> Mapping[str, sp.Expr]:
-        """The derivative of each differential state: its equation plus its flows."""
+        """The derivative of each differential state: its equation plus its flows.
+
+        It is 0 for a state that only events change.
+        """
         moved = flow_terms(self.flows, self.strata.states if self.strata else ())
-        names = dict.fromkeys([*self.equations, *moved])
-        return Frozen((n, self.equations.get(n, 0) + moved.get(n, 0)) for n in names)
+        targets = (n for event in self.events for n in event.targets if n not in self.constraints)
+        names = dict.fromkeys([*self.equations, *moved, *targets])
+        return Frozen((n, self.equations.get(n, sp.S.Zero) + moved.get(n, 0)) for n in names)
 
     @cached_property
     def states(self) -> tuple[str, ...]:
@@ -141,12 +155,13 @@ class Model:
         return {}
 
     def _horizon(self) -> float:
+        """The length of a run. Solvers and analysis count the time that has elapsed since `begin`."""
         if self.time is None:
             raise InputError(
                 f"The model '{self.name}' has no horizon. Put a line such as time = 10 at the top "
                 "of its file, or give --time (in Python, time=)."
             )
-        return self.time
+        return self.time - self.begin
 
     def replace(self, **changes: Any) -> "Model":
         """A new Model with whole arguments of the constructor replaced."""
@@ -179,7 +194,7 @@ class Model:
         if strata and (changed := numbers.keys() & columns.keys()):
             filled = {name: np.full(len(strata), numbers[name]) for name in changed}
             strata = strata._with(table=Frozen({**strata.table, **filled}))
-        horizon = self.time if time is None else _read_horizon(time)
+        horizon = self.time if time is None else _read_horizon(time, self.begin)
         model = self._updated({**self.parameters, **numbers}, strata, horizon)
         checks.check_small(model)
         starts = {name: value for name, value in given.items() if name in self.states}
@@ -223,7 +238,7 @@ class Model:
         lines = [f"{n}' = {to_text(expr)}" for n, expr in self.derivatives.items()]
         lines += [f"0 = {to_text(e)}   (fixes {n})" for n, e in self.constraints.items()]
         lines += [f"{n} = {to_text(expr)}" for n, expr in self.definitions.items()]
-        return "\n".join(lines)
+        return "\n".join(lines + [event.describe() for event in self.events])
 
     def _latex_lines(self) -> list[tuple[str, str]]:
         columns = self.strata.columns if self.strata else ()
@@ -249,8 +264,13 @@ def check_model(model: Any) -> None:
         )
 
 
-def _read_horizon(value: Any) -> float:
+def _read_horizon(value: Any, begin: float) -> float:
     time = read_number(value, "time")
-    if time <= 0:
+    if begin and time <= begin:
+        raise InputError(
+            f"time: it is the end of the run, not its length, so it must be after begin = "
+            f"{begin:g}. Did you mean {begin + abs(time):g}?"
+        )
+    if time <= begin:
         raise InputError(f"time: the horizon must be positive, not {time:g}. Runs start at t = 0.")
     return time

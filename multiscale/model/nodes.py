@@ -23,6 +23,8 @@ def symbol(name: str) -> sp.Symbol:
 
 
 TIME = symbol("t")
+# The time since the model's `begin`, which is what the solvers count. No user can write this name.
+ELAPSED = symbol("time elapsed")
 
 
 class Node(sp.Function):
@@ -139,9 +141,22 @@ class Where(Node):
 
 
 class AfterLayer(Node):
-    """In the start of a reduced model: where the layer of its origin takes a state."""
+    """In a start or an event of a reduced model: where the layer of its origin takes a state."""
 
     word = "after_layer"
+
+
+class AtTrigger(Node):
+    """In what an event sets: the value that an expression had when the condition turned true."""
+
+    word = "at_trigger"
+
+    @classmethod
+    def eval(cls, operand: sp.Expr) -> sp.Expr | None:
+        if operand.is_number:
+            return operand
+        inner = {node: node.args[0] for node in operand.atoms(cls)}
+        return cls(operand.xreplace(inner)) if inner else None
 
 
 class Coupling(Node):

@@ -38,6 +38,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, float]] = {
     "max": (lambda *args: reduce(nodes.Maximum, args), 2, limits.NESTING),
     "where": (nodes.Where, 3, 3),
     "after_layer": (nodes.AfterLayer, 1, 1),
+    "at_trigger": (nodes.AtTrigger, 1, 1),
     "sum": (nodes.Total, 1, 1),
     "sum_by": (nodes.TotalBy, 2, math.inf),
     "sum_over": (nodes.TotalOver, 2, math.inf),

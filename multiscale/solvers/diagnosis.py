@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from multiscale import limits
+from multiscale.errors import SolveError
+from multiscale.model import nodes
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.undefined import why_undefined
+from multiscale.solvers.step.control import Status
 
 _GUARD = "Keep the values away from there, or say with where() what holds there."
 
@@ -39,18 +43,57 @@ def _undefined_rate(model: Model, t: float, values: dict[str, Any], where: str) 
     return None
 
 
+def stopped(model: Model, elapsed: float, reason: str, out_of_steps: bool = False) -> SolveError:
+    time = model.begin + elapsed
+    message = f"The solve of '{model.name}' stopped at t = {time:.7g}: {reason}"
+    error = SolveError(message, time, out_of_steps)
+    error._elapsed = elapsed
+    return error
+
+
+def event_fault(model: Model, t: float, values: dict[str, Any], status: Status) -> str | None:
+    """Why the events have halted a run, if they have."""
+    if status is Status.PILED_UP:
+        return (
+            "events pile up there without end, as the bounces of a ball do that comes to rest, or "
+            "fire each other in a circle. Stop before this time, or add a test that ends them."
+        )
+    if status is Status.NO_SLOT:
+        return (
+            f"over {limits.WAITING_EVENTS:,} firings of one event are waiting for their delay. "
+            "Shorten the delay, or let the condition turn true less often."
+        )
+    if status is not Status.BAD_EVENT:
+        return None
+    evaluate = _at(model, t, values)
+    for number, event in enumerate(model.events, 1):
+        for key, expr in event.formulas():
+            if expr.has(nodes.AfterLayer):
+                continue
+            expr = expr.replace(nodes.AtTrigger, lambda operand: operand)
+            place, value = f"{event.place(number)}, {key}", evaluate(expr)
+            if not np.isfinite(value).all():
+                return f"{place} has no finite value: {why_undefined(evaluate, expr)}. {_GUARD}"
+            if (key == "every" and np.min(value) <= 0) or (key == "delay" and np.min(value) < 0):
+                return f"{place} is {np.min(value):g}. Give values at which it is positive."
+    return f"an event has a value that is not finite. {_GUARD}"
+
+
 def diagnose(
     model: Model,
     start: dict[str, Any],
     last: dict[str, Any],
     t: float,
     elapsed: float,
-    out_of_steps: bool,
+    status: Status,
 ) -> str:
-    if out_of_steps:
+    if reason := event_fault(model, t, last, status):
+        return reason
+    if status is Status.OUT_OF_STEPS:
+        piling = "events or switches" if model.events else "switches on states"
         return (
-            "it reached the limit on steps. Look for a fast oscillation, or for switches on "
-            "states that pile up. Else loosen the tolerances or raise the limit."
+            f"it reached the limit on steps. Look for a fast oscillation, or for {piling} "
+            "that pile up. Else loosen the tolerances or raise the limit."
         )
     if name := first_not_finite(model, {n: last[n] for n in model.constraints}):
         return f"the constraint has no solution for {name} near its start. Give a better guess."

@@ -67,8 +67,9 @@ def checked_solve(solve: Solve, form: NumericalForm, times: np.ndarray, rtol: fl
 
     doubt = path.doubt
     if errors.max() > AIM:
+        since = form.model.begin + float(f"{probes[np.argmax(errors > AIM)]:.3g}")
         doubt = (
-            f"From about t = {probes[np.argmax(errors > AIM)]:.3g} the solution changes with the "
+            f"From about t = {since:.7g} the solution changes with the "
             f"tolerance, even at rtol = {rtol:.1g}. It may be chaotic, or pass an unstable point. "
             "Trust its values before then only."
         )

@@ -1,6 +1,6 @@
 """One solve of a Model from given values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,8 @@ from multiscale.model.evaluate import Evaluator, beside_times, cell_outputs, con
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.arithmetic.state import each, mapped
-from multiscale.solvers.diagnosis import diagnose
-from multiscale.solvers.drivers.batch import Atol, Batch, Outcome
+from multiscale.solvers.diagnosis import diagnose, stopped
+from multiscale.solvers.drivers.batch import Atol, Batch, Landing, Outcome
 from multiscale.solvers.drivers.choice import able, driver_of, for_one_solve
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.numeric.system import System
@@ -30,7 +30,7 @@ SHORTEST_SPAN = 1e-150
 
 @dataclass(frozen=True)
 class Path:
-    """A solution. Each of `states` has the times as its last axis.
+    """A solution. Each of `states` has the `times` as its last axis, which count from `begin`.
 
     After a failure, it holds the times that were reached, and `last` is where it stopped.
     `doubt` says why it may be wrong, if the default atol could not be made fine enough.
@@ -81,13 +81,18 @@ def integrate(
     driver: str | None = None,
     solver: Any = None,
     stops: ArrayLike = (),
+    landings: Callable[[], Landing] | None = None,
 ) -> Path:
     """Integrate from `start` at `begin` through the sorted `times`. A failure is not raised.
 
     `driver` is one of `choice.DRIVERS`, or None for the one that suits the model's size. The
     driver "diffrax" may be given a `solver` of diffrax's own. No step crosses one of the `stops`.
+
+    All times count from the model's own `begin`. A model with events is solved from there, and a
+    reduced one needs the `landings` of `landing.py`.
     """
     model, system = form.model, form.system
+    assert not (begin and model.events)
     times = np.asarray(times, float)
     end = max(float(times[-1]), begin + SHORTEST_SPAN)
     switches = form.switch_times(begin, end, start)
@@ -101,18 +106,15 @@ def integrate(
         driver_of(stepped, name, atol is None, solver)(batch, into)
         return into
 
-    outcome, doubts, _ = solved(
-        system, Batch.of(system, one_run, times, rtol, atol, max_steps), solve
-    )
+    batch = replace(Batch.of(system, one_run, times, rtol, atol, max_steps), landings=landings)
+    outcome, doubts, _ = solved(system, batch, solve)
     assert outcome.last is not None
     last = system.unpack(each(lambda values: values[0], outcome.last))
     status, steps, reached = outcome.status[0], int(outcome.steps[0]), float(outcome.reached[0])
     failure, count = None, len(times)
     if status != Status.ARRIVED or not all(np.isfinite(v).all() for v in last.values()):
-        out_of_steps = bool(status == Status.OUT_OF_STEPS)
-        reason = diagnose(model, start, last, reached, reached - begin, out_of_steps)
-        message = f"The solve of '{model.name}' stopped at t = {reached:.7g}: {reason}"
-        failure = SolveError(message, reached, out_of_steps)
+        reason = diagnose(model, start, last, reached, reached - begin, Status(int(status)))
+        failure = stopped(model, reached, reason, bool(status == Status.OUT_OF_STEPS))
         count = int(np.searchsorted(times, reached))
     states = {n: values[..., :count] for n, values in system.unpack(outcome.saved_of(0)).items()}
     return Path(model, times[:count], states, last, steps, failure, DOUBTS.get(doubts[0]))

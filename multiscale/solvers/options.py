@@ -44,18 +44,28 @@ def check_points(model: Model, points: int) -> None:
     limits.check(saved, limits.SAVED_VALUES, "saved values", "Ask for fewer points.")
 
 
+def even_times(model: Model, points: int) -> np.ndarray:
+    """From the model's `begin` to its horizon."""
+    model._horizon()
+    assert model.time is not None
+    return np.linspace(model.begin, model.time, points)
+
+
 def read_times(model: Model, times: ArrayLike | None, points: int) -> np.ndarray:
+    """The times to save, on the model's own axis. The solvers take them less its `begin`."""
     if times is None:
-        times = np.linspace(0, model._horizon(), points)
+        times = even_times(model, points)
     if isinstance(times, range):
         check_points(model, len(times))
     try:
         wanted = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         wanted = np.empty(0)
-    if wanted.ndim != 1 or not len(wanted) or not (np.isfinite(wanted) & (wanted >= 0)).all():
+    begin = model.begin
+    if wanted.ndim != 1 or not len(wanted) or not (np.isfinite(wanted) & (wanted >= begin)).all():
         raise InputError(
-            "times must be a list of finite numbers, none below 0, such as np.linspace(0, 10, 101)."
+            f"times must be a list of finite numbers, none below {begin:g}, such as "
+            f"np.linspace({begin:g}, {begin + 10:g}, 101)."
         )
     check_points(model, len(wanted))
     return wanted

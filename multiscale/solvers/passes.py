@@ -7,16 +7,18 @@ tolerance. If even the smallest does not do, its groups are put in logarithmic f
 What happens to a run follows from that run alone, so the others in its batch change no digit.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from multiscale import limits
 from multiscale.solvers.arithmetic.intervals import Interval
 from multiscale.solvers.arithmetic.state import State, leaves, mapped
 from multiscale.solvers.drivers.batch import Batch, Outcome
+from multiscale.solvers.legs import Solve, in_legs, saved_late
 from multiscale.solvers.numeric.groups import (
     FIRST_LOGARITHM,
     SHIFT_UNIT,
@@ -43,6 +45,9 @@ _PATIENCE = 2000
 # As a refinement, this puts no bound on that allowance.
 _UNBOUNDED = 1e-300
 
+# A run whose delayed events had too few slots is made again with so many times as many.
+_MORE_SLOTS = 4
+
 # What a user is told of an alarm that no pass could clear.
 DOUBTS = {
     Alarm.UNSIZED: (
@@ -54,9 +59,6 @@ DOUBTS = {
         "whether and when it comes back may be wrong."
     ),
 }
-
-# Makes the runs of a batch, for a System from `for_steps`.
-Solve = Callable[[System, Batch], Outcome]
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Pass:
         What is in logarithmic form.
     noisy : bool
         Whether the first guess has proved too fine.
+    slots : int
+        How many firings of one event can wait at a time.
     """
 
     system: System
@@ -81,13 +85,15 @@ class Pass:
     deep: bool = False
     groups: Groups = ()
     noisy: bool = False
+    slots: int = 1
 
     @property
     def stepped(self) -> System:
         # Terms cancel in the rate of a state that takes both signs, or slides on a surface. The
         # first guess is mostly coarse enough for their rounding errors.
         cancels = -np.inf in self._bounds().values() or bool(self.system.for_steps().surfaces)
-        return self.system.for_steps(self.groups, self.noisy or (self.rung > 0 and cancels))
+        allows_rounding = self.noisy or (self.rung > 0 and cancels)
+        return self.system.for_steps(self.groups, allows_rounding, self.slots)
 
     @property
     def is_first(self) -> bool:
@@ -109,6 +115,8 @@ class Pass:
         names = stepped.shared + stepped.cells
         lowest = stepped.by_state(dict.fromkeys(names, -np.inf) | self._bounds())
 
+        if stepped.memories:
+            batch = saved_late(batch, system.model.begin)
         factor, settings = _FACTORS[self.rung], batch.settings
         share = settings.share * (factor if self.deep else 1.0)
         settings = settings._replace(
@@ -163,7 +171,7 @@ class Pass:
         return own
 
     def made(self, batch: Batch, solve: Solve) -> Outcome:
-        found = solve(self.stepped, self.extended(batch))
+        found = in_legs(self.stepped, self.extended(batch), solve)
         last = None if found.last is None else self.restored(found.last)
         return found._replace(saved=self.restored(found.saved), last=last)
 
@@ -245,15 +253,16 @@ def _by_signs(system: System, batch: Batch) -> Iterator[tuple[Pass, np.ndarray]]
 def _again(last: Pass, runs: np.ndarray, batch: Batch, solve: Solve, result: Solved) -> None:
     """Further passes for those of `runs` that the `last` has left with an alarm."""
     outcome = result.outcome
+    is_cramped = outcome.status[runs] == Status.NO_SLOT
+    if is_cramped.any() and last.slots < limits.WAITING_EVENTS:
+        _redo(replace(last, slots=_MORE_SLOTS * last.slots), runs[is_cramped], batch, solve, result)
+    runs = runs[~is_cramped]
+
     alarms = outcome.alarm[runs]
     has_steps_left = outcome.steps[runs] < batch.settings.max_steps
     crawled = has_steps_left & (outcome.status[runs] == Status.OUT_OF_STEPS)
     if last.is_first and crawled.any():
-        noisy, spent = replace(last, noisy=True), outcome.steps[runs[crawled]]
-        _put(outcome, runs[crawled], noisy.made(batch.take(runs[crawled]), solve))
-        outcome.steps[runs[crawled]] += spent
-        result.passes.append((noisy, runs[crawled]))
-        _again(noisy, runs[crawled], batch, solve, result)
+        _redo(replace(last, noisy=True), runs[crawled], batch, solve, result)
         runs, alarms = runs[~crawled], alarms[~crawled]
 
     for alarm in (Alarm.UNSIZED, Alarm.AMPLIFIED):
@@ -276,6 +285,16 @@ def _again(last: Pass, runs: np.ndarray, batch: Batch, solve: Solve, result: Sol
         _put(outcome, better, mapped(itemgetter(~too_hard), found))
         result.passes.append((following, better))
         _again(following, better, batch, solve, result)
+
+
+def _redo(other: Pass, runs: np.ndarray, batch: Batch, solve: Solve, result: Solved) -> None:
+    """Replace runs that have stopped short by those of another pass."""
+    outcome = result.outcome
+    spent = outcome.steps[runs]
+    _put(outcome, runs, other.made(batch.take(runs), solve))
+    outcome.steps[runs] += spent
+    result.passes.append((other, runs))
+    _again(other, runs, batch, solve, result)
 
 
 def _put(outcome: Outcome, runs: np.ndarray, found: Outcome) -> None:

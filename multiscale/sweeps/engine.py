@@ -104,7 +104,7 @@ class Engine:
             fewest, most = (16, 8192 // system.states) if in_lanes else (1, 4)
             block = int(np.clip(len(batch) // (4 * workers), fewest, most))
 
-        outcome = Outcome.empty(batch)
+        outcome = Outcome.empty(batch, with_last=system.halts)
         parts = [slice(first, first + block) for first in range(0, len(batch), block)]
         with ThreadPoolExecutor(workers) as pool:
             list(pool.map(lambda runs: driver(batch.take(runs), outcome.part(runs)), parts))

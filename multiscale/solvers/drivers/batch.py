@@ -1,6 +1,6 @@
 """What every driver takes and what it fills in: some runs of one System."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,10 @@ from multiscale.solvers.step.sizes import first_guess
 
 # One for all states, one for each by name, or None for the default, which follows their sizes.
 Atol = float | Mapping[str, float] | None
+
+# Takes the runs of a reduced model that an event has halted, as a Batch that starts there. Gives
+# their states at the end of the layer, and the Status of each that has no such end, or else 0.
+Landing = Callable[[System, "Batch"], tuple[State, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,10 @@ class Batch:
         The beginning, the switch times and the end, which repeats to fill the row.
     guess : ndarray, shape (runs,), or None
         The first tolerance of a state that starts at 0. None if atol was given.
+    numbers : ndarray, shape (runs,)
+        The place of each run in the batch that this one was taken from.
+    landings : callable or None
+        Makes a Landing for one pass over the runs, if the model needs one.
     """
 
     parameters: np.ndarray
@@ -38,7 +46,9 @@ class Batch:
     stops: np.ndarray
     times: np.ndarray
     settings: Settings
-    guess: np.ndarray | None = None
+    guess: np.ndarray | None
+    numbers: np.ndarray
+    landings: Callable[[], Landing] | None = None
 
     @classmethod
     def of(
@@ -55,7 +65,7 @@ class Batch:
         longest = system.longest_step(stops[0, -1] - stops[0, 0])
         settings = Settings.of(rtol, system.by_state(atol or 0.0), longest, max_steps)
         guess = first_guess(start, rtol) if atol is None else None
-        return cls(parameters, columns, start, stops, times, settings, guess)
+        return cls(parameters, columns, start, stops, times, settings, guess, np.arange(len(stops)))
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -67,6 +77,7 @@ class Batch:
             columns=tuple(column if len(column) == 1 else column[runs] for column in self.columns),
             start=each(lambda values: values[runs], self.start),
             stops=self.stops[runs],
+            numbers=self.numbers[runs],
             guess=None if self.guess is None else self.guess[runs],
         )
 

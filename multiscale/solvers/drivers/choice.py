@@ -43,7 +43,9 @@ def kernel_obstacle(system: System) -> str | None:
     shared, per_cell, links, cells = system.formulas.inputs
     if system.model.constraints:
         return "algebraic states"
-    if any(link.classes > 1 or link.target.any() or link.mixing is not None for link in links):
+    equations = system.formulas.equations
+    of_events = (equations.links[n.label] for n in equations.rule_nodes if n.op == "coupling")
+    if any(m.classes > 1 or m.target.any() or m.mixing is not None for m in (*links, *of_events)):
         return "couplings other than sum()"
     if not (per_cell if cells else shared):
         return "no states to integrate"

@@ -16,7 +16,13 @@ from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.program import Program
 from multiscale.solvers.drivers.rows import RowCode, RowMemory
 from multiscale.solvers.drivers.surface_tapes import surface_tapes
-from multiscale.solvers.drivers.taped import CalledDynamics, Context, TapedDynamics, taped_functions
+from multiscale.solvers.drivers.taped import (
+    CalledDynamics,
+    Context,
+    Features,
+    TapedDynamics,
+    taped_functions,
+)
 from multiscale.solvers.linalg.storage import Kind
 from multiscale.solvers.numeric.system import System
 from multiscale.solvers.numeric.written_out import written_out
@@ -32,11 +38,8 @@ OnStep = Callable[[float], None] | None
 
 
 @cache
-def _step_for_all_models(watched: bool, has_surfaces: bool, allows_rounding: bool) -> RowCode:
-    dynamics_of = partial(
-        CalledDynamics, has_surfaces=has_surfaces, allows_rounding=allows_rounding
-    )
-    program = Program(CalledDynamics.shape(watched), dynamics_of)
+def _step_for_all_models(watched: bool, features: Features) -> RowCode:
+    program = Program(CalledDynamics.shape(watched), partial(CalledDynamics, features=features))
     return RowCode(program, _WIDTH, _LEVEL, taped_functions())
 
 
@@ -46,8 +49,9 @@ class Direct:
     def __init__(self, system: System, watched: bool) -> None:
         self._written = written_out(system)
         self._switches = bool(system.time_switches)
-        self._surfaces = surface_tapes(system) if system.surfaces else None
-        self._code = _step_for_all_models(watched, bool(system.surfaces), system.allows_rounding)
+        self._features = features = Features.of(system)
+        self._surfaces = surface_tapes(system) if system.surfaces or system.memories else None
+        self._code = _step_for_all_models(watched, features)
 
     def __call__(self, batch: Batch, into: Outcome, on_step: OnStep = None) -> None:
         """`on_step` is told the time at which each step that is kept ends."""
@@ -62,7 +66,7 @@ class Direct:
 
     def _dynamics(self, context: Context, stretch: np.ndarray) -> TapedDynamics:
         switches = stretch if self._switches else None
-        return TapedDynamics(self._code.library, self._written, context, switches)
+        return TapedDynamics(self._code.library, self._written, context, switches, self._features)
 
     def _compiled(self, batch: Batch, run: int, into: Outcome, on_step: OnStep) -> None:
         written, program = self._written, self._code.program
@@ -111,7 +115,8 @@ class Direct:
                 if run.kept and on_step:
                     on_step(float(run.t))
                 while run.kept and count < len(times) and times[count] <= run.t:
-                    shown = written.split(state_at(NUMPY, run, times[count], lowest).shared)
+                    y = state_at(NUMPY, run, times[count], settings, dynamics.has_events)
+                    shown = written.split(y.shared)
                     each(lambda rows, values, i=count: np.copyto(rows[i], values), saved, shown)
                     count += 1
             if run.status != Status.ARRIVED:

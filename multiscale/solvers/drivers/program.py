@@ -70,7 +70,7 @@ class Program:
         watch = Watch(slot(), slot(), state(), state()) if shape.watched else None
         self.run = Run._make([*numbers, y, watch, slot(), state(), (state(), state(), state())])
         wide = shape.wide_settings
-        self.settings = Settings._make([*self._vector(8), state(wide), state(wide)])
+        self.settings = Settings._make([*self._vector(9), state(wide), state(wide)])
         self.shown = state()
         self.cells = slot()
         self.real = self._row()
@@ -79,7 +79,7 @@ class Program:
         dynamics = dynamics_of(xp, self.constants)
         stop = self.constants.switches[1]
         self.attempt = self._paired(self.run, attempt(dynamics, self.run, stop, self.settings))
-        shown = state_at(xp, self.run, self.due, self.settings.lowest)
+        shown = state_at(xp, self.run, self.due, self.settings, dynamics.has_events)
         self.observe = self._paired(self.shown, shown)
 
     @classmethod

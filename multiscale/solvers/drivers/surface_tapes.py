@@ -1,4 +1,4 @@
-"""The handling of a model's switches on states, as tapes for the direct driver."""
+"""The handling of a model's switches on states and of its events, as tapes for the direct driver."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from multiscale.solvers.native.tape import Tapes, interpreter
 from multiscale.solvers.numeric.formulas import Point
 from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.numeric.written_out import written_out
-from multiscale.solvers.step.dynamics import switching_of
+from multiscale.solvers.step.dynamics import firing_of, switching_of
 from multiscale.solvers.step.switching import Span
 
 # The memory begins with so many numbers, and then so many rows of states.
@@ -19,9 +19,10 @@ NUMBERS, _ROWS = 3, 5
 class SurfaceTapes:
     """`Switching` recorded with every cell written out.
 
-    The tape "settle" reads t, and the rows of the state and its tolerance. The tape "review" reads
-    the three numbers of a Span, and the rows of y1, y0 and the bends. It leaves the new y1, and
-    then a row of the excess.
+    The tape "settle" reads t, and the rows of the state and its tolerance. It leaves the new state,
+    and with events a row for each of the other parts of `Fired`. The tape "review" reads the three
+    numbers of a Span, and the rows of y1, y0 and the bends. It leaves the new y1, and then a row of
+    the excess.
     """
 
     def __init__(self, system: System) -> None:
@@ -38,12 +39,16 @@ class SurfaceTapes:
         columns = [inputs(f"column {name}", system.size) for name in system.columns]
 
         first, second, *bends = map(split, rows)
-        settled = switching.settle(xp, Point(t0, first, parameters, columns), second)
+        point = Point(t0, first, parameters, columns)
+        if system.memories:
+            settled, *more = firing_of(system).fire(xp, point, second)
+        else:
+            settled, more = switching.settle(xp, point, second), []
         span = Span(t0, t1, instant, second, first, tuple(bends))
         reviewed, excess = switching.review(xp, span, (parameters, columns))
 
         outputs = {
-            "settle": list(np.concatenate(leaves(settled))),
+            "settle": [*np.concatenate(leaves(settled)), *np.repeat(xp.vector(more), system.states)],
             "review": [*np.concatenate(leaves(reviewed)), *[excess] * system.states],
         }
         varying = list(np.concatenate([numbers, *rows]))

@@ -97,6 +97,18 @@ define void @settle(ptr %context, ptr %row, double %t) #0 {
   ret void
 }
 
+; Fills the row with one of the further results that the last settling has with events.
+define void @also_settled(ptr %context, ptr %row, double %place) #0 {
+  %c = load %Context, ptr %context
+  %states = extractvalue %Context %c, $states
+  %settled = extractvalue %Context %c, $settled
+  %whole = fptosi double %place to i64
+  %first = mul i64 %whole, %states
+  %from = getelementptr double, ptr %settled, i64 %first
+  call void @copy_states(ptr %context, ptr %row, ptr %from)
+  ret void
+}
+
 define void @review(ptr %context, ptr %row, double %t0, double %t1, double %instant) #0 {
   %c = load %Context, ptr %context
   %run = extractvalue %Context %c, $interpreter

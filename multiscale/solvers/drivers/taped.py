@@ -1,7 +1,7 @@
 """The Dynamics of a written-out model, from its tapes: for machine code to call, and for NumPy."""
 
 import ctypes
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cython_lapack
@@ -15,9 +15,10 @@ from multiscale.solvers.linalg.storage import Kind
 from multiscale.solvers.native.library import Library, template
 from multiscale.solvers.native.loops import call
 from multiscale.solvers.native.tape import interpreter
-from multiscale.solvers.numeric.system import Constants
+from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.numeric.written_out import WrittenOut
 from multiscale.solvers.step.dynamics import Solve, finite_or_zero, off_the_switches
+from multiscale.solvers.step.firing import Fired
 from multiscale.solvers.step.switching import Span
 
 # The fields of the context in taped.ll. `Context` says what each holds.
@@ -48,6 +49,18 @@ def taped_functions() -> str:
     return template(__package__, "taped.ll", values)
 
 
+class Features(NamedTuple):
+    """The parts of the step that only some models need, by their names in `Dynamics`."""
+
+    has_surfaces: bool
+    has_events: bool
+    allows_rounding: bool
+
+    @classmethod
+    def of(cls, system: System) -> "Features":
+        return cls(bool(system.surfaces), system.memories is not None, system.allows_rounding)
+
+
 class CalledDynamics:
     """Records calls to those functions, so the step that is recorded serves every model.
 
@@ -55,12 +68,9 @@ class CalledDynamics:
     model switches in time.
     """
 
-    def __init__(
-        self, xp: Arithmetic, constants: Constants, has_surfaces: bool, allows_rounding: bool
-    ) -> None:
+    def __init__(self, xp: Arithmetic, constants: Constants, features: Features) -> None:
         self.xp = xp
-        self.has_surfaces = has_surfaces
-        self.allows_rounding = allows_rounding
+        self.has_surfaces, self.has_events, self.allows_rounding = features
         self.mass: State | None = self._as_state(constants.columns[0])
         self._constants = constants
 
@@ -84,6 +94,12 @@ class CalledDynamics:
     def settle(self, t: Node, y: State, tolerance: State) -> State:
         handed = self._handed([tolerance])
         return self._as_state(call("settle", y.cells[0], self._time(t), after=handed))
+
+    def fire(self, t: Node, y: State, tolerance: State) -> Fired:
+        y = self.settle(t, y, tolerance)
+        row = y.cells[0]
+        until, status = (call("also_settled", row, row.graph.constant(place)) for place in (1, 2))
+        return Fired(y, self.xp.largest(until), self.xp.largest(status))
 
     def review(self, span: Span) -> tuple[State, Node]:
         handed = self._handed([span.y0, *span.bends])
@@ -118,7 +134,6 @@ class Context:
     def __init__(
         self, written: WrittenOut, surfaces: SurfaceTapes | None, constants: Constants
     ) -> None:
-        self.has_surfaces = surfaces is not None
         tapes, storage = written.tapes, written.storage
         memory = written.memory(constants)
         slopes = memory[tapes.results["slopes"]]
@@ -196,12 +211,16 @@ class TapedDynamics:
     """
 
     def __init__(
-        self, library: Library, written: WrittenOut, context: Context, switches: np.ndarray | None
+        self,
+        library: Library,
+        written: WrittenOut,
+        context: Context,
+        switches: np.ndarray | None,
+        features: Features,
     ) -> None:
         self.xp = NUMPY
         self.mass = None if written.mass.all() else State(written.mass, [])
-        self.has_surfaces = context.has_surfaces
-        self.allows_rounding = "gross" in written.tapes.tapes
+        self.has_surfaces, self.has_events, self.allows_rounding = features
         self._switches = switches
         self._written = written
         self._context = context
@@ -213,6 +232,7 @@ class TapedDynamics:
         self._solve = library.function("solve", pointer, pointer)
         self._hand = library.function("hand", pointer, pointer, number)
         self._settle = library.function("settle", pointer, pointer, number)
+        self._also_settled = library.function("also_settled", pointer, pointer, number)
         self._review = library.function("review", pointer, pointer, *[number] * NUMBERS)
         self._excess = library.function("excess", pointer, pointer)
 
@@ -233,6 +253,11 @@ class TapedDynamics:
     def settle(self, t: float, y: State, tolerance: State) -> State:
         self._in_place(self._hand, tolerance, 1.0)
         return self._in_place(self._settle, y, self._time(t))
+
+    def fire(self, t: float, y: State, tolerance: State) -> Fired:
+        y = self.settle(t, y, tolerance)
+        until, status = (self._in_place(self._also_settled, y, place) for place in (1.0, 2.0))
+        return Fired(y, until.shared[0], status.shared[0])
 
     def review(self, span: Span) -> tuple[State, float]:
         for place, state in enumerate([span.y0, *span.bends], 1):

@@ -1,10 +1,9 @@
 """Single solves through diffrax: with our step or with one of its solvers, under our rule."""
 
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -18,7 +17,15 @@ from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.jit import Jitted, jitted
 from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.step import rodas5p
-from multiscale.solvers.step.attempt import examine, prepared, rates_of
+from multiscale.solvers.step.attempt import (
+    Examined,
+    Prepared,
+    examine,
+    kept_exact,
+    on_time,
+    prepared,
+    rates_of,
+)
 from multiscale.solvers.step.constraints import consistent
 from multiscale.solvers.step.control import (
     Settings,
@@ -51,10 +58,68 @@ class _DenseOutput(diffrax.AbstractLocalInterpolation):
         return interpolate((t0 - self.t0) / span, self.y0, self.y1, self.bends)
 
 
+class _SavedLate(diffrax.AbstractLocalInterpolation):
+    """The dense output of a model with events, as `state_at` reads it."""
+
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
+    inner: Any
+    ends: tuple[State, State]
+    settings: Settings
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
+        y = self.inner.evaluate(on_time(JAX, t0, self.t0, self.settings))
+        return kept_exact(JAX, y, *self.ends)
+
+
+def _interpolation(inner: Any, system: System, settings: Settings) -> Any:
+    def saved_late(*, t0: Any, t1: Any, **dense: Any) -> _SavedLate:
+        return _SavedLate(t0, t1, inner(t0=t0, t1=t1, **dense), (dense["y0"], dense["y1"]), settings)
+
+    return saved_late if system.memories else inner
+
+
+class _Kept(NamedTuple):
+    """The state of our solvers: the Watch, the Status with which an event halts, and their `own`."""
+
+    watch: Watch | None
+    halt: Any
+    own: Any
+
+
+def _after_events(
+    dynamics: FormulaDynamics, t: Any, y: State, watch: Watch | None, settings: Settings
+) -> Prepared:
+    """diffrax keeps no step of length 0, so all events of one time fire before the next step."""
+    ready = prepared(dynamics, t, y, watch, settings)
+    if not dynamics.has_events:
+        return ready
+    return jax.lax.while_loop(
+        lambda ready: (ready.until <= t) & (ready.halt == 0),
+        lambda ready: prepared(dynamics, t, ready.y, ready.watch, settings),
+        ready,
+    )
+
+
+def _reported(t0: Any, t1: Any, ready: Prepared, found: Examined, own: Any) -> tuple[Any, ...]:
+    """The end of a step, what the Controller needs in place of an error, and the solver's state.
+
+    The length of the step was chosen before the events fired, so it may pass the next of them.
+    """
+    if ready.until is None:
+        return found.y1, (found.findings, 0.0), _Kept(found.watch, jnp.zeros(()), own)
+    excess = jnp.maximum((t1 - t0) / (ready.until - t0), 1.0)
+    if found.findings.excess is not None:
+        excess = jnp.maximum(excess, found.findings.excess)
+    y1 = each(partial(jnp.where, ready.halt > 0), ready.y, found.y1)
+    findings = found.findings._replace(excess=excess)
+    return y1, (findings, ready.halt), _Kept(found.watch, ready.halt, own)
+
+
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """Our step as a diffrax solver, forwards in time. The `args` of the solve are Constants.
 
-    Its state is the Watch, and in place of an error it hands the Findings to the Controller.
+    In place of an error it hands the Findings to the Controller.
     """
 
     system: System = eqx.field(static=True)
@@ -62,13 +127,16 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     watch: Watch | None
 
     term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar[Callable[..., _DenseOutput]] = _DenseOutput
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return _interpolation(_DenseOutput, self.system, self.settings)
 
     def order(self, terms: Any) -> int:
         return rodas5p.ORDER
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> tuple[Any, None]:
-        return self.watch, None
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> _Kept:
+        return _Kept(self.watch, jnp.zeros(()), None)
 
     def func(self, terms: Any, t0: Any, y0: State, args: Constants) -> State:
         return rates_of(FormulaDynamics(JAX, self.system, args), t0, y0)
@@ -80,18 +148,18 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: State,
         args: Constants,
-        solver_state: tuple[Watch | None, None],
+        solver_state: _Kept,
         made_jump: Any,
     ) -> tuple[State, Any, dict[str, Any], Any, Any]:
         dynamics, settings = FormulaDynamics(JAX, self.system, args), self.settings
-        watch = solver_state[0]
         if self.system.model.constraints and self.system.time_switches:
             y0 = jax.lax.cond(made_jump, partial(consistent, dynamics, t0), lambda y: y, y0)
-        y0, atol = prepared(dynamics, t0, y0, watch, settings)
+        ready = _after_events(dynamics, t0, y0, solver_state.watch, settings)
+        y0, watch, atol = ready[:3]
         taken = step(dynamics, t0, t1, y0, tolerance(JAX, y0, atol, settings))
-        y1, bends, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, watch, settings)
-        dense = {"y0": y0, "y1": y1, "bends": bends}
-        return y1, findings, dense, (watch, None), _RESULTS.successful
+        found = examine(dynamics, t0, t1, y0, taken, atol, watch, settings)
+        y1, findings, kept = _reported(t0, t1, ready, found, None)
+        return y1, findings, {"y0": y0, "y1": y1, "bends": found.bends}, kept, _RESULTS.successful
 
 
 class Examining(diffrax.AbstractAdaptiveSolver):
@@ -106,7 +174,7 @@ class Examining(diffrax.AbstractAdaptiveSolver):
 
     @property
     def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return self.solver.interpolation_cls
+        return _interpolation(self.solver.interpolation_cls, self.system, self.settings)
 
     def order(self, terms: Any) -> Any:
         return self.solver.order(terms)
@@ -114,8 +182,8 @@ class Examining(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Any) -> Any:
         return self.solver.error_order(terms)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> tuple[Any, Any]:
-        return self.watch, self.solver.init(terms, t0, t1, y0, args)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Constants) -> _Kept:
+        return _Kept(self.watch, jnp.zeros(()), self.solver.init(terms, t0, t1, y0, args))
 
     def func(self, terms: Any, t0: Any, y0: State, args: Constants) -> State:
         return self.solver.func(terms, t0, y0, args)
@@ -127,14 +195,14 @@ class Examining(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: State,
         args: Constants,
-        solver_state: tuple[Watch | None, Any],
+        solver_state: _Kept,
         made_jump: Any,
     ) -> tuple[State, Any, dict[str, Any], Any, Any]:
         dynamics, settings = FormulaDynamics(JAX, self.system, args), self.settings
-        watch, own = solver_state
-        y0, atol = prepared(dynamics, t0, y0, watch, settings)
-        # After a change of mode, the last stage of one step is not the first of the next.
-        jumped = made_jump | dynamics.has_surfaces
+        ready = _after_events(dynamics, t0, y0, solver_state.watch, settings)
+        (y0, watch, atol), own = ready[:3], solver_state.own
+        # After an event or a change of mode, the last stage of a step is not the first of the next.
+        jumped = made_jump | dynamics.has_surfaces | dynamics.has_events
         y1, estimate, dense, own, result = self.solver.step(terms, t0, t1, y0, args, own, jumped)
 
         def relax(change: State) -> State:
@@ -142,10 +210,11 @@ class Examining(diffrax.AbstractAdaptiveSolver):
             solve, _ = dynamics.linearise(t0, y0, shift, tolerance(JAX, y0, atol, settings))
             return solve(each(lambda values: shift * values, change))
 
-        bends = _bends(self.interpolation_cls(t0=t0, t1=t1, **dense), y0, y1)
+        bends = _bends(self.solver.interpolation_cls(t0=t0, t1=t1, **dense), y0, y1)
         taken = Step(y1, each(jnp.abs, estimate), bends, relax)
-        y1, _, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, watch, settings)
-        return y1, findings, dense, (watch, own), result
+        found = examine(dynamics, t0, t1, y0, taken, atol, watch, settings)
+        y1, findings, kept = _reported(t0, t1, ready, found, own)
+        return y1, findings, dense, kept, result
 
 
 def _bends(dense: Any, y0: State, y1: State) -> tuple[State, ...]:
@@ -203,9 +272,13 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         controller_state: Any,
     ) -> tuple[Any, Any, Any, bool, Any, diffrax.RESULTS]:
         proposed, steps, may_grow = controller_state
-        trial = Trial(t0, t1, y_error, proposed, steps + 1, may_grow)
+        findings, halt = y_error
+        trial = Trial(t0, t1, findings, proposed, steps + 1, may_grow)
         keep, t, size, reach, status = decide(JAX, trial, self.end, self.settings, error_order)
         length = jnp.where(reach > 0, jnp.minimum(reach, size), size)
+        # A halt is kept as a step that goes nowhere, so that the state after the event comes out.
+        keep, t = keep | (halt > 0), jnp.where(halt > 0, t0, t)
+        status = jnp.where(halt > 0, int(Status.SINGULAR), status)
 
         result = _RESULTS.successful
         result = _RESULTS.where(status == int(Status.SINGULAR), _RESULTS.dt_min_reached, result)
@@ -239,8 +312,9 @@ def _solve(
     dynamics = FormulaDynamics(JAX, system, given)
     y0 = consistent(dynamics, begin, y0)
     watch = None if guess is None else Watch.at_start(y0, guess)
-    y0, atol = prepared(dynamics, begin, y0, watch, settings)
-    opening = first_size(JAX, begin, y0, rates_of(dynamics, begin, y0), atol, settings)
+    first, _, atol = prepared(dynamics, begin, y0, watch, settings)[:3]
+    opening = first_size(JAX, begin, first, rates_of(dynamics, begin, first), atol, settings)
+    y0 = y0 if dynamics.has_events else first
 
     controller: Any = Controller(settings, atol, opening, end)
     if solver is None:
@@ -251,7 +325,7 @@ def _solve(
         controller = diffrax.ClipStepSizeController(controller, jump_ts=given.switches[1:-1])
 
     # Without diffrax's own jit, whose cache would keep every model and its code for ever.
-    saved_at = [diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]
+    saved_at = [diffrax.SubSaveAt(ts=jnp.maximum(times, begin)), diffrax.SubSaveAt(t1=True)]
     solution = inspect.unwrap(diffrax.diffeqsolve)(
         diffrax.ODETerm(lambda t, y, args: FormulaDynamics(JAX, system, args).field(t, y)),
         solver,
@@ -274,7 +348,9 @@ def _solve(
     status = jnp.where(spent, int(Status.OUT_OF_STEPS), int(Status.SINGULAR))
     status = jnp.where(solution.result == _RESULTS.successful, int(Status.ARRIVED), status)
     steps, reached = solution.stats["num_steps"], solution.ts[1][0]
-    alarm = 0.0 if watch is None else solution.solver_state[0].alarm
+    kept: Any = solution.solver_state
+    status = jnp.where(kept.halt > 0, kept.halt, status)
+    alarm = 0.0 if watch is None else kept.watch.alarm
     saved = lifted(JAX, saved, settings.lowest)
     return Outcome(saved, status, steps, reached, alarm, each(lambda values: values[0], last))
 
@@ -297,6 +373,7 @@ class Diffrax:
             given, start = batch.one(run)
             found = self._function(given, start, batch.guess_of(run), batch.times, batch.settings)
             each(np.copyto, into.saved_of(run), found.saved)
-            passed = int(np.searchsorted(batch.times, found.reached))
+            side: Any = "right" if found.status == Status.JUMPED else "left"
+            passed = int(np.searchsorted(batch.times, found.reached, side))
             saved = len(batch.times) if found.status == Status.ARRIVED else passed
             into.finish(run, saved, *found[1:])

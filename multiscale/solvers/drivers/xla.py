@@ -57,7 +57,7 @@ def one_run(
             return (run.kept > 0) & (run.t >= due)
 
         run = jax.lax.while_loop(lambda run: (run.status == _RUNNING) & ~passed(run), advance, run)
-        shown = state_at(JAX, run, due, settings.lowest)
+        shown = state_at(JAX, run, due, settings, system.memories is not None)
         return run, each(lambda values: jnp.where(passed(run), values, jnp.nan), shown)
 
     y = consistent(dynamics_at(stops[0]), stops[0], y)

@@ -14,6 +14,7 @@ from multiscale.model.strata import CellMap
 from multiscale.solvers.arithmetic.derivatives import differentiate
 from multiscale.solvers.arithmetic.graph import Graph, Node, upstream
 from multiscale.solvers.arithmetic.recording import Recording
+from multiscale.solvers.numeric.rules import Rule, read_rules
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Equations:
         The states that have a constraint.
     links : list of CellMap
         A node with the operation "coupling" is labelled with its place here.
+    rules : tuple of Rule
+        The events.
+    held : frozenset of Node
+        The states that only events change.
+    begin : float
+        The model's time where `time` is 0.
     """
 
     time: Node
@@ -41,6 +48,9 @@ class Equations:
     rates: dict[Node, Node]
     algebraic: frozenset[Node]
     links: list[CellMap]
+    rules: tuple[Rule, ...] = ()
+    held: frozenset[Node] = frozenset()
+    begin: float = 0.0
 
     @property
     def graph(self) -> Graph:
@@ -55,6 +65,11 @@ class Equations:
         """All that the rates need, in an order in which they can be computed."""
         return upstream(self.rates.values())
 
+    @cached_property
+    def rule_nodes(self) -> list[Node]:
+        """The same for the events."""
+        return upstream(node for rule in self.rules for node in rule.roots())
+
     def with_state(self, state: Node, rate: Node, per_cell: bool) -> "Equations":
         rates = self.rates | {state: rate}
         if per_cell:
@@ -64,7 +79,7 @@ class Equations:
     def varying_by_cell(self) -> set[Node]:
         """The nodes that have a value for each cell."""
         found = {*self.per_cell, *self.columns}
-        for node in self.nodes:
+        for node in (*self.nodes, *self.rule_nodes):
             if node.op == "coupling":
                 link = self.links[node.label]
                 if link.classes > 1 or link.target.any():
@@ -125,15 +140,20 @@ def read_equations(model: Model) -> Equations:
         return tuple(map(graph.input, names))
 
     written = {**model.derivatives, **model.constraints}
+    rates = {graph.input(n): graph.constant(read(written[n])) for n in (*shared, *per_cell)}
+    targets = {name for event in model.events for name in event.targets}
     return Equations(
         time=graph.input("t"),
         shared=inputs(shared),
         per_cell=inputs(per_cell),
         parameters=inputs(model.parameters),
         columns=inputs(columns),
-        rates={graph.input(n): graph.constant(read(written[n])) for n in (*shared, *per_cell)},
+        rates=rates,
         algebraic=frozenset(inputs(model.constraints)),
         links=read.links,
+        rules=read_rules(model, read, graph),
+        held=frozenset(inputs(name for name in targets if model.derivatives.get(name) == 0)),
+        begin=model.begin,
     )
 
 

@@ -1,6 +1,6 @@
 """The field of a model and its slopes, on any arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,6 +31,8 @@ class Formulas:
     equations : Equations
     cells : int
         Their number, which is 0 without strata.
+    still : set of Node
+        The states by which no slope is taken.
 
     Attributes
     ----------
@@ -41,8 +43,9 @@ class Formulas:
     depends_on_time : bool
     """
 
-    def __init__(self, equations: Equations, cells: int) -> None:
+    def __init__(self, equations: Equations, cells: int, still: Set[Node] = frozenset()) -> None:
         self.equations = equations
+        self.still = still
         self._rates = [equations.rates[state] for state in equations.states]
         self._couplings = [node for node in equations.nodes if node.op == "coupling"]
 
@@ -95,7 +98,10 @@ class Formulas:
     def _derivatives(self) -> tuple[list[Slopes], list[Node], list[Node]]:
         equations = self.equations
         operands = [node.args[0] for node in self._couplings]
-        rows = differentiate([*self._rates, *operands], [*equations.states, *self._couplings])
+        # A step never moves a held state. With no column, no rounding error can reach it either.
+        unread = {y: equations.graph.input(("unread", y.label)) for y in self.still}
+        states = [unread.get(y, y) for y in equations.states]
+        rows = differentiate([*self._rates, *operands], [*states, *self._couplings])
 
         zero = equations.graph.constant(0.0)
         drift = [row.get(0, zero) for row in differentiate(self._rates, [equations.time])]

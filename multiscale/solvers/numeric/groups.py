@@ -38,7 +38,9 @@ def find_groups(equations: Equations, zeros: Iterable[Node]) -> Groups:
         return ()
     zeros = set(zeros)
     groups = []
-    pool = _largest(equations, set(equations.states) - equations.algebraic, zeros)
+    # What an event sets has no scale in common with the rest of its group.
+    targets = {state for rule in equations.rules for state in (*rule.values, *rule.landed)}
+    pool = _largest(equations, set(equations.states) - equations.algebraic - targets, zeros)
     while pool:
         group = pool
         for state in equations.states:
@@ -90,8 +92,10 @@ def with_logarithms(equations: Equations, groups: Groups, total: CellMap | None)
         scale = graph.apply("exp", at_least(logarithm - FIRST_LOGARITHM, graph.constant(-DEEPEST)))
         in_each_cell = _stays_in_its_cell(equations, members)
 
-        scaled = substituted(list(equations.rates.values()), {z: scale * z for z in members})
-        rates = dict(zip(equations.rates, scaled, strict=True))
+        roots = [*equations.rates.values(), *(n for rule in equations.rules for n in rule.roots())]
+        scaled = dict(zip(roots, substituted(roots, {z: scale * z for z in members}), strict=True))
+        rules = tuple(rule.mapped(scaled.__getitem__) for rule in equations.rules)
+        rates = {y: scaled[rate] for y, rate in equations.rates.items()}
         rates |= {z: rates[z] / scale for z in members}
 
         overlap = length = graph.constant(0.0)
@@ -103,7 +107,8 @@ def with_logarithms(equations: Equations, groups: Groups, total: CellMap | None)
         growth = graph.apply("where", graph.apply("equal", length, 0.0), 0.0, overlap / length)
 
         rates |= {z: rates[z] - growth * z for z in members}
-        equations = replace(equations, rates=rates).with_state(logarithm, growth, in_each_cell)
+        equations = replace(equations, rates=rates, rules=rules)
+        equations = equations.with_state(logarithm, growth, in_each_cell)
     return equations
 
 

@@ -2,7 +2,8 @@
 
 A set of states that start at or above 0 stays there if the rate of each is at least 0 wherever
 that state is 0 and the others are not negative (Nagumo's condition). This is checked by the rules
-of signs on the graph. A state that fails is dropped from the set, until all that are left pass.
+of signs on the graph. No event may set it below 0 either. A state that fails is dropped from the
+set, until all that are left pass.
 
 The signs of the coefficients, such as 1 - p, come from the numbers of each run. What the rules
 cannot prove is taken to be free to go negative.
@@ -12,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, reduce
+from itertools import chain
 from operator import or_
 from typing import Any, NamedTuple
 
@@ -19,7 +21,13 @@ import numpy as np
 
 from multiscale.solvers.arithmetic.graph import Node, upstream
 from multiscale.solvers.arithmetic.intervals import Interval, Intervals, as_interval
-from multiscale.solvers.numeric.equations import Equations, at_least, downstream, with_arguments
+from multiscale.solvers.numeric.equations import (
+    Equations,
+    at_least,
+    downstream,
+    substituted,
+    with_arguments,
+)
 
 # The signs that a value may have are the bits of a number. A test is ZERO if false.
 NEGATIVE, ZERO, POSITIVE = 1, 2, 4
@@ -80,10 +88,19 @@ class Signs:
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        couplings = [node for node in equations.nodes if node.op == "coupling"]
-        moving = downstream(equations.nodes, [*equations.states, *couplings])
-        self._moving = [node for node in equations.nodes if node in moving and node.args]
-        used = [*equations.rates.values(), *(arg for node in self._moving for arg in node.args)]
+        # The values that events give to each state. What was recorded has the signs that it had.
+        self._set_to = defaultdict(list)
+        for rule in equations.rules:
+            values = substituted(list(rule.values.values()), rule.recorded)
+            for state, value in zip(rule.values, values, strict=True):
+                self._set_to[state].append(value)
+
+        roots = [*equations.rates.values(), *chain(*self._set_to.values())]
+        order = upstream(roots) if equations.rules else equations.nodes
+        couplings = [node for node in order if node.op == "coupling"]
+        moving = downstream(order, [*equations.states, *couplings])
+        self._moving = [node for node in order if node in moving and node.args]
+        used = [*roots, *(arg for node in self._moving for arg in node.args)]
         self.coefficients = [node for node in dict.fromkeys(used) if node not in moving]
 
         self._order = upstream(self.coefficients)
@@ -129,7 +146,8 @@ class Signs:
     def _prove(self, pattern: list[int]) -> Proved:
         equations = self._equations
         signs = dict(zip([*self.coefficients, *equations.states], pattern, strict=True))
-        signs |= dict.fromkeys(equations.algebraic, ANY)
+        landed = (state for rule in equations.rules for state in rule.landed)
+        signs |= dict.fromkeys([*equations.algebraic, *landed], ANY)
         users = defaultdict(list)
         for node in self._moving:
             signs[node] = self._sign(node, [signs[arg] for arg in node.args])
@@ -139,13 +157,17 @@ class Signs:
         cones = self._cones()
         readers = defaultdict(list)
         for state, cone in cones.items():
-            for read in {equations.rates[state], *(arg for node in cone for arg in node.args)}:
+            ends = [equations.rates[state], *self._set_to[state]]
+            for read in {*ends, *(arg for node in cone for arg in node.args)}:
                 readers[read].append(state)
 
         waiting = list(equations.states)
         while waiting:
             state = waiting.pop()
-            if signs[state] == ANY or not self._rate_at_zero(state, cones[state], signs) & NEGATIVE:
+            if signs[state] == ANY:
+                continue
+            at_zero = self._rate_at_zero(state, cones[state], signs)
+            if not reduce(or_, (signs[value] for value in self._set_to[state]), at_zero) & NEGATIVE:
                 continue
             # What follows from this state may now have more signs, and so may its readers' rates.
             signs[state] = ANY

@@ -29,6 +29,7 @@ BELOW, ABOVE, ON, SLIDING, UNSET = -1.0, 1.0, 2.0, 3.0, 4.0
 
 JUMPS = ("less", "less_equal", "sign", "floor")
 KINKS = ("abs", "minimum", "maximum")
+_EQUALITIES = ("equal", "not_equal")
 
 # A pivot that has lost all but this share belongs to a surface that coincides with an earlier one.
 _COINCIDENT = 1e-9
@@ -59,6 +60,11 @@ class Surface:
         return self.level if self.anchor is None else self.level - self.anchor
 
     @property
+    def passed(self) -> Node:
+        """An input for the conditions of events: 1 just after a crossing, and else 0."""
+        return self.mode.graph.input(("passed", self.mode.label))
+
+    @property
     def tracked(self) -> Node:
         """What must stay within bounds for the mode to hold."""
         if self.weight is None:
@@ -84,39 +90,65 @@ def switches_of(equations: Equations) -> list[Node]:
 def with_modes(equations: Equations) -> tuple[Equations, list[Surface]]:
     """The equations with a state for each mode, and their surfaces, inner ones first.
 
-    Constraints keep their switches, since an algebraic state cannot jump between two steps.
+    Constraints keep their switches, since an algebraic state cannot jump between two steps. In the
+    condition of an event, a switch in t is a surface too, and so is an equality.
     """
-    graph, by_cell = equations.graph, equations.varying_by_cell()
-    wanted = set(switches_of(equations))
-    zero = graph.constant(0.0)
-    surfaces: dict[Hashable, tuple[Surface, float]] = {}
-    frozen: dict[Node, Node] = {}
-    extended = equations
-
-    for node in equations.nodes:
-        args = [frozen[arg] for arg in node.args]
-        frozen[node] = with_arguments(node, args)
-        if node not in wanted:
-            continue
-        level = args[0] if len(args) == 1 else args[1] - args[0]
-        # A switch that reads modes alone is constant within a step already.
-        if {equations.time, *equations.states}.isdisjoint(upstream([level])):
-            continue
-
-        key, slope = (level, 1.0) if node.op == "floor" else _direction(level)
-        if key not in surfaces:
-            mode = graph.input(f"mode {len(surfaces)}")
-            anchor = graph.input(f"anchor {len(surfaces)}") if node.op == "floor" else None
-            surfaces[key] = Surface(mode, anchor, level), slope
-            for state in [mode] if anchor is None else [mode, anchor]:
-                extended = extended.with_state(state, zero, node in by_cell)
-        if node.op in JUMPS:
-            surface, first_slope = surfaces[key]
-            frozen[node] = _held(node.op, surface, reversed_=slope * first_slope < 0)
-
+    finder = _Finder(equations)
+    frozen = finder.frozen(equations.nodes, set(switches_of(equations)))
     rates = {y: frozen[rate] for y, rate in equations.rates.items() if y not in equations.algebraic}
-    extended = replace(extended, rates=extended.rates | rates)
-    return _with_sliding(extended, [surface for surface, _ in surfaces.values()])
+
+    order = upstream(rule.when for rule in equations.rules if rule.when is not None)
+    tests = {node for node in order if node.op in JUMPS + _EQUALITIES and node.label is None}
+    # A value that is compared with itself is only asked whether it is defined.
+    frozen = finder.frozen(order, {node for node in tests if len(set(node.args)) == len(node.args)})
+    rules = [r if r.when is None else replace(r, when=frozen[r.when]) for r in equations.rules]
+
+    extended = finder.extended
+    extended = replace(extended, rates=extended.rates | rates, rules=tuple(rules))
+    return _with_sliding(extended, [surface for surface, _ in finder.surfaces.values()])
+
+
+class _Finder:
+    """Gathers the `surfaces`, each with the multiple of its `_direction`, and their states."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.extended = equations
+        self.surfaces: dict[Hashable, tuple[Surface, float]] = {}
+        self._by_cell = equations.varying_by_cell()
+        self._moving = {equations.time, *equations.states} - equations.held
+
+    def frozen(self, order: Sequence[Node], wanted: set[Node]) -> dict[Node, Node]:
+        """Each node, with the jumps among those `wanted` read from modes."""
+        frozen: dict[Node, Node] = {}
+        for node in order:
+            args = [frozen[arg] for arg in node.args]
+            frozen[node] = with_arguments(node, args)
+            if node not in wanted:
+                continue
+            level = args[0] if len(args) == 1 else args[1] - args[0]
+            if not self._moves(level):
+                continue
+            surface, is_reversed = self._surface(node, level)
+            if node.op not in KINKS:
+                frozen[node] = _held(node.op, surface, is_reversed)
+        return frozen
+
+    def _moves(self, level: Node) -> bool:
+        """A level that reads modes and held states alone is constant within a step already."""
+        return not self._moving.isdisjoint(upstream([level]))
+
+    def _surface(self, switch: Node, level: Node) -> tuple[Surface, bool]:
+        graph, count = level.graph, len(self.surfaces)
+        key, slope = (level, 1.0) if switch.op == "floor" else _direction(level)
+        if key not in self.surfaces:
+            mode = graph.input(f"mode {count}")
+            anchor = graph.input(f"anchor {count}") if switch.op == "floor" else None
+            self.surfaces[key] = Surface(mode, anchor, level), slope
+            for state in [mode] if anchor is None else [mode, anchor]:
+                per_cell = switch in self._by_cell
+                self.extended = self.extended.with_state(state, graph.constant(0.0), per_cell)
+        surface, first_slope = self.surfaces[key]
+        return surface, slope * first_slope < 0
 
 
 def _direction(level: Node) -> tuple[Hashable, float]:
@@ -153,6 +185,9 @@ def _held(op: str, surface: Surface, reversed_: bool) -> Node:
         return above.graph.apply("floor", surface.anchor) - _where(below, 1.0, 0.0)
     if op == "sign":
         return _where(above, 1.0, _where(below, -1.0, 0.0))
+    if op in _EQUALITIES:
+        is_there = ~(above | below) | _is(surface.passed, 1.0)
+        return is_there if op == "equal" else ~is_there
     return above if op == "less" else ~below
 
 

@@ -19,6 +19,8 @@ from multiscale.solvers.linalg.blocks import is_local
 from multiscale.solvers.numeric.equations import Equations, downstream, read_equations
 from multiscale.solvers.numeric.formulas import Formulas
 from multiscale.solvers.numeric.groups import Groups, with_logarithms
+from multiscale.solvers.numeric.memory import Memories, with_memories
+from multiscale.solvers.numeric.rules import lands
 from multiscale.solvers.numeric.signs import Signs, roots_of, with_safe_roots
 from multiscale.solvers.numeric.surfaces import Surface, switches_of, with_modes
 from multiscale.solvers.numeric.switches import has_constant_rate, time_switches
@@ -55,6 +57,8 @@ class System:
     surfaces : sequence of Surface
     allows_rounding : bool
         Whether the step raises a tolerance to what rounding does to the state.
+    memories : Memories, optional
+        Those of the events, in a System from `for_steps`.
 
     Attributes
     ----------
@@ -67,6 +71,8 @@ class System:
     states : int
         Their number, with each cell counted.
     formulas : Formulas
+    halts : bool
+        Whether a driver hands a run back after each event: see `legs.py`.
     """
 
     def __init__(
@@ -75,6 +81,7 @@ class System:
         equations: Equations,
         surfaces: Sequence[Surface] = (),
         allows_rounding: bool = False,
+        memories: Memories | None = None,
     ) -> None:
         self.model = model
         self.size = len(model.strata or ())
@@ -83,7 +90,9 @@ class System:
         self.parameters = tuple(node.label for node in equations.parameters)
         self.columns = tuple(node.label for node in equations.columns)
         self.states = len(self.shared) + len(self.cells) * self.size
-        self.formulas = Formulas(equations, self.size)
+        self.formulas = Formulas(equations, self.size, equations.held if memories else frozenset())
+        self.memories = memories
+        self.halts = bool(model.events and model.constraints) or lands(model)
         self.surfaces = surfaces
         self.allows_rounding = allows_rounding
         timed = equations.time in upstream(surface.level for surface in surfaces)
@@ -104,25 +113,30 @@ class System:
                 self._code[key] = make()
             return self._code[key]
 
-    def for_steps(self, groups: Groups = (), allows_rounding: bool = False) -> "System":
-        """The System that the drivers integrate: with safe roots and with modes, if it has any.
+    def for_steps(
+        self, groups: Groups = (), allows_rounding: bool = False, slots: int = 1
+    ) -> "System":
+        """The System that the drivers integrate: with safe roots, modes and memories of events.
 
-        `groups` are put in logarithmic form. What is added comes after the model's own states and
-        parameters.
+        `groups` are put in logarithmic form. A delayed event has room for so many `slots`. What is
+        added comes after the model's own states and parameters.
         """
-        key = ("for steps", groups, allows_rounding)
-        return self.code(key, lambda: self._for_steps(groups, allows_rounding))
+        key = ("for steps", groups, allows_rounding, slots)
+        return self.code(key, lambda: self._for_steps(groups, allows_rounding, slots))
 
-    def _for_steps(self, groups: Groups, allows_rounding: bool) -> "System":
+    def _for_steps(self, groups: Groups, allows_rounding: bool, slots: int) -> "System":
         own = self.formulas.equations
-        if not (groups or allows_rounding or roots_of(own) or switches_of(own)):
+        if not (groups or allows_rounding or own.rules or roots_of(own) or switches_of(own)):
             return self
         # A graph of its own, since other threads may be adding to the first.
         equations = with_safe_roots(read_equations(self.model))
         if groups:
             total = cell_map(self.model, Total(TIME)) if self.size else None
             equations = with_logarithms(equations, groups, total)
-        return System(self.model, *with_modes(equations), allows_rounding)
+        memories = None
+        if equations.rules:
+            equations, memories = with_memories(equations, slots)
+        return System(self.model, *with_modes(equations), allows_rounding, memories)
 
     @cached_property
     def signs(self) -> Signs:
@@ -130,11 +144,13 @@ class System:
 
     @cached_property
     def clocks(self) -> list[str]:
-        """The model's states that have a constant rate, and that some equation reads."""
+        """The model's states with a constant rate that some equation reads, and no event sets."""
         equations = self.formulas.equations
         # The graph rules out nearly every state, and is quicker to search than the expressions.
         moving = downstream(equations.nodes, [equations.time, *equations.states])
-        steady = (y for y, rate in equations.rates.items() if rate not in moving)
+        targets = {name for event in self.model.events for name in event.targets}
+        rates = equations.rates.items()
+        steady = (y for y, rate in rates if rate not in moving and y.label not in targets)
         read = moving.intersection(equations.nodes)
         return [y.label for y in steady if y in read and has_constant_rate(self.model, y.label)]
 
@@ -184,6 +200,7 @@ class _Structure:
         sections = (model.derivatives, model.constraints, model.definitions)
         self.key: tuple[Any, ...] = tuple(tuple(section.items()) for section in sections)
         self.key += (model.states, model.outputs, tuple(model.parameters), model.flows)
+        self.key += (model.begin, model.events)
         if strata := model.strata:
             labels = tuple(
                 (axis, strata.table[axis].itemsize, strata.table[axis].tobytes())

@@ -55,7 +55,12 @@ class WrittenOut:
         drift = [zero] * self.states
         if system.depends_on_time:
             drift = [row.get(0, zero) for row in differentiate(rates, [time])]
-        slopes = differentiate(rates, list(y), border=self.states > LARGEST_DENSE)
+        still = {node.label for node in system.formulas.still}
+        flags = system.by_state({name: name in still for name in system.shared + system.cells})
+        moving = y.copy()
+        for i in np.flatnonzero(self.joined(flags)):
+            moving[i] = graph.input(("unread", i))
+        slopes = differentiate(rates, list(moving), border=self.states > LARGEST_DENSE)
         for i, row in enumerate(slopes):
             row.setdefault(i, zero if i < self.states else graph.constant(-1.0))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multiscale.solvers.arithmetic.state import State, each, leaves, mapped
+from multiscale.solvers.numeric.rules import ONE_INSTANT, SAVED_LATE
 from multiscale.solvers.step import control, sizes
 from multiscale.solvers.step.control import Findings, Settings, Trial
 from multiscale.solvers.step.dynamics import Dynamics
@@ -41,6 +42,16 @@ class Run(NamedTuple):
     bends: tuple[State, ...]
 
 
+class Prepared(NamedTuple):
+    """Where a step begins, and its atol. With events, `until` and `halt` are those of `Fired`."""
+
+    y: State
+    watch: Watch | None
+    atol: State
+    until: Any = None
+    halt: Any = None
+
+
 class Examined(NamedTuple):
     """A step, the watch at its end, and what the rule for steps needs to know of it."""
 
@@ -68,23 +79,32 @@ def _with_mass(dynamics: Dynamics, values: State) -> State:
 
 def prepared(
     dynamics: Dynamics, t: Any, y: State, watch: Watch | None, settings: Settings
-) -> tuple[State, State]:
-    """The state with its switches on the side for a step from here, and that step's atol."""
+) -> Prepared:
+    """Put the switches on their side for a step from here, and fire an event if one is ready."""
     xp = dynamics.xp
+    atol = _atol(xp, watch, settings)
+    if not (dynamics.has_surfaces or dynamics.has_events):
+        return Prepared(y, watch, atol)
+
+    drift = atol
+    if watch is not None and dynamics.allows_rounding:
+        # Rounding alone must not seem to take a state off the surface on which it slides.
+        noise = each(lambda gross: _ROUNDING * settings.longest * gross, dynamics.gross(t, y))
+        _, drift = sizes.above_noise(xp, watch, y, atol, noise, settings.rtol, settings.refinement)
+    tolerance = control.tolerance(xp, y, drift, settings)
+    if not dynamics.has_events:
+        return Prepared(dynamics.settle(t, y, tolerance), watch, atol)
+
+    fired = dynamics.fire(t, y, tolerance)
+    if watch is not None:
+        watch = sizes.after_jump(xp, watch, y, fired.y)
+    return Prepared(fired.y, watch, _atol(xp, watch, settings), fired.until, fired.status)
+
+
+def _atol(xp: Any, watch: Watch | None, settings: Settings) -> State:
     if watch is None:
-        atol = settings.atol
-    else:
-        atol = mapped(xp.without_slope, sizes.tolerances(xp, watch, settings.rtol, settings.share))
-    if dynamics.has_surfaces:
-        drift = atol
-        if watch is not None and dynamics.allows_rounding:
-            # Rounding alone must not seem to take a state off the surface on which it slides.
-            noise = each(lambda gross: _ROUNDING * settings.longest * gross, dynamics.gross(t, y))
-            _, drift = sizes.above_noise(
-                xp, watch, y, atol, noise, settings.rtol, settings.refinement
-            )
-        y = dynamics.settle(t, y, control.tolerance(xp, y, drift, settings))
-    return y, atol
+        return settings.atol
+    return mapped(xp.without_slope, sizes.tolerances(xp, watch, settings.rtol, settings.share))
 
 
 def examine(
@@ -125,11 +145,12 @@ def _relaxed(dynamics: Dynamics, relax: Callable[[State], State], change: State)
 def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
     """Try one step, which ends at `stop` at the latest, and keep it or not."""
     xp, t0 = dynamics.xp, run.t
-    y0, atol = prepared(dynamics, t0, run.y, run.watch, settings)
+    y0, watch0, atol, until, halt = prepared(dynamics, t0, run.y, run.watch, settings)
     first = xp.equal(run.steps, 0.0)
     opening = control.first_size(xp, t0, y0, rates_of(dynamics, t0, y0), atol, settings)
     proposed = xp.where(first, opening, run.size)
-    t1 = xp.where(t0 + proposed > stop * (1 - _NEAR_THE_STOP), stop, t0 + proposed)
+    limit = stop if until is None else xp.where(t0 < until, xp.minimum(until, stop), stop)
+    t1 = xp.where(t0 + proposed > limit * (1 - _NEAR_THE_STOP), limit, t0 + proposed)
     if dynamics.has_surfaces:
         t1 = xp.where(run.reach > 0, xp.minimum(t0 + run.reach, t1), t1)
 
@@ -137,17 +158,39 @@ def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
     allowed = control.tolerance(xp, y0, atol, settings)
     scales = mapped(partial(xp.maximum, sizes.LEAST_TOLERANCE), allowed)
     taken = step(dynamics, t0, t1, y0, scales)
-    y1, bends, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, run.watch, settings)
+    y1, bends, watch, findings = examine(dynamics, t0, t1, y0, taken, atol, watch0, settings)
     trial = Trial(t0, t1, findings, proposed, run.steps + 1, may_grow=first | (run.kept > 0))
-    keep, t, size, reach, status = control.decide(xp, trial, stop, settings)
+    decision = control.decide(xp, trial, stop, settings)
+    if until is not None:
+        decision = control.postponed(xp, decision, trial, until, halt, settings)
+    keep, t, size, reach, status = decision
 
-    before = iter(leaves((y0, run.watch)))
+    before = iter(leaves((y0, watch0)))
     y, watch = mapped(lambda new: xp.where(keep, new, next(before)), (y1, watch))
     kept = xp.where(keep, 1.0, 0.0)
     return Run(status, trial.steps, kept, t, size, reach, y, watch, t0, y0, bends)
 
 
-def state_at(xp: Any, run: Run, t: Any, lowest: State) -> State:
-    """The solution within the last step, if that was kept."""
+def state_at(xp: Any, run: Run, t: Any, settings: Settings, has_events: bool) -> State:
+    """The solution within the last step, if that was kept. With events, t is `saved_late`."""
+    if has_events:
+        t = on_time(xp, t, run.t0, settings)
     y = interpolate((t - run.t0) / (run.t - run.t0), run.y0, run.y, run.bends)
-    return control.lifted(xp, y, lowest)
+    if has_events:
+        y = kept_exact(xp, y, run.y0, run.y)
+    return control.lifted(xp, y, settings.lowest)
+
+
+def on_time(xp: Any, late: Any, t0: Any, settings: Settings) -> Any:
+    """The time of a point that is `saved_late` by the step from t0, or t0 if it was before that."""
+    return xp.maximum(late - (SAVED_LATE * ONE_INSTANT * late + settings.lag), t0)
+
+
+def kept_exact(xp: Any, y: State, y0: State, y1: State) -> State:
+    """A state that a step has not moved keeps every digit, since it may be a flag or a count."""
+
+    def shown(value: Any, start: Any, end: Any) -> Any:
+        is_rounding = xp.less_equal(xp.abs(value - start), _ROUNDING * xp.abs(start))
+        return xp.where(xp.equal(start, end) & is_rounding, start, value)
+
+    return each(shown, y, y0, y1)

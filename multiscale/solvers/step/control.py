@@ -45,6 +45,16 @@ class Status(IntEnum):
     ARRIVED = 1
     SINGULAR = 2
     OUT_OF_STEPS = 3
+    # The numbers between are those of a run that a sweep could not start, or that it doubts.
+    # A layer that an event starts has these two faults as well.
+    NO_REST = 5
+    OTHER_BRANCH = 6
+    PILED_UP = 9
+    BAD_EVENT = 10
+    # A delayed event was triggered while all its slots were taken.
+    NO_SLOT = 11
+    # An event has fired after which the run needs a new leg. No result has this.
+    JUMPED = 12
 
 
 class Settings(NamedTuple):
@@ -64,6 +74,8 @@ class Settings(NamedTuple):
         After so many steps, a run with the default atol that has got nowhere is out of steps.
     strictness : float
         1, or 0 to keep every step whatever its error.
+    lag : float
+        How much later than its share of t a point is saved, if there are events.
     atol, lowest : State
         For each state, the atol that was given, and a bound below: 0, ONE_SIDED or minus infinity.
     """
@@ -76,13 +88,14 @@ class Settings(NamedTuple):
     refinement: Any
     patience: Any
     strictness: Any
+    lag: Any
     atol: State
     lowest: State
 
     @classmethod
     def of(cls, rtol: float, atol: State, longest: float, max_steps: int) -> "Settings":
         """With no bound on any state."""
-        numbers = (rtol, rtol ** (2 / 3), longest, max_steps, first_share(rtol), 1, np.inf, 1)
+        numbers = (rtol, rtol ** (2 / 3), longest, max_steps, first_share(rtol), 1, np.inf, 1, 0)
         lowest = each(lambda values: 0 * values - np.inf, atol)
         return cls._make([*map(np.float64, numbers), atol, lowest])
 
@@ -226,6 +239,21 @@ def decide(
     moves = size > VANISHED_RELATIVE * t + VANISHED_ABSOLUTE
     status = xp.where(moves, status, float(Status.SINGULAR))
     return Decision(keep, t, size, reach, xp.where(t >= stop, float(Status.ARRIVED), status))
+
+
+def postponed(
+    xp: Arithmetic, decision: Decision, trial: Trial, until: Any, halt: Any, settings: Settings
+) -> Decision:
+    """The decision, unless events are still to fire at the start of the step.
+
+    `until` and `halt` are those of `Fired`. The step is then dropped, whatever its error.
+    """
+    spent = xp.where(trial.steps >= settings.max_steps, float(Status.OUT_OF_STEPS), halt)
+    waits = xp.less_equal(until, trial.t0)
+    t = xp.where(waits, trial.t0, decision.t)
+    size = xp.where(waits, trial.proposed, decision.size)
+    reach = xp.where(waits, 0.0, decision.reach)
+    return Decision(decision.keep & ~waits, t, size, reach, xp.where(waits, spent, decision.status))
 
 
 def _root(xp: Arithmetic, error: Any, order: Any) -> Any:

@@ -11,6 +11,7 @@ from multiscale.solvers.linalg.bordered import Bordered
 from multiscale.solvers.linalg.unrolled import Row, dense_solver, diagonal_lu
 from multiscale.solvers.numeric.formulas import Point
 from multiscale.solvers.numeric.system import Constants, System
+from multiscale.solvers.step.firing import Fired, Firing
 from multiscale.solvers.step.switching import Span, Switching
 
 Solve = Callable[[State], State]
@@ -30,6 +31,7 @@ class Dynamics(Protocol):
     xp: Arithmetic
     mass: State | None
     has_surfaces: bool
+    has_events: bool
     allows_rounding: bool
 
     def field(self, t: Any, y: State) -> State: ...
@@ -48,12 +50,19 @@ class Dynamics(Protocol):
     def settle(self, t: Any, y: State, tolerance: State) -> State:
         """`Switching.settle`, if the model `has_surfaces`."""
 
+    def fire(self, t: Any, y: State, tolerance: State) -> Fired:
+        """`Firing.fire`, in place of `settle` if the model `has_events`."""
+
     def review(self, span: Span) -> tuple[State, Any]:
         """`Switching.review`, if the model `has_surfaces`."""
 
 
 def switching_of(system: System) -> Switching:
     return system.code("switching", lambda: Switching(system.formulas, system.surfaces))
+
+
+def firing_of(system: System) -> Firing:
+    return system.code("firing", lambda: Firing(system, switching_of(system)))
 
 
 def finite_or_zero(xp: Arithmetic, slope: Any) -> Any:
@@ -87,6 +96,7 @@ class FormulaDynamics:
         self.xp = xp
         self.mass = system.mass if system.model.constraints else None
         self.has_surfaces = bool(system.surfaces)
+        self.has_events = system.memories is not None
         self.allows_rounding = system.allows_rounding
         self._system = system
         self._constants = constants
@@ -106,6 +116,9 @@ class FormulaDynamics:
 
     def settle(self, t: Any, y: State, tolerance: State) -> State:
         return switching_of(self._system).settle(self.xp, self._point(t, y), tolerance)
+
+    def fire(self, t: Any, y: State, tolerance: State) -> Fired:
+        return firing_of(self._system).fire(self.xp, self._point(t, y), tolerance)
 
     def review(self, span: Span) -> tuple[State, Any]:
         t0, t1 = (self._point(t, span.y0).t for t in (span.t0, span.t1))

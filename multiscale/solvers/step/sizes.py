@@ -115,6 +115,22 @@ def above_noise(
     return watch._replace(errors=each(carried, watch.errors, atol, floors)), floors
 
 
+def after_jump(xp: Arithmetic, watch: Watch, before: State, after: State) -> Watch:
+    """A state that an event sets is no longer low. One that it sets to 0 has no size, as at a start."""
+
+    def new_size(size: Any, old: Any, new: Any) -> Any:
+        own = xp.where(xp.equal(new, 0.0), 0.0, larger(xp, xp.abs(size), xp.abs(new)))
+        return xp.where(xp.equal(old, new), size, own)
+
+    def new_error(error: Any, old: Any, new: Any) -> Any:
+        # What is set to a multiple of itself keeps its error.
+        is_fresh = xp.equal(new, 0.0) | xp.less(_AMPLIFIED * xp.abs(old), xp.abs(new))
+        return xp.where(is_fresh & xp.not_equal(old, new), xp.minimum(error, 0.0), error)
+
+    sizes = each(new_size, watch.sizes, before, after)
+    return watch._replace(sizes=sizes, errors=each(new_error, watch.errors, before, after))
+
+
 def after_step(
     xp: Arithmetic, watch: Watch, step: Ends, atol: State, rtol: Any, lowest: State
 ) -> Watch:

@@ -77,6 +77,7 @@ class Switching:
         self._evaluate = equations.evaluate
 
         held = {state for surface in surfaces for state in (surface.mode, surface.anchor)}
+        held |= equations.held
         self._moving = [equations.time, *(y for y in equations.states if y not in held)]
         self._velocity = {x: equations.graph.input(("velocity", x.label)) for x in self._moving}
         self._tracked = [surface.tracked for surface in surfaces]
@@ -85,10 +86,8 @@ class Switching:
     def settle(self, xp: Arithmetic, point: Point, tolerance: State) -> State:
         """The state with the modes in which a step from this point is to be taken."""
         given = self._formulas.given(point)
-        reach = self._formulas.by_node(each(lambda size: _ASTRAY * size, tolerance))
-        reach[self._moving[0]] = _ROUNDING * point.t
         for surface in self._surfaces:
-            self._follow_jumps(xp, surface, given, self._box(given, reach))
+            self._follow_jumps(xp, surface, given, tolerance)
 
         # A solution that has come to a surface which pulls from both sides may stay on it.
         before = {surface: given[surface.mode] for surface in self._surfaces}
@@ -119,10 +118,23 @@ class Switching:
                 given[surface.mode] = xp.where(sliding, xp.where(at_rest, ON, held), mode)
         return self._as_state(xp, given)
 
-    def _follow_jumps(self, xp: Arithmetic, surface: Surface, given: Given, box: Given) -> None:
+    def _heights(self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State) -> Interval:
+        """Over the surface, of all the points that the tolerance cannot tell from this one."""
+        time = self._moving[0]
+        reach = self._formulas.by_node(each(lambda size: _ASTRAY * size, tolerance))
+        box = self._box(given, reach | {time: _ROUNDING * given[time]})
+        return as_interval(self._evaluate(Intervals(xp), surface.height, box))
+
+    def is_near(self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State) -> Any:
+        height = self._heights(xp, surface, given, tolerance)
+        return xp.less_equal(height.low, 0.0) & xp.less_equal(0.0, height.high)
+
+    def _follow_jumps(
+        self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State
+    ) -> None:
         """Read the mode from the level: at the start, and where that is far from its side."""
         mode = given[surface.mode]
-        height = as_interval(self._evaluate(Intervals(xp), surface.height, box))
+        height = self._heights(xp, surface, given, tolerance)
         low, high = _bounds(xp, surface, xp.where(xp.less_equal(ON, mode), ON, mode))
         off_its_side = xp.less_equal(height.high, low) | xp.less_equal(high, height.low)
         off_the_surface = xp.less(height.high, 0) | xp.less(0, height.low) | xp.equal(mode, UNSET)
@@ -186,6 +198,11 @@ class Switching:
 
     def _as_state(self, xp: Arithmetic, given: Given) -> State:
         return self._formulas.as_state(xp, [given[y] for y in self._formulas.equations.states])
+
+
+def has_passed(xp: Arithmetic, arrived: Any, settled: Any) -> Any:
+    """1 if the last step has ended by crossing a surface, given its mode before and after `settle`."""
+    return xp.where(xp.equal(xp.abs(arrived), _FRESH) | xp.equal(arrived * settled, -1.0), 1.0, 0.0)
 
 
 def _bounds(xp: Arithmetic, surface: Surface, mode: Any) -> tuple[Any, Any]:
