@@ -12,7 +12,8 @@ from multiscale.errors import AccuracyWarning
 from multiscale.formats.provenance import attributes
 from multiscale.model.model import Model, check_model
 from multiscale.solvers.global_error import checked_solve
-from multiscale.solvers.integrate import MAX_STEPS, Path, integrate
+from multiscale.solvers.integrate import MAX_STEPS, Path
+from multiscale.solvers.landing import solve_from_start
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.options import (
     check_tolerances,
@@ -21,7 +22,6 @@ from multiscale.solvers.options import (
     read_times,
     recorded_tolerances,
 )
-from multiscale.solvers.start import start_of
 
 if TYPE_CHECKING:
     import diffrax
@@ -95,11 +95,10 @@ def simulate(
     driver = read_driver(form, driver, chosen)
 
     ordered, position = np.unique(wanted - model.begin, return_inverse=True)
-    start = start_of(model)
 
     def solve(times: np.ndarray, rtol: float) -> Path:
         settings: dict[str, Any] = {"max_steps": max_steps, "driver": driver, "solver": chosen}
-        return integrate(form, start, times, rtol=rtol, atol=atol, **settings)
+        return solve_from_start(form, times, rtol=rtol, atol=atol, **settings)
 
     if atol is None:
         path, finest = checked_solve(solve, form, ordered, rtol)

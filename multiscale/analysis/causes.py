@@ -13,6 +13,7 @@ import sympy as sp
 
 from multiscale.analysis.rest import rightmost_eigenvalue
 from multiscale.model import nodes
+from multiscale.model.clock import shown_time
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field
 from multiscale.reduction.reduce import ReducedModel
@@ -38,8 +39,8 @@ class Amplification:
 
     exponent: float
     in_layer: bool
-    begin: float
-    end: float
+    begin: str
+    end: str
 
     @property
     def is_hopeless(self) -> bool:
@@ -53,7 +54,7 @@ class Amplification:
                 f"where a disturbance of the order of eps grows by a factor of {factor}."
             )
         return (
-            f"The reduced solution is unstable from t = {self.begin:.3g} to {self.end:.3g}, as at "
+            f"The reduced solution is unstable from t = {self.begin} to {self.end}, as at "
             f"an equilibrium that repels. A disturbance grows by a factor of {factor} "
             f"(e^{self.exponent:.0f}) there, and the constant of the bound is as large."
         )
@@ -83,8 +84,9 @@ def _growth(follower: Follower, end: float, in_layer: bool) -> Amplification:
     integral = np.cumsum([0.0, *(np.diff(path.times) * (rates[1:] + rates[:-1]) / 2)])
     last = int(np.argmax(integral - np.minimum.accumulate(integral)))
     first = int(np.argmin(integral[: last + 1]))
-    begin, end = path.times[[first, last]] if len(path.times) else (0.0, 0.0)
-    return Amplification(float(integral[last] - integral[first]), in_layer, begin, end)
+    ends = path.times[[first, last]] if len(path.times) else (0.0, 0.0)
+    since, until = (shown_time(path.model, time) for time in ends)
+    return Amplification(float(integral[last] - integral[first]), in_layer, since, until)
 
 
 def switch_on_path(reduced: ReducedModel) -> str | None:

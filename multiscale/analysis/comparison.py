@@ -11,12 +11,13 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
-from multiscale.reduction.composite import layers_of, with_layers
+from multiscale.reduction.composite import first_after, layers_of, with_layers
+from multiscale.reduction.events import times_move
 from multiscale.reduction.reduce import ReducedModel
-from multiscale.reduction.stage import known_sizes
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
+from multiscale.solvers.landing import AT_THE_START
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
@@ -24,6 +25,8 @@ from multiscale.solvers.numeric.form import NumericalForm, Values
 DECAYED = 27.0
 STEPS = 200_000
 _MOST_STOPS = 256
+# The layer after an event is sampled at so many times.
+_SAMPLES_AFTER_AN_EVENT = 48
 
 
 def at_eps(model: Model, small: tuple[str, ...], eps: float) -> Model:
@@ -34,9 +37,13 @@ def at_eps(model: Model, small: tuple[str, ...], eps: float) -> Model:
 
 @dataclass(frozen=True)
 class Solutions:
-    """By name, with `times` as the last axis. `slow` has the errors of the slow sums."""
+    """By name, with `times` as the last axis. `slow` has the errors of the slow sums.
+
+    `ages` has the time since the last event, or since the start.
+    """
 
     times: np.ndarray
+    ages: np.ndarray
     full: Values
     reduced: Values
     composite: Values
@@ -50,9 +57,11 @@ class Comparison:
     def __init__(self, reduced: ReducedModel, candidate: Model | None = None) -> None:
         self.reduced, self.candidate, self.full = reduced, candidate, reduced.full
         self.end = self.full._horizon()
-        self.hints = known_sizes(reduced._stages)
+        self.hints = reduced._course.sizes()
+        self.events = np.array([jump.time for jump in reduced._course.jumps])
+        self.times_move = times_move(self.full)
         # The bounds may have found a narrow peak, which these solves must not step over either.
-        stops = reduced._survey.stops
+        stops = reduced._course.stops
         self._stops = stops[:: 1 + len(stops) // _MOST_STOPS]
         self._followers: dict[tuple[int, float], Follower] = {}
         self.names = self.full.states if candidate is None else shared_names(self.full, candidate)
@@ -77,8 +86,22 @@ class Comparison:
 
     def layer_span(self) -> float:
         """The time, in units of the largest eps, after which no layer can be seen."""
-        slowest = self.reduced._stages[-1].layer.duration / 2
-        return max(slowest, DECAYED / float(self.reduced._validity.rates[0]))
+        course = self.reduced._course
+        layers = [self.reduced._stages[-1].layer, *(jump.layers[-1][0] for jump in course.jumps)]
+        rate = min(float(survey.rates[0]) for survey in course.surveys)
+        return max(*(layer.duration / 2 for layer in layers), DECAYED / rate)
+
+    def shortest_stretch(self) -> float:
+        """The least time that a layer has before the next event. Without events, the horizon."""
+        gaps = np.diff(self.events[self.events > AT_THE_START], prepend=0.0)
+        return float(gaps.min(initial=self.end))
+
+    def away_from_events(self, times: np.ndarray, window: float) -> np.ndarray:
+        """Where the two models have fired the same events, as far as a `window` can tell."""
+        away = np.ones(len(times), bool)
+        for time in self.events if self.times_move else ():
+            away &= np.abs(times - time) >= window
+        return away
 
     def _layers(self, eps: float) -> list[tuple[Layer, float]]:
         sources = [self.at(stage.source, eps) for stage in self.reduced._stages]
@@ -88,7 +111,7 @@ class Comparison:
         return at_eps(model, self.full.small, eps)
 
     def times(self, eps: float, extra: tuple[float, ...] = ()) -> np.ndarray:
-        """Times across the horizon, inside each layer, and just after each switch."""
+        """Times across the horizon, inside each layer, and just after each switch and each event."""
         count = POINTS * (1 if self.full.strata else 4)
         layers = self._layers(eps)
         parts = [np.array(extra)]
@@ -102,6 +125,8 @@ class Comparison:
         if (switches := NumericalForm(self.full).switch_times(0.0, self.end, start)) is not None:
             after = eps * self.layer_span() * np.geomspace(1e-3, 1, 8)
             parts.append((switches[1:-1, None][:32] + after).ravel())
+        ages = eps * self.layer_span() * np.geomspace(1e-4, 2, _SAMPLES_AFTER_AN_EVENT)
+        parts.append((self.events[:, None] + np.concatenate([[0], ages, extra])).ravel())
         return np.sort(np.minimum(np.concatenate(parts), self.end))
 
     def solve(
@@ -120,9 +145,14 @@ class Comparison:
         def solve(model: Model) -> Path:
             return self.solve(model, eps, times, rtol, steps)
 
-        full, outputs = solve(self.full), solve(self.reduced).outputs()
+        full, path = solve(self.full), solve(self.reduced)
+        outputs = path.outputs()
         outer = {name: outputs[name] for name in self.full.states}
-        composite = with_layers(outer, self._layers(eps), times, rtol)
+        composite = with_layers(outer, self._layers(eps), path, rtol)
+        ages = times.copy()
+        for jump in path.jumps:
+            first = first_after(path, jump.time)
+            ages[first:] = np.maximum(times[first:] - jump.time, 0.0)
 
         def observe(states: Values, expressions: Mapping[str, sp.Expr]) -> Values:
             return replace(full, states=states).evaluate(expressions)
@@ -141,7 +171,7 @@ class Comparison:
         for name, total in self.sums.items():
             parts = observe(full.states, {str(term): term for term in sp.Add.make_args(total)})
             sizes[name] = sum(float(np.abs(values).max()) for values in parts.values())
-        return Solutions(times, exact, ours, joined, slow, sizes)
+        return Solutions(times, ages, exact, ours, joined, slow, sizes)
 
 
 def shared_names(full: Model, candidate: Model) -> tuple[str, ...]:

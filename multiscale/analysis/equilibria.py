@@ -14,6 +14,7 @@ from multiscale.analysis.steady.roots import Root, distinct_roots
 from multiscale.analysis.steady.search import search
 from multiscale.errors import InputError, ReductionError, SolveError
 from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.event_checks import refuse_events
 from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
@@ -70,6 +71,7 @@ def equilibria(model: Model) -> Equilibria:
     [(0, False), (1000000000, True)]
     """
     check_model(model)
+    refuse_events(model)
     if NumericalForm(model).system.depends_on_time:
         raise InputError(
             f"'{model.name}' depends on t, so it has no equilibria. Replace t by a parameter."

@@ -77,7 +77,7 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
         rate, holds = float(validity.rates[i]), None if validity.failure else True
         detail = (
             f"{bounded}: every fast mode decays. The smallest rate that was met is "
-            f"{rate:.4g}/eps, at t = {validity.times[i]:.4g}."
+            f"{rate:.4g}/eps, at t = {validity.shown(validity.times[i], 4)}."
         )
         attracting = _hypothesis("attracting", holds, detail, rate)
     if validity.undecided:
@@ -86,13 +86,15 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
         detail = f"{bounded}: the layer's Jacobian has no zero eigenvalue across the manifold."
         isolated = _hypothesis("isolated", True if validity.kind else attracting.holds, detail)
     else:
-        detail = (
-            f"The layer's Jacobian is singular across the manifold at t = {validity.until:.7g}."
-        )
+        when = validity.shown(validity.until or 0.0)
+        detail = f"The layer's Jacobian is singular across the manifold at t = {when}."
         isolated = _hypothesis("isolated", False, detail)
     ends = (describe(stage.layer.end(), stage.layer) for stage in reduced._stages)
     end = "; the next, slower one at ".join(ends)
-    basin = _hypothesis("basin", True, f"Integrated from the start, the layer ends at {end}.")
+    detail = f"Integrated from the start, the layer ends at {end}."
+    if count := len(reduced._course.jumps):
+        detail += f" Each layer that events start, {count:,} in all, ends on the manifold too."
+    basin = _hypothesis("basin", True, detail)
     return [_hypothesis("smooth", *_smoothness(reduced)), isolated, attracting, basin]
 
 
@@ -122,8 +124,8 @@ def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
     for stage in reduced._stages:
         if jumps := fast_jumps(stage):
             return False, (
-                f"A fast term jumps at t = {jumps[0]:.7g}. The reduced model misses the new layer "
-                "that starts there. Verify each stretch between the jumps on its own."
+                f"A fast term jumps at t = {validity.shown(jumps[0])}. The reduced model misses the "
+                "new layer that starts there. Verify each stretch between the jumps on its own."
             )
         flips = _crossed(path, layer_field(stage.source).values(), jumps_only=True)
         if on_state := [switch for switch in flips if switch.has(*states)]:
@@ -132,7 +134,8 @@ def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
                 "start a new layer. Replace it by a smooth step, or stop before it flips."
             )
     if (time := _first_singular(full, path, validity.until)) is not None:
-        return None, f"The equations have no finite derivative on the path at t = {time:.4g}."
+        when = validity.shown(time, 4)
+        return None, f"The equations have no finite derivative on the path at t = {when}."
     detail = "Sampled: the equations and their derivatives are finite along the path"
     if not (flips := _crossed(path, inlined_field(full).values(), jumps_only=False)):
         return True, f"{detail}."

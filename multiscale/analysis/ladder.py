@@ -20,6 +20,9 @@ _DEEPEST = 1e-12
 # A relative error below the first figure has gone to zero. One that is above its trend by the
 # second factor has stalled.
 _VANISHED, _STALLED = 2e-5, 10.0
+# A time is held to this share, after the few roundings that it goes through. The time since an
+# event is a difference of two, and is held to the second.
+_TIME_ROUNDING, _SAME_AGE = 1e-15, 1e-9
 
 Progress = Callable[[str], None]
 
@@ -54,7 +57,7 @@ def automatic_eps(comparison: Comparison) -> list[float]:
     full = comparison.full
     per_decade = (comparison.reduced.order + 1) * len(full.small)
     own = full.parameters[full.small[0]]
-    highest = min(comparison.end / 10 / comparison.layer_span(), max(0.1, own))
+    highest = min(comparison.shortest_stretch() / 10 / comparison.layer_span(), max(0.1, own))
     top = np.floor(per_decade * np.log10(highest) + 1e-9)
     rungs = range(MOST_RUNGS * len(full.small))
     return [float(f"{10 ** ((top - i) / per_decade):.3g}") for i in rungs]
@@ -87,7 +90,7 @@ class Ladder:
         self._rungs: dict[float, _Rung | None] = {}
 
         wanted = automatic_eps(comparison) if given is None else sorted(set(given), reverse=True)
-        self.t_b = min(wanted[0] * comparison.layer_span(), comparison.end / 10)
+        self.t_b = min(wanted[0] * comparison.layer_span(), comparison.shortest_stretch() / 10)
         self.eps: list[float] = []
         for eps in wanted:
             if given is None and len(self.eps) >= FEWEST_RUNGS and self._done():
@@ -193,16 +196,19 @@ class Ladder:
             }
             for kind in self.kinds
         }
+        for name, jitter in _jitter(tight).items() if len(self.comparison.events) else ():
+            noise["composite"][name] += jitter
         if not all(np.isfinite(list(sizes.values())).all() for sizes in noise.values()):
             raise SolveError("The reduced solution is not finite everywhere.")
         return _Rung(errors, noise, largest)
 
     def _differences(self, s: Solutions) -> dict[str, Values]:
-        late = np.s_[..., np.searchsorted(s.times, self.t_b) :]
+        away = self.comparison.away_from_events(s.times, self.t_b)
+        late = away & (s.ages >= self.t_b * (1 - _SAME_AGE))
         return {
-            "slow": s.slow,
-            "composite": {name: s.full[name] - s.composite[name] for name in s.full},
-            "outer": {name: s.full[name][late] - s.reduced[name][late] for name in s.full},
+            "slow": {name: values[..., away] for name, values in s.slow.items()},
+            "composite": {n: (s.full[n] - s.composite[n])[..., away] for n in s.full},
+            "outer": {n: (s.full[n] - s.reduced[n])[..., late] for n in s.full},
         }
 
     def _largest(self, by_name: Mapping[str, float], relative: bool) -> float:
@@ -271,6 +277,14 @@ class Ladder:
             return not rung or tolerance < MARGIN * self._largest(rung.noise["composite"], False)
 
         return largest_within(within, self.eps, self.expected, 1e-3, is_hopeless)
+
+
+def _jitter(s: Solutions) -> dict[str, float]:
+    """What the rounding of t does to each state, in a thin layer long after the start."""
+    within = np.flatnonzero(np.diff(s.ages) > _SAME_AGE * s.ages[1:])
+    share = _TIME_ROUNDING * s.times[within] / np.diff(s.ages)[within]
+    layers = {name: s.composite[name] - s.reduced[name] for name in s.full}
+    return {name: magnitude(np.diff(added)[..., within] * share) for name, added in layers.items()}
 
 
 def largest_within(

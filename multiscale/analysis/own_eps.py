@@ -39,7 +39,8 @@ class OwnEps:
     time_constant : float
         Of the slowest layer at its end, in the model's time.
     layer_ends : float or None
-        None if the layer outlasts the horizon. The errors are then those at the horizon.
+        None if the layer outlasts the horizon. The errors are then those at the horizon. With
+        events, the layer after each lasts as long at most as from the start to this time.
     error, state : float, str
         The largest of `errors`, and whose it is.
     errors : dict
@@ -138,8 +139,8 @@ def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
     width = eps ** (reduced.full.small.index(slowest.eps) + 1)
     return OwnEps(
         eps=eps,
-        time_constant=width / reduced._survey.first_rate,
-        layer_ends=own.begins,
+        time_constant=width / reduced._course.slowest_rate,
+        layer_ends=None if own.begins is None else reduced.begin + own.begins,
         error=own.worst,
         state=max(own.errors, key=own.errors.__getitem__),
         errors=own.errors,
@@ -160,13 +161,19 @@ def _solved(comparison: Comparison, eps: float, dying: set[str]) -> _After | Non
 
 def _after_layer(solutions: Solutions, dying: set[str]) -> _After:
     """A `dying` state has no size after the layer, so it keeps that of the whole path."""
-    full, times = solutions.full, solutions.times
+    # In the order of their ages, the layers after all events lie at the front together.
+    order = np.argsort(solutions.ages, kind="stable")
+    times = solutions.ages[order]
+    full, composite, reduced = (
+        {name: values[..., order] for name, values in paths.items()}
+        for paths in (solutions.full, solutions.composite, solutions.reduced)
+    )
 
     def over_cells(values: np.ndarray) -> np.ndarray:
         return np.abs(np.atleast_2d(values)).max(axis=0)
 
     values = {name: over_cells(full[name]) for name in full}
-    layer = {name: over_cells(solutions.composite[name] - solutions.reduced[name]) for name in full}
+    layer = {name: over_cells(composite[name] - reduced[name]) for name in full}
 
     def first_without(allowed: Mapping[str, float]) -> int:
         lasts = np.any([layer[name] > allowed[name] for name in full], axis=0)
@@ -184,13 +191,13 @@ def _after_layer(solutions: Solutions, dying: set[str]) -> _After:
     ended = first_without(whole)
     if ended < len(times):
         share = max(
-            _OF_THE_ERROR * max(errors(solutions.composite, ended).values()), _SMALLEST_ERROR
+            _OF_THE_ERROR * max(errors(composite, ended).values()), _SMALLEST_ERROR
         )
         finer = first_without({n: min(whole[n], share * size) for n, size in sizes(ended).items()})
         # The finer end is only for a fair error, and must leave something to measure it on.
         ended = max(ended, min(finer, int(np.searchsorted(times, times[-1] / 2))))
     begins = float(times[ended]) if ended < len(times) else None
-    return _After(begins, errors(solutions.reduced, ended))
+    return _After(begins, errors(reduced, ended))
 
 
 def _zero_on_path(comparison: Comparison) -> list[str]:

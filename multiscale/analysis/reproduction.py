@@ -16,6 +16,7 @@ from multiscale.analysis.steady.uninfected import uninfected_equilibrium
 from multiscale.errors import InputError, suggest
 from multiscale.model.calculus import dependence
 from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.event_checks import refuse_events
 from multiscale.model.model import Model, check_model
 from multiscale.model.printer import to_text
 from multiscale.model.reading import read_names
@@ -92,6 +93,7 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
     (2.0, b/g)
     """
     check_model(model)
+    refuse_events(model)
     names = read_names(infected, "infected")
     for name in names or ("",):
         if name not in model.derivatives:

@@ -60,6 +60,8 @@ class LongRun:
 def long_run(reduced: ReducedModel, small: float) -> LongRun:
     """`small` is a value of eps well inside the asymptotic range."""
     full, stages = reduced.full, reduced._stages
+    if full.events:
+        return LongRun(None, "The model has events, so it has no equilibrium to assess.")
     if NumericalForm(full).system.depends_on_time:
         return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
     limit, hints = stages[-1].reduced, hints_of(stages)

@@ -82,10 +82,12 @@ class Verdict:
             raise ReductionError(f"There is no reduced solution on the horizon. {self.reason}")
         eps = read_number(self.model.parameters[self.model.small[0]] if eps is None else eps, "eps")
         comparison = Comparison(self.reduced, self.against)
-        times = np.unique(comparison.times(eps))
+        # Times that differ only since the start would be one on the model's own axis.
+        shown = np.unique(self.model.begin + comparison.times(eps))
+        times = shown - self.model.begin
         found = comparison.solutions(eps, times, rtol := 1e-9)
         kinds = ["full", "reduced", "composite"]
-        parts = [labelled(self.model, times, getattr(found, kind)) for kind in kinds]
+        parts = [labelled(self.model, shown, getattr(found, kind)) for kind in kinds]
         joined = xr.concat(parts, "solution", coords="minimal", compat="override")
         return joined.assign_coords(solution=kinds).assign_attrs(
             attributes(self.model), eps=eps, order=self.order, rtol=rtol

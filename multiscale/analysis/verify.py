@@ -40,6 +40,11 @@ def find_verdict(
     if against is not None:
         check_model(against)
         shared_names(model, against)
+        if against.begin != model.begin:
+            raise InputError(
+                f"'{against.name}' begins at t = {against.begin:g}, and '{model.name}' at "
+                f"{model.begin:g}. Give both one `begin`."
+            )
 
     result = Verdict(
         model=model,
@@ -63,7 +68,7 @@ def find_verdict(
 
     validity = reduced._validity
     result = replace(
-        result, reduced=reduced, valid_until=validity.until, valid_until_kind=validity.kind
+        result, reduced=reduced, valid_until=reduced.valid_until, valid_until_kind=validity.kind
     )
     if validity.until is not None or validity.failure:
         return _cut_short(result, reduced, found)
@@ -142,7 +147,7 @@ def _measured(
         bounds={kind: ladder.bound(kind) for kind in KINDS},
         stability=run.stability,
         eps=tuple(ladder.eps),
-        t_b=ladder.t_b,
+        t_b=model.begin + ladder.t_b,
         _rtol=tuple(map(ladder.rtol.get, ladder.eps)),
         error=ladder.error(own),
         relative_errors=ladder.relative_errors(own),
@@ -173,6 +178,12 @@ def _notes(ladder: Ladder, own: float, stability: Stability) -> list[str]:
         notes.append(f"At the model's own eps = {own:g} the equilibrium is no longer stable.")
     if missing := [name for name in comparison.full.states if name not in comparison.names]:
         notes.append(f"Not compared, since the given reduction lacks them: {', '.join(missing)}.")
+    if comparison.times_move:
+        notes.append(
+            "The two models fire their events at slightly different times, and in between they "
+            "differ by a whole jump. The errors on the ladder leave out a window of "
+            f"{ladder.t_b:.3g} on each side of an event, and the reduced model's own does not."
+        )
     if len(comparison.full.small) > 1:
         notes.append("With nested scales, the k-th small parameter is taken to be eps^k.")
     return notes

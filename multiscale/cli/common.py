@@ -96,12 +96,10 @@ def scaled(
 
 
 def even_times(model: "Model", points: int) -> "np.ndarray":
-    import numpy as np
+    from multiscale.solvers import options
 
-    from multiscale.solvers.options import check_points
-
-    check_points(model, points)
-    return np.linspace(0, model._horizon(), points)
+    options.check_points(model, points)
+    return options.even_times(model, points)
 
 
 @contextmanager

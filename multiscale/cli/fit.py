@@ -20,7 +20,7 @@ def fit(
     starts: Annotated[int, option("N", "The number of local searches.")] = 8,
     reduced: common.Reduced = False,
     order: common.Order = 0,
-    origin: Annotated[str | None, option("DATE", "The date of t = 0. Else the first.")] = None,
+    origin: Annotated[str | None, option("DATE", "The date of the start. Else the first.")] = None,
     unit: Annotated[str, option("days|weeks|months|years", "Of time, for dates.")] = "days",
     as_json: common.AsJson = False,
     out: Annotated[Path | None, option("DIR", "Write the plot, numbers and fitted model.")] = None,

@@ -60,7 +60,7 @@ def simulate(
     if order and not reduced:
         raise InputError("--order applies to the reduced model. Add --reduced.")
     if stochastic and reduced:
-        raise InputError("A reduced model has no events. Leave out --reduced or --stochastic.")
+        raise InputError("A reduced model has no flows. Leave out --reduced or --stochastic.")
     if not stochastic and (as_json or draw_start or (runs, seed, method) != (1000, 0, "exact")):
         raise InputError("--runs, --seed, --method, --draw-start and --json need --stochastic.")
     if stochastic and driver != "auto":

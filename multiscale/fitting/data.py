@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from multiscale.formats.tables import Table, read_table
 from multiscale.model.model import Model
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+# A `begin` in this range is a year of the calendar, if the unit is years.
+_YEARS = (1000, 3000)
 _TIME_NAMES = (
     *("t", "time", "temps", "date", "day", "days", "jour", "jours"),
     *("week", "semaine", "month", "mois", "year", "année"),
@@ -64,30 +67,43 @@ def read_data(model: Model, data: Any, origin: str | None, unit: str) -> Data:
     if not names:
         advice = suggest(others[0] if others else "", known)
         raise InputError(f"{table.path}: no column is a state or a definition. {advice}")
-    times, notes = _times(table, clocks[0], origin, unit)
-    if len(early := np.flatnonzero(times < 0)):
-        raise table._refuse(clocks[0], early[0], "this is before the model starts, at t = 0.")
+    times, notes = _times(table, clocks[0], origin, unit, model.begin)
+    if len(early := np.flatnonzero(times < model.begin)):
+        problem = f"this is before the model starts, at t = {model.begin:g}."
+        raise table._refuse(clocks[0], early[0], problem)
     if others:
         notes.append(f"Not fitted, since the model lacks them: {', '.join(others)}.")
     values = np.column_stack([table.numbers(name, gaps=True) for name in names])
     return Data(times, names, values, tuple(notes))
 
 
-def _times(table: Table, name: str, origin: str | None, unit: str) -> tuple[np.ndarray, list[str]]:
+def _times(
+    table: Table, name: str, origin: str | None, unit: str, begin: float
+) -> tuple[np.ndarray, list[str]]:
     if not (cells := table.columns[name]):
         raise InputError(f"{table.path}: there are no rows. Add the observations.")
     if not any(map(looks_like_date, cells)):
         if origin is not None:
             raise InputError(f"An origin is for dates, and the column '{name}' holds numbers.")
         times = table.numbers(name)
-        if name.casefold().startswith("date") and times.min(initial=np.inf) > 1000:
+        if name.casefold().startswith("date") and times.min(initial=np.inf) > begin + 1000:
             problem = "this is a number, not a date. Format the column as dates, or call it t."
             raise table._refuse(name, 0, problem)
         return times, []
     dates = read_dates(cells, lambda row, problem: table._refuse(name, row, problem))
+    if origin is None and unit == "years" and _YEARS[0] <= begin <= _YEARS[1]:
+        return np.array(list(map(_calendar_year, dates))), ["Dates are read as calendar years."]
     zero = min(dates)
     if origin is not None:
         (zero,) = read_dates([str(origin)], lambda _, problem: InputError(f"origin: {problem}"))
     days = np.array([(date - zero).total_seconds() / 86_400 for date in dates])
-    note = f"Time is in {unit}, with t = 0 on {zero:%Y-%m-%d}."
-    return days / DAYS_IN[unit], [note + " Give an origin if it starts earlier." * (not origin)]
+    note = f"Time is in {unit}, with t = {begin:g} on {zero:%Y-%m-%d}."
+    if not origin:
+        note += " Give an origin if it starts earlier."
+    return begin + days / DAYS_IN[unit], [note]
+
+
+def _calendar_year(date: datetime) -> float:
+    """2 July 1995 is about 1995.5."""
+    first, following = (date.replace(year, 1, 1, 0, 0, 0, 0) for year in (date.year, date.year + 1))
+    return date.year + (date - first) / (following - first)

@@ -43,7 +43,7 @@ def estimate(
     if order and not reduced:
         raise InputError("An order applies to a reduction. Fit the reduced model.")
     unknowns, given = read_unknowns(model, free, bounds or {}), read_data(model, data, origin, unit)
-    _check_data(given, loss, len(unknowns.names))
+    _check_data(given, loss, len(unknowns.names), model.begin)
     end = float(given.times.max())
     observed = model.replace(outputs=given.names, time=end)
     design = dict.fromkeys(unknowns.names, np.empty(0))
@@ -61,7 +61,7 @@ def estimate(
     if prediction.doubt:
         warnings.insert(0, f"At the estimates the solution is in doubt. {prediction.doubt}")
     guess = dict(zip(unknowns.names, unknowns.values(unknowns.guess), strict=True))
-    fine = np.union1d(np.linspace(0, end, 400), given.times)
+    fine = np.union1d(np.linspace(model.begin, end, 400), given.times)
 
     def labelled(times: np.ndarray, table: np.ndarray) -> xr.Dataset:
         return xr.Dataset({n: ("t", table[:, i]) for i, n in enumerate(given.names)}, {"t": times})
@@ -93,13 +93,13 @@ def _fault_of_reduction(model: Model) -> str | None:
     return None if reduced.valid_until is None else reduced._validity.sentence()
 
 
-def _check_data(data: Data, loss: str, unknowns: int) -> None:
+def _check_data(data: Data, loss: str, unknowns: int, begin: float) -> None:
     if loss not in losses.LOSSES:
         raise InputError(f"Unknown loss '{loss}'. {suggest(str(loss), losses.LOSSES)}")
-    if (count := np.isfinite(data.values).sum()) <= unknowns or not data.times.max() > 0:
+    if (count := np.isfinite(data.values).sum()) <= unknowns or not data.times.max() > begin:
         raise InputError(
             f"{count} observations cannot determine {unknowns} free values. Give more observations "
-            "than free values, and some after t = 0."
+            f"than free values, and some after t = {begin:g}."
         )
     wrong = np.argwhere(np.nan_to_num((data.values < 0) + data.values % 1))
     if loss == "poisson" and len(wrong):

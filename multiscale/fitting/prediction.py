@@ -23,6 +23,8 @@ from multiscale.sweeps.starts import starts
 RTOL, MAX_STEPS = 1e-8, 20_000
 # Central differences over this change of an unknown err by its square, and by rounding over it.
 _NUDGE = 1e-5
+# At this tolerance the noise of the steps is small beside such a difference.
+_FINE_RTOL = 1e-11
 
 
 class Prediction:
@@ -51,8 +53,15 @@ class Prediction:
     def with_slopes(self, point: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The prediction, (times, outputs), and its slopes, (times, outputs, unknowns)."""
         moves = _NUDGE * np.eye(len(point))
-        design = self._design(np.vstack([point, point + moves, point - moves]))
-        ordered, position = np.unique(times, return_inverse=True)
+        points = np.vstack([point, point + moves, point - moves])
+        if self.form.system.halts:
+            # A run in legs cannot be made to take another's steps.
+            centre, *nudged = self.paths(points, times, _FINE_RTOL)
+            above, below = np.split(np.stack(nudged, axis=-1), 2, axis=-1)
+            return centre, (above - below) / (2 * _NUDGE)
+
+        design = self._design(points)
+        ordered, position = np.unique(times - self.model.begin, return_inverse=True)
         start = starts(self.model, design, self.engine, RTOL)[0]
         batch = batch_of(self.form, design, start, ordered, RTOL, None, MAX_STEPS, alike=True)
 

@@ -103,3 +103,12 @@ def _check_cells(model: "Model", event: Event, place: str) -> None:
                 f"{place}, set {name}: '{name}' is one number for the whole model, but "
                 f"{to_text(value):.80} differs from cell to cell. Put sum(...) round that part."
             )
+
+
+def refuse_events(model: "Model") -> None:
+    """For an analysis of the equations at rest, which would leave the events out in silence."""
+    if model.events:
+        raise InputError(
+            f"'{model.name}' has events, which its equilibria and R0 would leave out. To have those "
+            "of its equations alone, remove the events (in Python, model.replace(events=[]))."
+        )

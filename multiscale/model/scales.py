@@ -16,6 +16,9 @@ from multiscale.model.sizes import TooLarge, writer
 
 Field = dict[sp.Symbol, sp.Expr]
 
+# In the layer problem of a model with events, the parameter for the time at which a layer begins.
+LAYER_BEGIN = "layer_begins_at_"
+
 # About a second, to see whether the highest powers of 1/eps in an expression cancel.
 _CANCELLING_STEPS = 1_000_000
 
@@ -64,9 +67,13 @@ def inlined_field(model: Model) -> Field:
     return {symbol(name): _inlined(expr, write, f"[equations] {name}") for name, expr in rates}
 
 
+def _begin(model: Model) -> sp.Expr:
+    return sp.Rational(repr(model.begin))
+
+
 def inlined_start(model: Model) -> Field:
     """The start of each state in terms of constants alone."""
-    written: Field = {TIME: sp.S.Zero}
+    written: Field = {TIME: _begin(model)}
     write = writer(written)
     moving = inlined_definitions(model)
     for name in checks.start_order(model):
@@ -178,20 +185,23 @@ def layer_problem(model: Model, order: int = 0) -> Model:
 def _build_layer_problem(model: Model, order: int) -> Model:
     eps = symbol(model.small[-1])
     names = term_names(model, order)
+    field, parameters, begin = fast_time_field(model), dict(model.parameters), _begin(model)
+    if model.events and any(expr.has(TIME) for expr in field.values()):
+        parameters[LAYER_BEGIN], begin = model.begin, symbol(LAYER_BEGIN)
     series = {
         symbol(state): sum(eps**k * symbol(name) for k, name in enumerate(terms))
         for state, terms in names.items()
-    } | {TIME: eps * TIME}
+    } | {TIME: begin + eps * TIME}
     starts = start_terms(model, order)
     equations: dict[str, sp.Expr] = {}
     initial: dict[str, sp.Expr] = {}
-    for state, expr in fast_time_field(model).items():
+    for state, expr in field.items():
         terms = names[state.name]
         equations |= dict(zip(terms, taylor(expr.xreplace(series), eps, order), strict=True))
         initial |= dict(zip(terms, starts[state], strict=True))
     # A model that is itself reduced shows its eliminated states in its layer too.
     written = inlined_definitions(model)
-    frozen = {eps: sp.S.Zero, TIME: sp.S.Zero}
+    frozen = {eps: sp.S.Zero, TIME: begin}
     shown = {
         name: written.get(symbol(name), model.definitions[name]).xreplace(frozen)
         for name in model.outputs
@@ -204,7 +214,7 @@ def _build_layer_problem(model: Model, order: int) -> Model:
     return Model(
         derived(equations),
         derived({name: initial[name] for terms in names.values() for name in terms}),
-        model.parameters,
+        parameters,
         definitions=derived(needed(model.definitions, roots) | shown),
         strata=strata,
         outputs=model.outputs if shown else None,

@@ -16,7 +16,7 @@ from multiscale.solvers.numeric.form import NumericalForm, Values
 
 @dataclass(frozen=True)
 class Branch:
-    """A quasi-equilibrium at t = 0. It is "attracting", "repelling" or "not hyperbolic"."""
+    """A quasi-equilibrium at the start. It is "attracting", "repelling" or "not hyperbolic"."""
 
     values: dict[str, float]
     stability: str

@@ -7,10 +7,12 @@ import numpy as np
 
 from multiscale.model.model import Model
 from multiscale.reduction.stage import Stage
-from multiscale.solvers.integrate import Path, integrate
+from multiscale.solvers.integrate import Jump, Path
+from multiscale.solvers.landing import AT_THE_START, solve_from_start
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
-from multiscale.solvers.start import layer_of, start_of
+from multiscale.solvers.numeric.rules import ONE_INSTANT, SAVED_LATE, blur_of
+from multiscale.solvers.start import layer_of
 
 # The tolerance of a composite path for a user, well below the error of any reduction of use.
 RTOL = 1e-9
@@ -21,25 +23,37 @@ def layers_of(sources: Sequence[Model], order: int) -> list[tuple[Layer, float]]
     return [(layer_of(source, order), source.parameters[source.small[-1]]) for source in sources]
 
 
+def first_after(path: Path, time: float) -> int:
+    """The place of the first point that shows the state after the events of this time."""
+    lag = SAVED_LATE * (ONE_INSTANT * time + blur_of(path.model.begin))
+    return int(np.searchsorted(path.times, time - lag))
+
+
 def with_layers(
-    outer: Values, layers: Sequence[tuple[Layer, float]], times: np.ndarray, rtol: float
+    outer: Values, layers: Sequence[tuple[Layer, float]], path: Path, rtol: float
 ) -> Values:
-    """`outer` has the full model's states on the reduced solution, at the sorted `times`."""
-    composite = dict(outer)
-    for layer, width in layers:
-        added = layer.correction(times / width, rtol)
-        for state in composite:
-            terms = layer.terms.get(state, [state] if state in added else [])
-            for k, name in enumerate(terms):
-                term = width**k * added[name] if k else added[name]
-                composite[state] = composite[state] + term
+    """`outer` has the full model's states on the reduced `path`. `layers` are those of the start."""
+    composite = {name: np.array(values) for name, values in outer.items()}
+    # Events at the start act before its layer does, so theirs takes its place.
+    jumps = list(path.jumps)
+    if not jumps or jumps[0].time > AT_THE_START:
+        jumps.insert(0, Jump(0.0, {}, tuple(layers)))
+    for jump in jumps:
+        first = first_after(path, jump.time)
+        ages = np.maximum(path.times[first:] - jump.time, 0.0)
+        for layer, width in jump.layers:
+            added = layer.correction(ages / width, rtol)
+            for state, values in composite.items():
+                terms = layer.terms.get(state, [state] if state in added else [])
+                for k, name in enumerate(terms):
+                    values[..., first:] += width**k * added[name]
     return composite
 
 
 def composite_path(reduced: Model, stages: Sequence[Stage], order: int, times: np.ndarray) -> Path:
     """As a path of the full model, at sorted times."""
-    path = integrate(NumericalForm(reduced), start_of(reduced), times, rtol=RTOL, atol=None)
+    path = solve_from_start(NumericalForm(reduced), times, rtol=RTOL, atol=None)
     full, outputs = stages[0].source, path.checked().outputs()
     outer = {name: outputs[name] for name in full.states}
     layers = layers_of([stage.source for stage in stages], order)
-    return replace(path, model=full, states=with_layers(outer, layers, times, RTOL))
+    return replace(path, model=full, states=with_layers(outer, layers, path, RTOL))

@@ -13,9 +13,12 @@ from multiscale.reduction.invariants import linear_invariants
 
 
 def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = ()) -> Field:
-    """Some states, none of them in `kept`, in terms of the others and of their totals at t = 0."""
+    """Some states, none of them in `kept`, in terms of the others and of their totals at the start.
+
+    There are none with events, which may change any total.
+    """
     start = inlined_start(model)
-    if any(expr.has(AfterLayer) for expr in start.values()):
+    if model.events or any(expr.has(AfterLayer) for expr in start.values()):
         return {}
     zero = {symbol(name): sp.S.Zero for name in model.small}
     kept = set(kept)

@@ -42,6 +42,7 @@ def _never_negative(model: Model) -> set[str]:
     form = NumericalForm(model)
     system, (parameters, columns, _) = form.system, form.constants
     one_run = mapped(lambda v: v[None], (parameters, columns, system.pack(start_of(model))))
-    pattern = system.signs.patterns(*one_run, Interval(0.0, model.time or np.inf))
+    span = np.inf if model.time is None else model._horizon()
+    pattern = system.signs.patterns(*one_run, Interval(0.0, span))
     proved = system.signs.proved(pattern[:, 0]).states
     return {name for name, kept in zip(system.shared + system.cells, proved, strict=True) if kept}

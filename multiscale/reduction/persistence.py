@@ -10,6 +10,7 @@ import sympy as sp
 from multiscale.model.calculus import differential
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
+from multiscale.model.clock import shown_time
 from multiscale.model.nodes import Coupling, symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.spectrum import not_hyperbolic
@@ -28,7 +29,7 @@ def pinned_parameters(model: Model, layer: Layer, fast: Sequence[str]) -> list[s
     if all(rate == 0 for name, rate in problem.derivatives.items() if name not in fast):
         return []
     end = {n: v * (np.abs(v).max() > 1e-9 * layer.scales[n]) for n, v in layer.end().items()}
-    evaluate = Evaluator(problem, constants(model) | end | {"t": np.float64(0)})
+    evaluate = Evaluator(problem, constants(problem) | end | {"t": np.float64(0)})
     matrix, z = layer.form.jacobian(end), layer.form.positions(fast)
     x = np.delete(np.arange(matrix.shape[0]), z)
 
@@ -80,7 +81,7 @@ def check_on_manifold(model: Model, layer: Layer, path: Path, count: int) -> Non
                 raise not_hyperbolic(
                     "where the layer ends, its Jacobian has more zero eigenvalues than the "
                     f"manifold has dimensions. The fast terms of {state} no longer vanish at "
-                    f"t = {t:.3g}."
+                    f"t = {shown_time(model, t)}."
                 )
 
 

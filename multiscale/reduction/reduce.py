@@ -16,14 +16,16 @@ from multiscale.errors import InputError, ReductionError, ReductionWarning
 from multiscale.formats.provenance import attributes
 from multiscale.model import scales
 from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
+from multiscale.model.clock import shown_time
 from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.reduction import composite, negative_start
-from multiscale.reduction.attraction.survey import Survey
 from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.charts import Chart
+from multiscale.reduction.course import Course
+from multiscale.reduction.events import check_events
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.stage import (
     Stage,
@@ -84,7 +86,7 @@ class ReducedModel(Model):
 
     @cached_property
     def branches(self) -> tuple[Branch, ...]:
-        """The quasi-equilibria found at t = 0, the chosen one among them. Empty with strata."""
+        """The quasi-equilibria found at the start, the chosen one among them. Empty with strata."""
         return tuple(
             branch
             for s in self._stages
@@ -94,7 +96,8 @@ class ReducedModel(Model):
     @property
     def valid_until(self) -> float | None:
         """When the manifold stops attracting. None if it never does on the horizon."""
-        return self._validity.until if self.time else None
+        until = None if self.time is None else self._validity.until
+        return None if until is None else self.begin + until
 
     def composite(self, times: ArrayLike | None = None) -> xr.Dataset:
         """The reduced solution with the layer added back, which starts where the full model does.
@@ -123,7 +126,7 @@ class ReducedModel(Model):
         array([0.622, 0.368])
         """
         wanted = read_times(self.full, times, DEFAULT_POINTS)
-        ordered, position = np.unique(wanted, return_inverse=True)
+        ordered, position = np.unique(wanted - self.begin, return_inverse=True)
         outputs = composite.composite_path(self, self._stages, self.order, ordered).outputs()
         result = labelled(self.full, wanted, {n: v[..., position] for n, v in outputs.items()})
         settings = {"solution": "composite", "order": self.order, "rtol": composite.RTOL}
@@ -136,12 +139,12 @@ class ReducedModel(Model):
         return negative_start.negative_start(self, self.full, hints_of(self._stages))
 
     @cached_property
-    def _survey(self) -> Survey:
-        return Survey(self._stages, self._horizon())
+    def _course(self) -> Course:
+        return Course(self._stages, self._horizon())
 
     @cached_property
     def _validity(self) -> Validity:
-        return bounded(self._survey)
+        return self._course.validity(bounded)
 
 
 def reduce(model: Model, order: int = 0) -> ReducedModel:
@@ -179,7 +182,7 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
     x**2
     """
     reduced = derive(model, order)
-    if model.time:
+    if model.time is not None:
         validity = reduced._validity
         if validity.until is not None:
             message = f"{validity.sentence()} The reduced model holds only before then."
@@ -213,12 +216,12 @@ def derive(model: Model, order: int) -> ReducedModel:
                 f"Nothing is fast: no term in 1/{eps} is other than zero. Write the model in slow "
                 f'time, so that the fast equations read z = "(...)/{eps}".'
             )
-    survey = Survey(stages, model.time) if model.time else None
-    if survey and current is stages[-1].reduced and has_other_chart(stages[-1]):
-        survey = _in_good_chart(survey)
-        stages = list(survey.stages)
+    course = None if model.time is None else Course(stages, model._horizon())
+    if course and current is stages[-1].reduced and has_other_chart(stages[-1]):
+        course = _in_good_chart(course)
+        stages = list(course.stages)
         current = stages[-1].reduced
-    return _of_order(model, order, stages, current, survey)
+    return _of_order(model, order, stages, current, course)
 
 
 def at_order(reduced: ReducedModel, order: int) -> ReducedModel:
@@ -228,11 +231,11 @@ def at_order(reduced: ReducedModel, order: int) -> ReducedModel:
     _check_request(reduced.full, order)
     stage = reduced._stages[-1]
     _check_jumps(stage, order)
-    return _of_order(reduced.full, order, reduced._stages, stage.reduced, reduced._survey)
+    return _of_order(reduced.full, order, reduced._stages, stage.reduced, reduced._course)
 
 
 def _of_order(
-    model: Model, order: int, stages: Sequence[Stage], current: Model, survey: Survey | None
+    model: Model, order: int, stages: Sequence[Stage], current: Model, course: Course | None
 ) -> ReducedModel:
     """`current` is the reduced model of order 0."""
     if order and stages[0].chart is Chart.AMBIENT:
@@ -246,20 +249,21 @@ def _of_order(
     reduced = object.__new__(ReducedModel)
     vars(reduced).update({field.name: getattr(current, field.name) for field in fields(Model)})
     vars(reduced).update(_memo=current._memo, full=model, order=order, _stages=tuple(stages))
-    if survey:
-        vars(reduced)["_survey"] = survey
+    if course:
+        vars(reduced)["_course"] = course
     return reduced
 
 
-def _in_good_chart(survey: Survey) -> Survey:
-    *faster, last = survey.stages
-    survey.refine()
-    validity = sampled(survey)
+def _in_good_chart(course: Course) -> Course:
+    *faster, last = course.stages
+    for survey in course.surveys:
+        survey.refine()
+    validity = course.validity(sampled)
     if validity.failure or turns_vertical(last, validity):
-        again = Survey([*faster, in_other_chart(last)], survey.end)
-        if not (validity.failure and sampled(again).failure):
+        again = Course([*faster, in_other_chart(last)], course.end)
+        if not (validity.failure and again.validity(sampled).failure):
             return again
-    return survey
+    return course
 
 
 def _check_request(model: Model, order: int) -> None:
@@ -277,6 +281,8 @@ def _check_request(model: Model, order: int) -> None:
             "Nested scales are reduced at order 0 only, since a correction in one small parameter "
             "is singular in the next. Use order 0, or name only the smallest as small."
         )
+    if order:
+        check_events(model, order)
 
 
 def _limit(model: Model, pinned: Mapping[sp.Symbol, int]) -> Model:
@@ -319,8 +325,8 @@ def _check_jumps(stage: Stage, order: int) -> None:
     linear = not any(slope.free_symbols & fast for slope in slopes)
     if order or not (standard and linear):
         raise ReductionError(
-            f"A fast term jumps at t = {jumps[0]:.7g}, which starts a new layer that the reduced "
-            "model would miss. Reduce each stretch between the jumps on its own.",
+            f"A fast term jumps at t = {shown_time(stage.source, jumps[0], 7)}, which starts a new "
+            "layer that the reduced model would miss. Reduce each stretch between the jumps on its own.",
             "smooth",
         )
 

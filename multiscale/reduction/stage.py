@@ -16,6 +16,7 @@ from multiscale.model.scales import Field
 from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.charts import Chart, in_sums, projected_field
 from multiscale.reduction.conservation import conserved_states
+from multiscale.reduction.events import check_events, landing_events
 from multiscale.reduction.invariance import expand
 from multiscale.reduction.invariants import Invariant, linear_invariants
 from multiscale.reduction.manifold import critical_manifold
@@ -64,6 +65,7 @@ def first_stage(model: Model) -> Stage:
             f"'{model.name}' has algebraic states ({', '.join(model.constraints)}), and only "
             "differential equations are reduced. Write each as a fast equation, z' = (...)/eps."
         )
+    check_events(model, 0)
     problem = scales.layer_problem(model)
     start = start_of(problem)
     try:
@@ -138,8 +140,10 @@ def reduced_model(
 
 def _slow_start(model: Model, order: int) -> Field:
     given, field = scales.start_terms(model, 0), scales.layer_field(model)
+    if order or model.events:
+        return {x: AfterLayer(x) for x in field}
     return {
-        x: AfterLayer(x) if order or field[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
+        x: AfterLayer(x) if field[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
         for x in field
     }
 
@@ -169,12 +173,15 @@ def _assemble(
     outputs = list(dict.fromkeys([*_outputs(model), *model.states]))
     known = space.definitions | space.constraints | eliminated
     formulas = {**model.definitions, **{s.name: expr for s, expr in known.items()}}
-    used = scales.needed(formulas, [*flow.values(), *initial.values(), *map(symbol, outputs)])
+    timing = [expr for event in model.events for _, expr in event.timing()]
+    roots = [*flow.values(), *initial.values(), *map(symbol, outputs), *timing]
+    used = scales.needed(formulas, roots)
     # Algebraic states are solved together, so one that is used needs its whole system.
     constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
     while missing := {u for s in constraints for u in space.system(s)} - constraints.keys():
         used |= scales.needed(formulas, missing)
         constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
+    events = landing_events(model, initial | {s: e for s, e in guesses.items() if s in constraints})
     initial = initial | {s: guesses.get(s, sp.S.Zero) for s in constraints}
     strata = model.strata and model.strata._with(
         states=tuple(s.name for s in initial if s in space.per_cell)
@@ -183,7 +190,9 @@ def _assemble(
         derived(flow),
         derived(initial),
         {n: v for n, v in model.parameters.items() if symbol(n) not in space.definitions},
+        begin=model.begin,
         time=model.time,
+        events=events,
         small=model.small[:-1],
         definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),
         constraints=derived(constraints),

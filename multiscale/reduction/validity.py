@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multiscale.errors import SolveError
+from multiscale.model.clock import shown_time
 from multiscale.reduction.attraction.survey import Survey
 from multiscale.reduction.attraction.written import WrittenLayer
 from multiscale.reduction.spectrum import frozen_layer
@@ -50,16 +51,20 @@ class Validity:
     failure: SolveError | None = None
     undecided: tuple[float, float] | None = None
 
+    def shown(self, elapsed: float, digits: int = 7) -> str:
+        return shown_time(self.path.model, elapsed, digits)
+
     def sentence(self) -> str:
         if self.undecided:
-            begin, end = (f"{t:.7g}" for t in self.undecided)
+            begin, end = map(self.shown, self.undecided)
             where = f"at t = {begin}" if begin == end else f"from t = {begin} to {end}"
             return (
                 f"Whether the manifold attracts {where} could not be decided: the bounds on its "
                 "decay rate there do not exclude zero. Try a horizon before then."
             )
+        when = self.shown(self.until or 0.0)
         article = "an" if self.kind == EXCHANGE else "a"
-        return f"The manifold stops attracting at t = {self.until:.7g}, at {article} {self.kind}."
+        return f"The manifold stops attracting at t = {when}, at {article} {self.kind}."
 
 
 def follow(stages: Sequence[Stage], end: float) -> Validity:
@@ -104,11 +109,11 @@ def sampled(survey: Survey) -> Validity:
         # Algebraic states may rattle at a fold, with steps that never quite vanish.
         has_constraints = bool(survey.stages[-1].reduced.constraints)
         if has_constraints and survey.last_rate() < _LEFT_AT_A_STALL * rates[-1]:
-            return replace(validity, until=failure.time, kind=FOLD)
+            return replace(validity, until=failure._elapsed, kind=FOLD)
     elif failure and count:
         left = _left(survey, survey.failure_time(), count - 1)
         if left < _LEFT_AT_FOLD:
-            return replace(validity, until=failure.time, kind=_real_kind(left))
+            return replace(validity, until=failure._elapsed, kind=_real_kind(left))
     return replace(validity, failure=failure)
 
 

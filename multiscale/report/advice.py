@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from multiscale.analysis.own_eps import ROUGH, OwnEps
 from multiscale.analysis.verdict import Verdict
+from multiscale.model.clock import shown_time
+from multiscale.model.model import Model
 
 # A sentence names so many states, and shows a formula of at most so many characters.
 _NAMED, _LONGEST_FORMULA = 4, 300
@@ -19,27 +21,29 @@ def advice(result: Verdict) -> list[str]:
     own = result.own_eps
     if own is None:
         return []
-    lines = [_layer_and_error(own), *_zero_states(own), *_other_orders(own, result.order)]
+    lines = [_layer_and_error(own, result.model), *_zero_states(own), *_other_orders(own, result.order)]
     if result.tolerance and result.verdict == "holds":
         lines.append(_tolerance(own, result.tolerance))
     return lines
 
 
-def _layer_and_error(own: OwnEps) -> str:
+def _layer_and_error(own: OwnEps, model: Model) -> str:
     opening = f"At the model's own eps = {own.eps:g}, the layer"
     constant = f"its time constant is {own.time_constant:.3g}"
     error = f"{percent(own.error)} of a state's size, in {own.state}"
     if own.layer_ends is None:
+        span = "the time between events" if model.events else "the horizon"
         return (
-            f"{opening} outlasts the horizon: {constant}. At the end, the reduced model is off by "
+            f"{opening} outlasts {span}: {constant}. At the end, the reduced model is off by "
             f"{error}."
         )
-    if own.layer_ends == 0:
+    if own.layer_ends == model.begin:
         return f"{opening} adds nothing. The reduced model is off by up to {error}."
-    return (
-        f"{opening} lasts until t = {float(f'{own.layer_ends:.2g}'):g} ({constant}). After it, "
-        f"the reduced model is off by up to {error}."
-    )
+    length = float(f"{own.layer_ends - model.begin:.2g}")
+    lasts = f"until t = {shown_time(model, length, 6)}"
+    if model.events:
+        lasts = f"for up to {length:g} after the start or an event"
+    return f"{opening} lasts {lasts} ({constant}). After it, the reduced model is off by up to {error}."
 
 
 def _zero_states(own: OwnEps) -> Iterator[str]:

@@ -63,11 +63,10 @@ def plot_errors(result: Verdict, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def paths(solutions: xr.Dataset, kinds: Sequence[str], until: float = np.inf) -> Figure:
+def paths(solutions: xr.Dataset, kinds: Sequence[str]) -> Figure:
     """A panel for each state, with its total over the cells if it has one."""
-    early = solutions.isel(t=solutions.t.values <= until)
-    pooling = Pooling(early)
-    names = [str(name) for name in early.data_vars][:MAX_PANELS]
+    pooling = Pooling(solutions)
+    names = [str(name) for name in solutions.data_vars][:MAX_PANELS]
     wide = min(len(names), 3 if len(names) != 4 else 2)
     high = -(-len(names) // wide)
     result = figure(0.6 + 2.3 * high, 9.0 if wide > 1 else 6.4)
@@ -77,7 +76,7 @@ def paths(solutions: xr.Dataset, kinds: Sequence[str], until: float = np.inf) ->
         variable = shown(pooling, name, MAX_CELLS)
         for kind in kinds:
             lines = variable.values.sel(solution=kind).transpose("t", "part")
-            ax.plot(early.t, lines, **STYLES[kind])[0].set_label(kind)
+            ax.plot(solutions.t, lines, **STYLES[kind])[0].set_label(kind)
         ax.set(xlabel="t", title=variable.title)
         ax.locator_params(nbins=4)
     result.legend(
@@ -90,11 +89,11 @@ def decay_rate(reduced: ReducedModel) -> Figure:
     validity, result = reduced._validity, figure(3.0)
     ax = result.add_subplot()
     ax.axhline(0, color="0.5", linewidth=0.8)
-    ax.plot(validity.times, validity.rates, color="#0072b2")
+    ax.plot(reduced.begin + validity.times, validity.rates, color="#0072b2")
     if validity.until is not None:
-        ax.axvline(validity.until, color="#b3261e", linestyle="--", label=validity.kind)
+        ax.axvline(reduced.begin + validity.until, color="#b3261e", linestyle="--", label=validity.kind)
         ax.legend(frameon=False)
-    ax.set(xlabel="t", ylabel="decay rate × ε", xlim=(0, reduced.time))
+    ax.set(xlabel="t", ylabel="decay rate × ε", xlim=(reduced.begin, reduced.time))
     return result
 
 

@@ -29,7 +29,7 @@ def reduction_text(reduced: ReducedModel) -> str:
     if reduced.derivatives:
         lines.append(wrapped(f"Start, after the layer: {starts(reduced)}"))
     if others := [str(branch) for branch in reduced.branches if not branch.chosen]:
-        lines.append(wrapped(f"Other quasi-equilibria at t = 0: {'; '.join(others)}"))
+        lines.append(wrapped(f"Other quasi-equilibria at t = {full.begin:g}: {'; '.join(others)}"))
     return "\n".join(lines).rstrip()
 
 
@@ -51,6 +51,7 @@ def reduction_document(reduced: ReducedModel) -> dict[str, Any]:
             title: {n: to_text(e) for n, e in section.items()}
             for title, section in sections.items()
         },
+        **({"events": [event.describe() for event in reduced.events]} if reduced.events else {}),
         "initial": reduced.start,
         "parameters": dict(reduced.parameters),
         "branches": [vars(branch) for branch in reduced.branches],

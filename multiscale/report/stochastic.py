@@ -24,7 +24,7 @@ def summary_text(times: np.ndarray, summary: Summary) -> str:
     for name, statistics in summary.items():
         for i in np.unique(np.linspace(0, len(times) - 1, 5).astype(int)):
             rows.append(
-                ["" if i else name, f"{times[i]:.4g}", *(f"{statistics[s][i]:.5g}" for s in _SHOWN)]
+                ["" if i else name, f"{times[i]:.7g}", *(f"{statistics[s][i]:.5g}" for s in _SHOWN)]
             )
     return columns(rows)
 

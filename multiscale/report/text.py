@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from multiscale.analysis.verdict import Verdict
+from multiscale.model.clock import shown_time
 from multiscale.report.advice import advice, percent
 
 WIDTH = 96
@@ -28,7 +29,16 @@ def wrapped(text: str, indent: int = 0) -> str:
 def headline(result: Verdict) -> str:
     subject = f"'{result.against.name}' as a reduction" if result.against else "The reduction"
     verb = "is inconclusive" if result.verdict == "inconclusive" else result.verdict
-    return f"{subject} {verb} on [0, {result.model.time:g}]."
+    return f"{subject} {verb} on [{result.model.begin:g}, {result.model.time:g}]."
+
+
+def outer_span(result: Verdict) -> str:
+    """Where the outer error is measured."""
+    model = result.model
+    window = (result.t_b or 0.0) - model.begin
+    if model.events:
+        return f"from {window:.3g} after the start and after each event"
+    return f"from t = {shown_time(model, window)}"
 
 
 def error_rows(result: Verdict) -> Rows:
@@ -98,8 +108,6 @@ def verification_text(result: Verdict) -> str:
             lines.append(wrapped(hypothesis.detail, 10))
     parts.append("\n".join(lines))
     if result.eps:
-        parts.append(
-            f"Largest errors (outer: from t = {result.t_b:.3g})\n{columns(error_rows(result))}"
-        )
+        parts.append(f"Largest errors (outer: {outer_span(result)})\n{columns(error_rows(result))}")
     parts.append("\n".join(map(wrapped, conclusions(result))))
     return "\n\n".join(filter(None, parts))

@@ -43,13 +43,15 @@ def timescales_html(found: Modes) -> str:
 
 def plot_timescales(found: Modes, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
-    scales = np.where(found.scales < 1e4 * found.times[-1], found.scales, np.nan)
+    begin = found.model.begin
+    elapsed = found.times - begin
+    scales = np.where(found.scales < 1e4 * elapsed[-1], found.scales, np.nan)
     for k, line in enumerate(scales.T):
         fast, first = k < len(found.fast), k in (0, len(found.fast))
         label = ("fast modes" if fast else "other modes") if first else None
-        ax.plot(found.times, line, color="#d55e00" if fast else "#0072b2", label=label)
-    ax.plot(found.times, found.times, ":", color="0.4", label="time elapsed")
+        ax.plot(elapsed, line, color="#d55e00" if fast else "#0072b2", label=label)
+    ax.plot(elapsed, elapsed, ":", color="0.4", label="time elapsed")
     set_scales(ax, "log", "log")
-    ax.set(xlabel="t", ylabel="time scale, 1/|eigenvalue|")
+    ax.set(xlabel=f"time since t = {begin:g}" if begin else "t", ylabel="time scale, 1/|eigenvalue|")
     ax.legend(frameon=False)
     return ax

@@ -55,7 +55,7 @@ def typeset(model: Model) -> list[Line]:
             else:
                 text, formula = f"{left} = {text}", f"{head} = {formula}"
             lines.append(Line(text, _image(formula) if len(lines) < _MOST_IMAGES else None))
-    return lines
+    return lines + [Line(event.describe(), None) for event in model.events]
 
 
 def _shortened(

@@ -16,7 +16,6 @@ from multiscale.formats.provenance import attributes
 from multiscale.formats.results import to_json
 from multiscale.model.model import Model
 from multiscale.reduction.reduce import ReducedModel, at_order
-from multiscale.reduction.stage import known_sizes
 from multiscale.report import drawing, figures, text
 from multiscale.report.page import Section, fragment, write_page
 from multiscale.report.reduction import slow_and_fast, starts
@@ -87,13 +86,14 @@ def _equations(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
 
 def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     """The full solution on the horizon, and the reduced one for as long as it holds."""
-    full, validity = reduced.full, reduced._validity
-    path = validity.path
+    full, path = reduced.full, reduced._validity.path
     times = np.union1d(path.times, np.linspace(0, full._horizon(), 200))
-    follower = Follower(NumericalForm(full), full._horizon(), known_sizes(reduced._stages))
+    follower = Follower(NumericalForm(full), full._horizon(), reduced._course.sizes())
     solved = follower.solve(times, 1e-8)
-    slow = labelled(full, path.times, path.states).drop_duplicates("t")
-    parts = [labelled(full, solved.times, solved.states), slow.sel(t=slice(validity.until))]
+    slow, whole = (
+        labelled(full, full.begin + p.times, p.states).drop_duplicates("t") for p in (path, solved)
+    )
+    parts = [whole, slow.sel(t=slice(reduced.valid_until))]
     joined = xr.concat(parts, "solution", join="outer", coords="minimal", compat="override")
     filled = joined.interpolate_na("t").assign_coords(solution=["full", "reduced"])
     return filled.assign_attrs(attributes(full), eps=full.parameters[full.small[0]])
@@ -110,17 +110,20 @@ def _solutions(result: Verdict, reduced: ReducedModel) -> xr.Dataset | None:
     return None
 
 
-def _layer(result: Verdict, solutions: xr.Dataset, span: float) -> Section:
-    """At the model's own eps, unless its layer fills much of the horizon."""
+def _layer(result: Verdict, reduced: ReducedModel, solutions: xr.Dataset) -> Section:
+    """That of the first event or of the start, at the model's own eps unless it is too long."""
+    span = 7 / reduced._validity.rates[0]
+    begin = reduced.begin + next((jump.time for jump in reduced._course.jumps), 0.0)
     if solutions.attrs["eps"] * span > result.model._horizon() / 4:
         with suppress(MultiscaleError):
             solutions = result.solutions(result.eps[min(1, len(result.eps) - 1)])
     eps = solutions.attrs["eps"]
+    which = "The layer after the first event" if reduced._course.jumps else "The layer"
     caption = (
-        f"The layer enlarged, at ε = {eps:g}. The reduced solution starts where the layer ends, "
+        f"{which} enlarged, at ε = {eps:g}. The reduced solution starts where the layer ends, "
         "and the composite adds the layer back."
     )
-    layer = figures.paths(solutions, ["full", "reduced", "composite"], eps * span)
+    layer = figures.paths(solutions.sel(t=slice(begin, begin + eps * span)), list(figures.STYLES))
     return Section("Layer", figures={caption: layer})
 
 
@@ -130,7 +133,7 @@ def _evidence(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
         caption = f"Full and reduced solutions at ε = {eps:g}."
         yield Section("Paths", figures={caption: figures.paths(solutions, ["full", "reduced"])})
         if result.eps:
-            yield _layer(result, solutions, 7 / reduced._validity.rates[0])
+            yield _layer(result, reduced, solutions)
         if portrait := figures.phase_portrait(reduced, solutions):
             yield Section("Phase portrait", figures={f"At ε = {eps:g}.": portrait})
     caption = "The layer's slowest decay along the reduced path. The theorem needs it above zero."
@@ -141,7 +144,7 @@ def _evidence(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
         meaning = (
             "Slow: the sums of states that the layer leaves unchanged. Composite: all states, "
             "against reduced plus layer solution. Outer: all states, against the reduced solution, "
-            f"from t = {result.t_b:.3g}. Errors at the solver's noise floor are hollow or in "
+            f"{text.outer_span(result)}. Errors at the solver's noise floor are hollow or in "
             "brackets, and are not fitted."
         )
         caption = "The largest error on the horizon, in the model's units. Stars are at its own ε."

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from multiscale.errors import InputError, MultiscaleError, ReductionError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, check_model
 from multiscale.model.reading import read_number
 from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.scaling.fast import with_fast
@@ -79,6 +79,7 @@ class _Search:
     def __init__(self, found: Modes, tolerance: float, say: Callable[[str], None]) -> None:
         self.found, self.tolerance, self.say = found, tolerance, say
         path = path_of(found.model)
+        self.elapsed = path.times
         self.exact = np.array(list(path.outputs().values()))
         sizes = np.abs(self.exact).max(axis=1, keepdims=True)
         atol = 1e-9 * float(sizes[sizes > 0].min(initial=1.0))
@@ -94,7 +95,7 @@ class _Search:
         return (np.abs(paths - self.exact) / self.sizes).max(axis=0)
 
     def _late(self, candidate: _Candidate) -> np.ndarray:
-        return self.found.times >= min(_LAYER * candidate.scale, self.found.times[-1] / 10)
+        return self.elapsed >= min(_LAYER * candidate.scale, self.elapsed[-1] / 10)
 
     def _is_within(self, candidate: _Candidate, errors: np.ndarray) -> bool:
         error = errors[self._late(candidate)].max()
@@ -117,7 +118,7 @@ class _Search:
         scales = {n: _own_scale(modes, n) for n in self.found.model.states}
         for name, scale in sorted(scales.items(), key=lambda item: item[1]):
             wider = _Candidate(best.modes + 1, (*best.names, name), max(best.scale, scale))
-            room = wider.modes < len(modes) and _LAYER * scale < self.found.times[-1] / 10
+            room = wider.modes < len(modes) and _LAYER * scale < self.elapsed[-1] / 10
             if room and self.trials < _TRIALS_ONE_BY_ONE and self.promises(wider):
                 yield (best := wider)
 
@@ -169,6 +170,12 @@ def auto_reduce(
     """
     if not 0 < (tolerance := read_number(tolerance, "tolerance")) < 1:
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")
+    check_model(model)
+    if model.events:
+        raise ReductionError(
+            "The search cannot measure its errors round events. See what is fast with "
+            "timescales, and name it with --fast."
+        )
     search = _Search(found := find_modes(model), tolerance, progress or (lambda text: None))
     tried = list(search.one_by_one()) if found.modes else []
     for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.modes):

@@ -131,7 +131,7 @@ def find_modes(model: Model) -> Modes:
         )
         for k in range(count)
     )
-    return Modes(model, path.times, scales, modes, tuple(laws), *_advice(modes))
+    return Modes(model, model.begin + path.times, scales, modes, tuple(laws), *_advice(modes))
 
 
 def _shares(parts: Mapping[str, np.ndarray], times: np.ndarray, k: int) -> dict[str, float]:

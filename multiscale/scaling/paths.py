@@ -41,14 +41,16 @@ def with_horizon(model: Model) -> Model:
 
     They must stay settled for ten more doublings, since a slow change may follow a fast one.
     """
-    if model.time:
+    if model.time is not None:
         return model
+    if model.events:
+        model._horizon()
     end, settled = 1 / (NumericalForm(model).fastest_rate(start_of(model)) or 1.0), list[float]()
     for _ in range(80):
         values = _moving(model, end := float(f"{2 * end:.2g}"))
         if np.count_nonzero(np.diff(values > 0.5), axis=1).max(initial=0) >= 6:
-            return model.with_values(time=end)
+            return model.with_values(time=model.begin + end)
         still = len(values) and np.ptp(values[:, POINTS // 2 :], axis=1).max() < 0.05
         if len(settled := [*settled, end] if still else []) > 10:
-            return model.with_values(time=settled[0])
+            return model.with_values(time=model.begin + settled[0])
     raise InputError(f"'{model.name}' has no horizon, and does not settle. Give --time.")

@@ -69,7 +69,8 @@ def fit(
     order : int, optional
         Of that reduction.
     origin : str, optional
-        If the times are dates, the date of t = 0. By default it is the first.
+        If the times are dates, the date of the model's start. By default it is the first. A
+        model in years that has a `begin` such as 1990 reads dates as calendar years.
     unit : str, optional
         In which dates are counted.
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from multiscale.solvers.integrate import POINTS, Path, sampled
+from multiscale.solvers.landing import through_events
 from multiscale.solvers.layer import beyond_rounding, with_seeds
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import start_of
@@ -22,18 +23,24 @@ _LARGE, _SMALL, _FEWER = 1000, 10, 5
 
 
 class Follower:
-    """Solves a model from its own start. `scales` has a size for each state.
+    """Solves a model from its own start, or `since` a time and a state.
 
-    `hints` has rough sizes for some states. A loose solve to `end` improves them.
+    `hints` has rough sizes for some states. A loose solve to `end` improves them into `scales`.
     """
 
-    def __init__(self, form: NumericalForm, end: float, hints: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        form: NumericalForm,
+        end: float,
+        hints: Mapping[str, float],
+        since: tuple[float, Values] | None = None,
+    ) -> None:
         self.form = form
-        self.start = start_of(form.model)
+        self.begin, self.start = since or (0.0, start_of(form.model))
         largest = max(hints.values(), default=1.0)
         self.scales = {name: hints.get(name, largest) for name in form.model.states}
 
-        path = self.solve(np.linspace(0, end, POINTS), _LOOSE)
+        path = self.solve(np.linspace(self.begin, end, POINTS), _LOOSE)
         if not len(path.times):
             return
         sizes = {name: np.abs(np.atleast_2d(v)).max(axis=0) for name, v in path.states.items()}
@@ -60,5 +67,5 @@ class Follower:
         elif model.size <= _SMALL:
             max_steps *= _FEWER
         settings = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "stops": stops}
-        begin, start = since or (0.0, self.start)
-        return sampled(self.form, start, times, begin=begin, **settings)
+        begin, start = since or (self.begin, self.start)
+        return through_events(sampled, self.form, start, times, begin=begin, **settings)

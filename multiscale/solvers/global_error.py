@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from multiscale.model.clock import shown_time
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.integrate import Path
 from multiscale.solvers.numeric.form import NumericalForm
@@ -67,9 +68,9 @@ def checked_solve(solve: Solve, form: NumericalForm, times: np.ndarray, rtol: fl
 
     doubt = path.doubt
     if errors.max() > AIM:
-        since = form.model.begin + float(f"{probes[np.argmax(errors > AIM)]:.3g}")
+        since = shown_time(form.model, probes[np.argmax(errors > AIM)])
         doubt = (
-            f"From about t = {since:.7g} the solution changes with the "
+            f"From about t = {since} the solution changes with the "
             f"tolerance, even at rtol = {rtol:.1g}. It may be chaotic, or pass an unstable point. "
             "Trust its values before then only."
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -21,11 +21,25 @@ from multiscale.solvers.numeric.system import System
 from multiscale.solvers.passes import DOUBTS, solved
 from multiscale.solvers.step.control import Status
 
+if TYPE_CHECKING:
+    from multiscale.solvers.layer import Layer
+
 MAX_STEPS = 1_000_000
 # The times at which analysis samples a path, unless it has a reason for more.
 POINTS = 256
 # A solve that is asked for its start alone still takes a step, which solves any constraints.
 SHORTEST_SPAN = 1e-150
+
+
+class Jump(NamedTuple):
+    """Events at one `time` have taken a reduced model to these `states`.
+
+    `layers` has those that they started, from the fastest, each with its small parameter.
+    """
+
+    time: float
+    states: Values
+    layers: tuple[tuple["Layer", float], ...]
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,7 @@ class Path:
     steps: int
     failure: SolveError | None
     doubt: str | None = None
+    jumps: tuple[Jump, ...] = ()
 
     def checked(self) -> "Path":
         if self.failure:

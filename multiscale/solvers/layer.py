@@ -15,7 +15,7 @@ from numpy.polynomial import polynomial
 from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
-from multiscale.model.scales import layer_problem, term_names
+from multiscale.model.scales import LAYER_BEGIN, layer_problem, term_names
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.drivers.choice import for_one_solve
 from multiscale.solvers.integrate import POINTS, Path, integrate, sampled
@@ -143,14 +143,18 @@ def beyond_rounding(
 
 
 def follow_layer(
-    model: Model, start: Values, order: int = 0, slowest: float | None = None
+    model: Model, start: Values, order: int = 0, slowest: float | None = None, at: float = 0.0
 ) -> Layer:
     """The layer of `model` from `start`. Raises ReductionError if it does not come to rest.
 
-    Above order 0, `slowest` is that of the leading layer.
+    Above order 0, `slowest` is that of the leading layer. A term that `start` lacks starts at 0.
+    A layer that an event starts is `at` that time.
     """
-    form = NumericalForm(layer_problem(model, order))
-    terms = term_names(model, order)
+    problem = layer_problem(model, order)
+    if LAYER_BEGIN in problem.parameters:
+        problem = problem.with_values({LAYER_BEGIN: model.begin + float(at)})
+    form, terms = NumericalForm(problem), term_names(model, order)
+    start = {term: 0 * start[state] for state, names in terms.items() for term in names} | start
     degrees = {name: k for names in terms.values() for k, name in enumerate(names)}
     smallest = min((size for state in terms if (size := magnitude(start[state]))), default=1.0)
     sizes = {name: magnitude(start[name]) or _UNKNOWN_SIZE * smallest for name in degrees}

@@ -27,6 +27,7 @@ from multiscale.solvers.numeric.groups import (
     find_groups,
     logarithm_name,
 )
+from multiscale.solvers.numeric.memory import MORE_SLOTS
 from multiscale.solvers.numeric.signs import ZERO
 from multiscale.solvers.numeric.surfaces import UNSET
 from multiscale.solvers.numeric.system import System
@@ -44,9 +45,6 @@ _SHALLOW = 2
 _PATIENCE = 2000
 # As a refinement, this puts no bound on that allowance.
 _UNBOUNDED = 1e-300
-
-# A run whose delayed events had too few slots is made again with so many times as many.
-_MORE_SLOTS = 4
 
 # What a user is told of an alarm that no pass could clear.
 DOUBTS = {
@@ -255,7 +253,7 @@ def _again(last: Pass, runs: np.ndarray, batch: Batch, solve: Solve, result: Sol
     outcome = result.outcome
     is_cramped = outcome.status[runs] == Status.NO_SLOT
     if is_cramped.any() and last.slots < limits.WAITING_EVENTS:
-        _redo(replace(last, slots=_MORE_SLOTS * last.slots), runs[is_cramped], batch, solve, result)
+        _redo(replace(last, slots=MORE_SLOTS * last.slots), runs[is_cramped], batch, solve, result)
     runs = runs[~is_cramped]
 
     alarms = outcome.alarm[runs]

@@ -1,6 +1,7 @@
 """The start of a Model as numbers. That of a reduced model follows its origin's layer."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _SAME_BRANCH = 1e-6
 
 
 def start_of(model: Model) -> Values:
-    """The value of each state at t = 0. That of an algebraic state is only a guess."""
+    """The value of each state at its `begin`. That of an algebraic state is only a guess."""
     ends: Values = {}
     if model.origin:
         source = model.origin.model
@@ -50,7 +51,8 @@ def at_start(model: Model, given: Values, ends: Values, chosen: Values) -> Evalu
     evaluate.known |= {AfterLayer(symbol(name)): value for name, value in ends.items()}
     for name in checks.start_order(model):
         if name in model.initial:
-            value = given["t"] + (chosen[name] if name in chosen else evaluate(model.initial[name]))
+            value = chosen[name] if name in chosen else evaluate(model.initial[name])
+            value = value + np.zeros_like(given["t"])
             if model.strata and name in model.strata.states:
                 value = np.broadcast_to(value, (len(model.strata), *given["t"].shape))
             evaluate.known[symbol(name)] = value
@@ -75,7 +77,7 @@ def layer_of(model: Model, order: int = 0) -> Layer:
     return layer
 
 
-def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, float]) -> Values:
+def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, Any]) -> Values:
     """For each state that has a formula, where that misses the `end` of the leading layer."""
     assert model.origin is not None
     evaluate = at_start(model, given | {model.origin.model.small[-1]: np.float64(0)}, end, end)
@@ -87,6 +89,11 @@ def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, fl
         for name in model.definitions
         if name in end
     }
+
+
+def in_any_cell(flags: np.ndarray) -> np.ndarray:
+    """For flags with the runs as their last axis."""
+    return np.asarray(np.atleast_2d(flags).any(axis=0))
 
 
 def _check_branch(model: Model, layer: Layer) -> None:

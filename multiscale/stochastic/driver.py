@@ -14,7 +14,8 @@ from multiscale.solvers.numeric.system import system_of
 from multiscale.stochastic.events import Events
 from multiscale.stochastic.leaps import Leap, landing
 from multiscale.stochastic.moves import Lane, Stop, later, steady_move
-from multiscale.stochastic.noise import Noise, noise_for, poisson, streams_of
+from multiscale.stochastic.noise import Noise, noise_for, poisson, spare_uniform, streams_of
+from multiscale.stochastic.scheduled import Schedule
 from multiscale.stochastic.stops import Stops
 from multiscale.stochastic.thinning import varying_move
 
@@ -23,11 +24,12 @@ _MOVES = 16
 
 
 class Scheme(NamedTuple):
-    """What is fixed when the runs are compiled."""
+    """What is fixed when the runs are compiled. `slots` is that of `with_memories`."""
 
     leaps: bool
     rates_vary: bool
     totals: bool
+    slots: int = 1
 
 
 class _Progress(NamedTuple):
@@ -57,6 +59,7 @@ def _solve(
 ) -> tuple[Values, Lane]:
     """The saved counts of the runs `numbers`, and where each ended. All end when one fails."""
     events = Events(model, constants)
+    schedule = Schedule(model, constants, scheme.slots) if model.events else None
     streams = streams_of(seed, numbers)
     runs = jnp.arange(len(numbers))
     stop_count = len(stops.times)
@@ -66,23 +69,31 @@ def _solve(
 
     def is_unfinished(progress: _Progress) -> Array:
         has_failed = (progress.lanes.fault > 0) | (progress.lanes.moves > max_moves)
+        if schedule:
+            has_failed |= progress.lanes.pending.status != 0
         return jnp.any(progress.stop < stop_count) & ~jnp.any(has_failed)
 
     def one_round(progress: _Progress) -> _Progress:
         here = jnp.minimum(progress.stop, stop_count - 1)
         stop = Stop(stops.times[here], stops.clock[here])
         noise = noise_for(streams, progress.rounds * _MOVES + jnp.arange(_MOVES))
-        lanes, _ = jax.lax.scan(partial(_move, events, scheme, stop), progress.lanes, noise)
+        move = partial(_move_and_turn, schedule) if schedule else _move
+        lanes, _ = jax.lax.scan(partial(move, events, scheme, stop), progress.lanes, noise)
+        has_arrived = lanes.t >= stop.due
+        if schedule:
+            has_arrived &= lanes.pending.until > lanes.t
 
         # A row is written again and again, and for the last time when its stop is reached.
         saved = {
             name: progress.saved[name].at[runs, stops.row[here]].set(y, unique_indices=True)
             for name, y in kept(lanes.y).items()
         }
-        return _Progress(lanes, progress.stop + (lanes.t >= stop.due), saved, progress.rounds + 1)
+        return _Progress(lanes, progress.stop + has_arrived, saved, progress.rounds + 1)
 
     zeros = jnp.zeros(len(runs))
     lanes = Lane(start, t=zeros, moves=zeros, fault=zeros, window=zeros + stops.times[-1])
+    if schedule:
+        lanes = lanes._replace(pending=schedule.before_the_start(len(runs)))
     shape = len(runs), len(saved_times)
     saved = {name: jnp.zeros(shape + y.shape[1:]) for name, y in kept(start).items()}
     progress = _Progress(lanes, jnp.zeros_like(runs), saved, 0)
@@ -101,6 +112,16 @@ def _move(
         with_leaps = partial(_with_leaps, events, lanes, stop, leap, noise)
         moved = jax.lax.cond(leap.is_worthwhile.any(), with_leaps, lambda same: same, moved)
     return moved._replace(moves=lanes.moves + (moved.t < stop.due)), None
+
+
+def _move_and_turn(
+    schedule: Schedule, events: Events, scheme: Scheme, stop: Stop, lanes: Lane, noise: Noise
+) -> tuple[Lane, None]:
+    """A move that goes no further than the agenda allows, and then a turn of the agenda."""
+    due = jnp.clip(lanes.pending.until, lanes.t, stop.due)
+    moved, _ = _move(events, scheme, stop._replace(due=due), lanes, noise)
+    y, pending = jax.vmap(schedule.turn)(moved.y, moved.t, moved.pending, spare_uniform(noise.key))
+    return moved._replace(y=y, pending=pending, moves=lanes.moves + (moved.t < stop.due)), None
 
 
 def _with_leaps(

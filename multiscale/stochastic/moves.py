@@ -1,6 +1,6 @@
 """Where a run stands, and its next move while the rates do not change with time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,8 @@ class Lane(NamedTuple):
     """One run, or many with an axis of runs first.
 
     `fault` is the number, from 1, of a flow whose rate was negative or not finite, and else 0.
-    `window` is how far ahead the run bounds its rates, if they change with time.
+    `window` is how far ahead the run bounds its rates, if they change with time. `pending` is
+    that of `scheduled.py`, if the model has events.
     """
 
     y: Values
@@ -24,6 +25,7 @@ class Lane(NamedTuple):
     moves: Array
     fault: Array
     window: Array
+    pending: Any = None
 
 
 class Stop(NamedTuple):

@@ -52,6 +52,11 @@ def noise_for(streams: Array, moves: Array) -> Noise:
     return Noise(-jnp.log(first), second, (halves[0], halves[1]))
 
 
+def spare_uniform(key: Key) -> Array:
+    """For each run, a number in [0, 1) that owes nothing to the rest of its move."""
+    return _uniform(_subkey(key, 2), 1)[0].astype(jnp.float64)
+
+
 def poisson(key: Key, means: Array) -> Array:
     """Poisson counts for means of shape (kinds of event, runs).
 

@@ -10,7 +10,7 @@ from multiscale.solvers.start import start_of
 # Counts are floats, which hold every whole number up to 9e15.
 MAX_COUNT = 1e15
 # A start is whole if it is this near to it, absolutely or relatively, as 0.98*100 is.
-_DECIMALS = 9
+DECIMALS = 9
 _RELATIVE_ROUNDING = 1e-14
 
 
@@ -23,16 +23,26 @@ def check_flows(model: Model) -> None:
         )
 
 
+def counted(model: Model) -> list[str]:
+    """The states that are counts. One that only events change, such as a rate, is any number."""
+    moved = {name for flow in model.flows for name in flow.sources + flow.targets}
+    targets = {name for event in model.events for name in event.targets}
+    return [name for name in model.states if name in moved or name not in targets]
+
+
 def whole_starts(model: Model, runs: range, seed: int, draw: bool) -> Values:
     """(runs,) or (runs, cells). With `draw`, each run rounds the fractions at random.
 
     That is by systematic sampling, which keeps each mean, and a whole total over the cells.
     """
-    starts = {}
+    starts, names = {}, counted(model)
     for number, (name, value) in enumerate(start_of(model).items()):
+        if name not in names:
+            starts[name] = np.broadcast_to(value, (len(runs), *np.shape(value)))
+            continue
         whole = np.round(value)
-        is_whole = np.allclose(value, whole, rtol=_RELATIVE_ROUNDING, atol=10.0**-_DECIMALS)
-        is_in_range = np.all((value > -(10.0**-_DECIMALS)) & (value < MAX_COUNT))
+        is_whole = np.allclose(value, whole, rtol=_RELATIVE_ROUNDING, atol=10.0**-DECIMALS)
+        is_in_range = np.all((value > -(10.0**-DECIMALS)) & (value < MAX_COUNT))
         if not (is_in_range and (is_whole or draw)):
             raise InputError(
                 f"[initial] {name}: a count is a whole number from 0 to {MAX_COUNT:g}. Give one, "
@@ -43,6 +53,6 @@ def whole_starts(model: Model, runs: range, seed: int, draw: bool) -> Values:
             continue
 
         offsets = np.array([[np.random.default_rng([seed, number, run]).random()] for run in runs])
-        counts = np.diff(np.floor(np.round(np.cumsum(value), _DECIMALS) + offsets), prepend=0.0)
+        counts = np.diff(np.floor(np.round(np.cumsum(value), DECIMALS) + offsets), prepend=0.0)
         starts[name] = counts.reshape(len(runs), *np.shape(value))
     return starts

@@ -2,6 +2,7 @@
 
 import numbers
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,14 +11,19 @@ from numpy.typing import ArrayLike
 from multiscale import limits
 from multiscale.errors import InputError, SolveError
 from multiscale.formats.provenance import attributes
+from multiscale.model.clock import shown_time
 from multiscale.model.evaluate import constants
 from multiscale.model.model import Model, check_model
 from multiscale.simulation import simulate
+from multiscale.solvers.diagnosis import event_fault, stopped
 from multiscale.solvers.integrate import MAX_STEPS
 from multiscale.solvers.numeric.form import Values
+from multiscale.solvers.numeric.memory import MORE_SLOTS
 from multiscale.solvers.options import read_times
+from multiscale.solvers.step.control import Status
 from multiscale.stochastic import driver, setup
 from multiscale.stochastic.moves import Lane
+from multiscale.stochastic.scheduled import NEGATIVE_COUNT
 from multiscale.stochastic.stops import stops_for
 from multiscale.sweeps.designs import check_runs
 from multiscale.sweeps.engine import cores, runs_that_fit
@@ -49,9 +55,10 @@ def simulate_stochastic(
     Parameters
     ----------
     model : Model
-        Written in flows alone. Their rates may depend on the states and on t.
+        Written in flows alone. Their rates may depend on the states and on t. What its events set
+        is rounded to whole counts at random.
     times : array_like, optional
-        The times to save, in any order. By default, 101 from 0 to the model's horizon.
+        The times to save, in any order. By default, 101 from the model's start to its horizon.
     runs : int
         How many paths.
     seed : int
@@ -100,21 +107,20 @@ def simulate_stochastic(
     advice = "Ask for fewer runs or times, or keep totals only."
     limits.check(saved, limits.SAVED_VALUES, "saved values", advice)
 
-    ordered, position = np.unique(wanted, return_inverse=True)
+    ordered, position = np.unique(wanted - model.begin, return_inverse=True)
     stops, rates_vary = stops_for(model, ordered)
     scheme = driver.Scheme(leaps=method == "tau", rates_vary=rates_vary, totals=bool(totals))
-    solve = driver.compiled(model, scheme)
     most = _FEW_RUNS if scheme.leaps and runs <= _FEW_RUNS else _BLOCK_RUNS
     width = runs_that_fit(model.size, _BLOCK_COUNTS, most)
 
     def block(first: int) -> Values:
         own = range(first, first + width)
         start = setup.whole_starts(model, own, seed, draw_start)
-        counts, lanes = solve(
-            constants(model), start, seed, np.array(own), stops, ordered, max_steps
-        )
+        arguments = (constants(model), start, seed, np.array(own), stops, ordered, max_steps)
+        counts, lanes = _with_enough_slots(model, scheme, arguments)
         _check_lanes(model, lanes, method, max_steps)
-        return {name: y[: runs - first, position].astype(np.int64) for name, y in counts.items()}
+        kinds = dict.fromkeys(counts, np.float64) | dict.fromkeys(setup.counted(model), np.int64)
+        return {name: y[: runs - first, position].astype(kinds[name]) for name, y in counts.items()}
 
     with ThreadPoolExecutor(cores()) as pool:
         blocks = list(pool.map(block, range(0, runs, width)))
@@ -131,23 +137,51 @@ def simulate_stochastic(
     )
 
 
+def _with_enough_slots(
+    model: Model, scheme: driver.Scheme, arguments: tuple[Any, ...]
+) -> tuple[Values, Lane]:
+    """The runs do not depend on the number of slots, so they can be made again with more."""
+    while True:
+        counts, lanes = driver.compiled(model, scheme)(*arguments)
+        is_cramped = model.events and np.any(lanes.pending.status == Status.NO_SLOT)
+        if not is_cramped or scheme.slots >= limits.WAITING_EVENTS:
+            return counts, lanes
+        scheme = scheme._replace(slots=MORE_SLOTS * scheme.slots)
+
+
+def _check_events(model: Model, lanes: Lane) -> None:
+    status = lanes.pending.status
+    if not status.any():
+        return
+    lane = np.argmin(np.where(status != 0, lanes.t, np.inf))
+    t, counts = float(lanes.t[lane]), {name: y[lane] for name, y in lanes.y.items()}
+    if status[lane] == NEGATIVE_COUNT:
+        name = next(name for name in setup.counted(model) if np.any(counts[name] < 0))
+        reason = f"an event makes the count {name} negative. Bound it with max(..., 0)."
+        raise stopped(model, t, reason)
+    raise stopped(model, t, event_fault(model, t, counts, Status(int(status[lane]))) or "")
+
+
 def _check_lanes(model: Model, lanes: Lane, method: str, max_steps: int) -> None:
     """One run that stops spoils the statistics of all, so none is dropped."""
+    if model.events:
+        _check_events(model, lanes)
     if lanes.fault.any():
         lane = np.argmin(np.where(lanes.fault > 0, lanes.t, np.inf))
+        time = float(lanes.t[lane])
         raise SolveError(
-            f"At t = {lanes.t[lane]:.4g}, flow {lanes.fault[lane]:.0f} of '{model.name}' has a "
-            "rate that is negative or not finite. Write a flow that goes both ways as two, and "
-            "one that should stop at zero with max(..., 0).",
-            float(lanes.t[lane]),
+            f"At t = {shown_time(model, time, 4)}, flow {lanes.fault[lane]:.0f} of '{model.name}' "
+            "has a rate that is negative or not finite. Write a flow that goes both ways as two, "
+            "and one that should stop at zero with max(..., 0).",
+            model.begin + time,
         )
     if lanes.moves.max() > max_steps:
         time = float(lanes.t[lanes.moves.argmax()])
         advice = "Use the method tau, shorten" if method == "exact" else "Shorten"
         raise SolveError(
-            f"A run of '{model.name}' took {max_steps:,} steps by t = {time:.4g}. {advice} the "
-            "horizon, or raise the limit on steps.",
-            time,
+            f"A run of '{model.name}' took {max_steps:,} steps by t = "
+            f"{shown_time(model, time, 4)}. {advice} the horizon, or raise the limit on steps.",
+            model.begin + time,
         )
 
 

@@ -12,6 +12,7 @@ from multiscale.model.scales import inlined_definitions, needed
 from multiscale.solvers.arithmetic.intervals import Interval, enclose
 from multiscale.solvers.numeric.pulses import Pulse
 from multiscale.solvers.numeric.switches import switch_times, time_switches
+from multiscale.stochastic.scheduled import condition_stops
 
 # A switch is placed to a few rounding errors, so a piece is tested without this share of its ends.
 _MARGIN = 1e-13
@@ -31,6 +32,7 @@ def stops_for(model: Model, times: np.ndarray) -> tuple[Stops, bool]:
     """The stops for these sorted times to save, and whether a rate varies between two of them."""
     edges = _steady_pieces(model, float(times[-1]))
     stops = times if edges is None else np.union1d(times, edges)
+    stops = np.union1d(stops, condition_stops(model, float(times[-1])))
     middles = (np.append(0, stops[:-1]) + stops) / 2
     return Stops(stops, middles, np.searchsorted(times, stops)), edges is None
 

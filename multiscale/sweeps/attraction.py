@@ -4,7 +4,7 @@ import numpy as np
 
 from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator
-from multiscale.model.nodes import TIME, symbol
+from multiscale.model.nodes import ELAPSED, symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue, leading_of
@@ -20,7 +20,7 @@ def attracts_until(reduced: ReducedModel, design: Design, paths: Evaluator) -> n
 
     The values of `paths` have the shape (times, runs), after an axis of cells if they have one.
     """
-    times = paths(TIME)[:, 0]
+    times = paths(ELAPSED)[:, 0]
     chosen = np.unique(np.linspace(len(times) - 1, 0, CHECKS).astype(int))
     growth = _in_cells if reduced.strata else _dense
     lost = np.any([growth(stage, design, paths, chosen) >= 0 for stage in reduced._stages], axis=0)
@@ -29,7 +29,7 @@ def attracts_until(reduced: ReducedModel, design: Design, paths: Evaluator) -> n
 
 def _dense(stage: Stage, design: Design, paths: Evaluator, chosen: np.ndarray) -> np.ndarray:
     """The largest real part across the manifold, (chosen, runs). NaN where a run had stopped."""
-    known = {s.name: paths(s) for s in (TIME, *map(symbol, stage.source.states))}
+    known = {name: paths(symbol(name)) for name in stage.source.states} | {"t": paths(ELAPSED)}
     shape = len(known["t"]), count(design)
     known = {name: np.broadcast_to(values, shape)[chosen] for name, values in known.items()}
     given = constants_of(stage.source, design)
@@ -42,7 +42,7 @@ def _dense(stage: Stage, design: Design, paths: Evaluator, chosen: np.ndarray) -
 
 
 def _in_cells(stage: Stage, design: Design, paths: Evaluator, chosen: np.ndarray) -> np.ndarray:
-    source, times = stage.source, paths(TIME)[:, 0]
+    source, times = stage.source, paths(ELAPSED)[:, 0]
     values = {
         name: paths(symbol(name)) + np.zeros((len(times), count(design))) for name in source.states
     }

@@ -46,7 +46,8 @@ def distinct(model: Model, design: Design, roots: Iterable[sp.Expr]) -> tuple[De
 def _linear_switches(form: NumericalForm, design: Design, end: float) -> np.ndarray | None:
     """The stops of all runs at once, if every test is linear in t."""
     model = form.model
-    if any(isinstance(switch, Pulse) for switch in form.system.time_switches):
+    # With a `begin`, t is rounded, and the time of a flip has to be searched for.
+    if model.begin or any(isinstance(switch, Pulse) for switch in form.system.time_switches):
         return None
     evaluate, written = Evaluator(model, constants_of(model, design)), inlined_definitions(model)
     found = [np.zeros(count(design))]

@@ -1,6 +1,7 @@
 """What a sweep asks of each run, and the answers for one chunk of its design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from multiscale.model.scales import fresh, names_of
 from multiscale.reduction.reduce import ReducedModel, derive
 from multiscale.solvers.arithmetic.state import State
 from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.numeric.rules import lands
 from multiscale.solvers.numeric.system import system_of
 from multiscale.solvers.start import start_of
 from multiscale.solvers.step.control import Status
@@ -21,6 +23,7 @@ from multiscale.sweeps.attraction import attracts_until
 from multiscale.sweeps.batches import batch_of, constants_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
+from multiscale.sweeps.landing import ManyRuns
 from multiscale.sweeps.starts import starts
 
 KINDS = ("full", "reduced", "error")
@@ -28,7 +31,7 @@ KINDS = ("full", "reduced", "error")
 STATUSES = (
     *("", "ok", "singular", "step limit"),
     *("bad start", "layer unsettled", "other branch", "not attracting"),
-    "doubtful",
+    *("doubtful", "events pile up", "bad event", "too many waiting"),
 )
 DOUBTFUL = STATUSES.index("doubtful")
 
@@ -57,8 +60,8 @@ class Job:
         answers = {"status": status, "steps": steps}
         for reduced, second, more in others:
             values = {name: values[name] - reduced[name] for name in values if name in reduced}
-            # At t = 0 the two differ by the whole layer, however small eps is.
-            late = (np.abs(v[:, self.times > 0]).reshape(len(v), -1) for v in values.values())
+            # At the start the two differ by the whole layer, however small eps is.
+            late = (np.abs(v[:, self.times > self.models[0].begin]).reshape(len(v), -1) for v in values.values())
             has_values = (status == Status.ARRIVED) | (status == DOUBTFUL)
             takes_second = has_values & (second != Status.ARRIVED)
             answers = {
@@ -72,10 +75,13 @@ class Job:
         return {"values": values, "runs": answers, "driver": driver, "device": device}
 
     def _solve(self, model: Model, design: Design) -> tuple[Values, np.ndarray, np.ndarray]:
-        ordered, position = np.unique(self.times, return_inverse=True)
+        ordered, position = np.unique(self.times - model.begin, return_inverse=True)
         start, faults = starts(model, design, self.engine, self.rtol)
         form = NumericalForm(model)
         batch = batch_of(form, design, start, ordered, self.rtol, self.atol, self.max_steps)
+        if lands(model):
+            landings = partial(ManyRuns, model, design, self.engine, self.rtol)
+            batch = replace(batch, landings=landings)
         outcome, doubts, _ = self.engine.solve(form.system, batch)
         evaluate = evaluator_of(form, design, outcome.saved, ordered)
         status = np.where(faults > 0, faults, outcome.status).astype(np.int8)
@@ -94,7 +100,8 @@ class Job:
                 value = np.where(lost, np.nan, value)
             added = self.totals and value.ndim > 2
             value = np.ascontiguousarray(value.T).sum(axis=2) if added else value.T
-            values[name] = value if np.array_equal(ordered, self.times) else value[:, position]
+            is_ordered = np.array_equal(position, np.arange(len(position)))
+            values[name] = value if is_ordered else value[:, position]
         return values, status, outcome.steps.astype(np.int64)
 
 

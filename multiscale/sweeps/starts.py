@@ -7,14 +7,14 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.layer import EASE, SEED, Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
-from multiscale.solvers.start import at_start, layer_of, off_branch
+from multiscale.solvers.start import at_start, in_any_cell, layer_of, off_branch
 from multiscale.solvers.step.control import Status
 from multiscale.sweeps.batches import batch_of, constants_of, count, distinct
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 
-# These follow the statuses of a run. A start without a fault has 0.
-BAD_START, NO_REST, OTHER_BRANCH = 4, 5, 6
+# This follows the statuses of a run. A start without a fault has 0.
+BAD_START = 4
 
 _WINDOW = np.linspace(0.5, 1, 12)
 
@@ -30,18 +30,14 @@ def starts(model: Model, design: Design, engine: Engine, rtol: float) -> tuple[V
             ends[state] = sum(given[eps] ** k * terms[name] for k, name in enumerate(names))
         leading = {state: terms[state] for state in ends}
         for wrong in off_branch(model, given, leading, layer.scales).values():
-            faults[(faults == 0) & _in_any_cell(wrong)] = OTHER_BRANCH
+            faults[(faults == 0) & in_any_cell(wrong)] = Status.OTHER_BRANCH
     evaluate = at_start(model, given, ends, design)
     start = {name: evaluate(symbol(name)) for name in model.states}
     for values in start.values():
-        faults[(faults == 0) & _in_any_cell(~np.isfinite(values))] = BAD_START
+        faults[(faults == 0) & in_any_cell(~np.isfinite(values))] = BAD_START
     if faults.any():
         start = {name: np.where(faults > 0, np.nan, values) for name, values in start.items()}
     return start, faults
-
-
-def _in_any_cell(flags: np.ndarray) -> np.ndarray:
-    return np.asarray(np.atleast_2d(flags).any(axis=0))
 
 
 def _layer_ends(
@@ -56,15 +52,34 @@ def _layer_ends(
     if not rows:
         return {name: end[..., index] for name, end in ends.items()}, 0 * index
     start, faults = starts(problem, rows, engine, rtol)
-    ends = {name: np.full(start[name].shape, np.nan) for name in ends}
+    ends = come_to_rest(problem, layer, rows, start, faults, engine, rtol)
+    return {name: end[..., index] for name, end in ends.items()}, faults[index]
+
+
+def come_to_rest(
+    problem: Model,
+    layer: Layer,
+    rows: Design,
+    start: Values,
+    faults: np.ndarray,
+    engine: Engine,
+    rtol: float,
+    scales: Values | None = None,
+) -> Values:
+    """Follow a layer `problem` in each run that has no fault, and mark those that find no rest.
+
+    The states have the sizes that they have in the `layer`, unless each run has its own `scales`.
+    """
+    ends = {name: np.full(start[name].shape, np.nan) for name in layer.tails}
     usable, tight = faults == 0, max(1e-4 * rtol, 1e-12)
-    faults[usable] = NO_REST
-    room = {n: tight * EASE ** (len(tail) - 1) * layer.scales[n] for n, tail in layer.tails.items()}
+    faults[usable] = Status.NO_REST
+    sizes = scales or layer.scales
+    room = {n: tight * EASE ** (len(tail) - 1) * sizes[n] for n, tail in layer.tails.items()}
     # A seed is followed by its own size, or its run would seem to be at rest before it has grown.
     first = {name: np.abs(np.atleast_2d(values)).max(axis=0) for name, values in start.items()}
-    seeds = {n: (size > 0) & (size < SEED * layer.scales[n]) for n, size in first.items()}
+    seeds = {n: (size > 0) & (size < SEED * sizes[n]) for n, size in first.items()}
     rooms = {name: np.where(seeds[name], tight * first[name], room[name]) for name in room}
-    seeded = np.any(list(seeds.values()), axis=0)
+    seeded = np.any(list(seeds.values()), axis=0) | (scales is not None)
 
     form = NumericalForm(problem)
     for chosen, atol in ((~seeded, {n: 1e-2 * size for n, size in room.items()}), (seeded, None)):
@@ -80,11 +95,11 @@ def _layer_ends(
             for name, tail in layer.tails.items():
                 end, misfit = _fitted(paths[name], len(tail) - 1)
                 allowed = 100 * (rooms[name][waiting] + tight * np.abs(paths[name]).max(axis=-2))
-                resting &= ~_in_any_cell(~(misfit <= allowed))
+                resting &= ~in_any_cell(~(misfit <= allowed))
                 ends[name][..., waiting] = end
             faults[waiting[resting]] = 0
             waiting = waiting[~resting & (outcome.status == Status.ARRIVED)]
-    return {name: end[..., index] for name, end in ends.items()}, faults[index]
+    return ends
 
 
 def _fitted(samples: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:

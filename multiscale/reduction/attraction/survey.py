@@ -1,6 +1,6 @@
 """Sampling the reduced path ever more finely, until bounds decide each stretch between samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +29,7 @@ _BEFORE_A_LOSS = 1e-3
 class Survey:
     """The reduced solution of some stages, with the layers' leading eigenvalues along it.
 
+    The reduced model has no events. It is solved from its start, or `since` a time and a state.
     Making one raises ReductionError if the path leaves the layer's equilibria.
 
     Attributes
@@ -43,9 +44,16 @@ class Survey:
         Where the samples were made finer. No step of the solver crosses one.
     """
 
-    def __init__(self, stages: Sequence[Stage], end: float) -> None:
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        end: float,
+        since: tuple[float, Values] | None = None,
+        sizes: Mapping[str, float] | None = None,
+    ) -> None:
         self.stages, self.end = stages, end
-        self._follower = Follower(NumericalForm(stages[-1].reduced), end, known_sizes(stages))
+        form = NumericalForm(stages[-1].reduced)
+        self._follower = Follower(form, end, sizes or known_sizes(stages), since)
         self._layers = layers_of(stages)
         self.stops = np.empty(0)
 
@@ -84,15 +92,15 @@ class Survey:
         known = self._reduced
         assert known.failure is not None
         states = {name: np.asarray(value)[..., None] for name, value in known.last.items()}
-        end = replace(known, times=np.array([known.failure.time]), states=states)
+        end = replace(known, times=np.array([known.failure._elapsed]), states=states)
         return float(self._rates_along(self._in_full(end)).min())
 
     def failure_time(self) -> float:
         """When the solution stops that `leading_at` follows. It differs in the last digits."""
         assert self.path.failure is not None
-        time = self.path.failure.time
+        time = self.path.failure._elapsed
         again = self._solve(np.array([time * (1 - _SHORTEST), time * (1 + _BEFORE_A_LOSS)])).failure
-        return again.time if again else time
+        return again._elapsed if again else time
 
     def refine(self) -> None:
         """Bound each stretch before the first loss, and cut those up that cannot be decided."""
@@ -111,14 +119,14 @@ class Survey:
     def open_stretches(self) -> np.ndarray:
         """Those that are undecided, and end well before any loss."""
         times, count = self.path.times, self.attracting
-        loss = self.path.failure.time if self.path.failure else np.inf
+        loss = self.path.failure._elapsed if self.path.failure else np.inf
         if count < len(times):
             loss = times[count]
         return np.flatnonzero(self.undecided & (times[1:] < (1 - _BEFORE_A_LOSS) * loss))
 
     def _solve(self, times: np.ndarray) -> Path:
         """The reduced solution, going on from the last sample before these times."""
-        known, times = self._reduced, np.maximum(times, 0.0)
+        known, times = self._reduced, np.maximum(times, self._follower.begin)
         last = int(np.searchsorted(known.times, times[0])) - 1
         since = (float(known.times[last]), known.at(last)) if last > 0 else None
         return self._follower.solve(times, stops=self.stops, since=since)
@@ -209,11 +217,12 @@ class Survey:
 
 
 def _first_times(model: Model, end: float, follower: Follower) -> np.ndarray:
-    """Even times, times that crowd towards 0, and one between each two switches or pulses."""
+    """Even times, times that crowd towards the start, and one between each two switches or pulses."""
     count = POINTS * (1 if model.strata else 4)
-    parts = [np.geomspace(1e-7 * end, end / 50, count // 8)]
+    begin, length = follower.begin, end - follower.begin
+    parts = [begin + np.geomspace(1e-7 * length, length / 50, count // 8)]
     for form, start in ((NumericalForm(model), None), (follower.form, follower.start)):
-        if (switches := form.switch_times(0.0, end, start)) is not None:
+        if (switches := form.switch_times(begin, end, start)) is not None:
             parts.append((switches[1:] + switches[:-1])[:count] / 2)
-    times = np.unique(np.concatenate([*parts, np.linspace(0, end, count - count // 8)]))
+    times = np.unique(np.concatenate([*parts, np.linspace(begin, end, count - count // 8)]))
     return times[np.diff(times, append=np.inf) > _SHORTEST * times]

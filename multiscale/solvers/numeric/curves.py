@@ -138,6 +138,7 @@ class Formula:
         root = first - others[0] if others else first
 
         self.name = name
+        self.begin = model.begin
         self.time = graph.input(nodes.TIME)
         self.moving = {self.time}
         order = upstream([root])

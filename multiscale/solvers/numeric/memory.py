@@ -12,6 +12,9 @@ from multiscale.solvers.arithmetic.graph import Node, upstream
 from multiscale.solvers.numeric.equations import Equations
 from multiscale.solvers.numeric.rules import Rule
 
+# A run whose events had too few slots is made again with so many times as many.
+MORE_SLOTS = 4
+
 
 class Slot(NamedTuple):
     """One firing that is to come: its time, and a state for each value that was `recorded`."""

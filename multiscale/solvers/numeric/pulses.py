@@ -279,8 +279,9 @@ def _check_resolved(curve: Curve, table: np.ndarray, marks: Marks, span: Times) 
     around = Interval(*(t[pairs] * (1 + side * 10 * _UNRESOLVED) for side in (-1, 1)))
     value = curve.bounds(table, row[pairs], around)[0]
     if (bounded := np.isfinite(value.low) & np.isfinite(value.high)).any():
+        time = curve.formula.begin + t[pairs][bounded][0]
         raise InputError(
             f"The pulse {to_text(curve.formula.name.args[0]):.200} at t = "
-            f"{t[pairs][bounded][0]:.7g} is too narrow for double precision at that time. Make it "
+            f"{time:.7g} is too narrow for double precision at that time. Make it "
             "wider and lower, with the same area."
         )

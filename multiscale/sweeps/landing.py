@@ -1,0 +1,51 @@
+"""The layers that events start in the runs of a reduced model, followed all at once."""
+
+import numpy as np
+
+from multiscale.model.model import Model
+from multiscale.model.scales import LAYER_BEGIN
+from multiscale.solvers.landing import Ends, Lander, full_model, has_derived_start
+from multiscale.solvers.numeric.form import Values
+from multiscale.solvers.start import layer_of
+from multiscale.sweeps.batches import constants_of, count
+from multiscale.sweeps.designs import Design
+from multiscale.sweeps.engine import Engine
+from multiscale.sweeps.starts import come_to_rest, starts
+
+
+class ManyRuns(Lander):
+    """For the runs of a design."""
+
+    def __init__(self, model: Model, design: Design, engine: Engine, rtol: float) -> None:
+        start = None
+        if has_derived_start(model) and design.keys().isdisjoint(model.states):
+            start = starts(full_model(model), design, engine, rtol)[0]
+        super().__init__(model, count(design), start)
+        self._design, self._engine, self._rtol = design, engine, rtol
+
+    def _rows(self, runs: np.ndarray) -> Design:
+        return {name: values[runs] for name, values in self._design.items()}
+
+    def given(self, model: Model, runs: np.ndarray) -> Values:
+        return constants_of(model, self._rows(runs))
+
+    def layer_ends(self, model: Model, start: Values, runs: np.ndarray, t: np.ndarray) -> Ends:
+        assert model.origin is not None
+        source = model.origin.model
+        # That of the model's own start has the form of the problem, and its time scale.
+        layer = layer_of(source, model.origin.order)
+        begun = {term: 0 * start[state] for state, names in layer.terms.items() for term in names}
+        begun |= start
+        sizes = {name: np.abs(np.atleast_2d(values)).max(axis=0) for name, values in begun.items()}
+        scales = {name: np.maximum(size, layer.scales[name]) for name, size in sizes.items()}
+
+        rows = self._rows(runs) | {LAYER_BEGIN: model.begin + t}
+        problem = layer.problem._with_values_of(source)
+        faults = np.zeros(len(runs), int)
+        terms = come_to_rest(problem, layer, rows, begun, faults, self._engine, self._rtol, scales)
+        eps = self.given(source, runs)[source.small[-1]]
+        whole = {
+            state: sum(eps**k * terms[name] for k, name in enumerate(names))
+            for state, names in layer.terms.items()
+        }
+        return Ends({state: terms[state] for state in whole}, whole, scales, faults)
