@@ -18,6 +18,7 @@ from multiscale.model.nodes import TIME, AfterLayer, symbol
 from multiscale.model.parser import NAME
 from multiscale.model.reading import derived
 from multiscale.model.scales import inlined_definitions
+from multiscale.solvers.numeric.rules import lands
 
 SBML_SUFFIXES = (".xml", ".sbml")
 
@@ -51,7 +52,7 @@ def read(source: str | os.PathLike[str], species: str | None) -> tuple[Model, bo
     text = _recorded_model(path) if is_netcdf(path) else read_text(path)
     try:
         if text.lstrip().startswith("<") or path.suffix.lower() in SBML_SUFFIXES:
-            model = read_sbml(text, path.stem, species or "amount")
+            model = read_sbml(text, path, species or "amount")
             return model, bool(model.small)
         if species:
             raise InputError("amounts and concentrations are for SBML. Leave out the species.")
@@ -90,16 +91,26 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     write_files({path: text})
 
 
+def _without_events(model: Model) -> Model:
+    """A state that only they change keeps its start."""
+    return model.replace(equations=derived(model.derivatives), flows=None, events=None)
+
+
 def _as_sbml(model: Model) -> str:
     """Few programs take algebraic rules, so a constraint is written as its derivative."""
     from multiscale.simulation import simulate
 
     if model.strata:
         raise InputError("SBML has no strata. Save this model as TOML.")
+    if lands(model) or (model.events and model.constraints):
+        raise InputError(
+            "SBML cannot say where a layer or a constraint takes the states after an event. Save "
+            "this model as TOML."
+        )
     rates, initial = dict(model.derivatives), dict(model.initial)
     if fixed := [n for n, e in initial.items() if e.has(AfterLayer) or n in model.constraints]:
-        start = simulate(model.replace(outputs=fixed), [0])
-        initial |= {name: sp.Float(start[name].item()) for name in fixed}
+        start = simulate(_without_events(model).replace(outputs=fixed), [model.begin])
+        initial |= {name: sp.Rational(repr(start[name].item())) for name in fixed}
     if model.constraints:
         written, z = inlined_definitions(model), list(map(symbol, model.constraints))
         rows = [row.xreplace(written) for row in model.constraints.values()]

@@ -2,13 +2,18 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
 from multiscale import limits
 from multiscale.errors import InputError
+from multiscale.formats.sbml.composition import check_parts, flatten
 
 _REMARKS = ("notes", "annotation")
+# libsbml counts the functions of level 3 version 2 as a package.
+_SUPPORTED_PACKAGES = ("comp", "l3v2extendedmath")
 
 
 def library() -> Any:
@@ -23,7 +28,7 @@ class _Screen:
     """One pass of expat over a document, before libsbml sees it.
 
     It refuses a DOCTYPE, which could name other files, and a depth that could crash libsbml. It
-    finds the packages that are required, and the notes and annotations. Those have no bearing on
+    finds the prefixes of the packages that are required, and the notes and annotations. Those have no bearing on
     the equations, and take most of libsbml's time.
     """
 
@@ -97,31 +102,58 @@ def first_error(document: Any) -> str | None:
     return None
 
 
-def open_document(text: str) -> Any:
+def _parsed(text: str) -> Any:
+    """libsbml's document, unchecked, if it needs no package that we lack."""
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
     tags = text.count("<") - text.count("</")
     limits.check(tags, limits.FILE_ENTRIES, "XML elements", "Remove annotations, or split it.")
     screen = _Screen(text.encode(errors="replace"))
     text = screen.without_remarks()
     document = library().readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-    # Before the check, which would follow a package's references to other files.
-    for package in screen.required:
-        raise InputError(f"the SBML package '{package}' is not supported. Flatten the model first.")
-    if re.search(r"/sbml/level3/version\d/comp/", text):
-        raise InputError("the SBML package 'comp' is not supported. Flatten the model first.")
+    for package in _required_packages(document, screen.required):
+        if package not in _SUPPORTED_PACKAGES:
+            raise InputError(
+                f"the SBML package '{package}' is not supported, and the file says that its "
+                "meaning depends on it. Export the model as core SBML."
+            )
+    return document
+
+
+def _required_packages(document: Any, marked: list[str]) -> Iterator[str]:
+    """libsbml names those that it knows. Of another it misreads the mark, so `marked` decides."""
+    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
+        if document.getLevel() >= 3 and document.getPackageRequired(plugin.getPackageName()):
+            yield plugin.getPackageName()
+    unknown = map(document.getUnknownPackagePrefix, range(document.getNumUnknownPackages()))
+    yield from (prefix for prefix in unknown if prefix in marked)
+
+
+def open_document(text: str, folder: Path | None = None) -> Any:
+    """Checked, and flat. The files of its submodels are looked for in `folder`."""
+    document = _parsed(text)
+    if is_composed := document.isPackageEnabled("comp"):
+        folder = folder or Path()
+        check_parts(document, folder, _parsed)
+        document.setLocationURI(f"file:{folder.resolve() / 'model.xml'}")
+    _check(document)
+    if is_composed:
+        if not flatten(document, library()):
+            raise InputError(f"its submodels cannot be joined. {first_error(document) or ''}")
+        _check(document)
+
     model = document.getModel()
-    count = model.getNumSpecies() if model is not None else 0
-    limits.check(count, limits.STATES, "species", "Split the model.")
-    if problem := first_error(document):
-        raise InputError(f"not valid SBML, {problem}")
     if model is None or document.getLevel() < 2:
         raise InputError("the file holds no model of SBML level 2 or 3. Convert it to one.")
-    if model.getNumEvents():
-        raise InputError("SBML events are not supported. Write a timed one as a piecewise rule.")
-    if any(rule.isAlgebraic() for rule in model.getListOfRules()):
-        raise InputError("SBML algebraic rules are not supported. Solve each for an assignment.")
     if model.getNumConstraints():
         warnings.warn(
             "The file's SBML constraints change no path, and are not checked.", stacklevel=2
         )
     return document
+
+
+def _check(document: Any) -> None:
+    model = document.getModel()
+    count = model.getNumSpecies() if model is not None else 0
+    limits.check(count, limits.STATES, "species", "Split the model.")
+    if problem := first_error(document):
+        raise InputError(f"not valid SBML, {problem}")

@@ -28,9 +28,19 @@ _TESTS: dict[str, Callable[..., sp.Expr]] = {
 }
 # The factorial of the next number overflows.
 _LARGEST_FACTORIAL = 170
+# Every whole number below this is a float.
+_EXACT_WHOLE = 2**53
+# An e-notation with an exponent beyond this is 0 or infinite.
+_LARGEST_EXPONENT = 400
 
 
-def _truth(x: sp.Expr) -> sp.Expr:
+class RateOf(nodes.Node):
+    """Stands for rateOf() until all the equations are known."""
+
+    word = "rateOf"
+
+
+def truth(x: sp.Expr) -> sp.Expr:
     plain = all(isinstance(factor, nodes.Comparison) for factor in sp.Mul.make_args(x))
     return x if plain else nodes.Unequal(x, 0)
 
@@ -74,11 +84,12 @@ def _operators() -> dict[str, Callable[..., sp.Expr]]:
         "FUNCTION_MAX": lambda *a: reduce(nodes.Maximum, a),
         "FUNCTION_QUOTIENT": _quotient,
         "FUNCTION_REM": lambda a, b: a - b * _quotient(a, b),
-        "LOGICAL_AND": lambda *a: sp.Mul(*map(_truth, a)),
-        "LOGICAL_OR": lambda *a: nodes.Less(0, sp.Add(*map(_truth, a))),
-        "LOGICAL_XOR": lambda *a: reduce(nodes.Unequal, map(_truth, a), sp.S.Zero),
+        "FUNCTION_RATE_OF": RateOf,
+        "LOGICAL_AND": lambda *a: sp.Mul(*map(truth, a)),
+        "LOGICAL_OR": lambda *a: nodes.Less(0, sp.Add(*map(truth, a))),
+        "LOGICAL_XOR": lambda *a: reduce(nodes.Unequal, map(truth, a), sp.S.Zero),
         "LOGICAL_NOT": lambda x: nodes.Equal(x, 0),
-        "LOGICAL_IMPLIES": lambda a, b: nodes.LessEqual(_truth(a), _truth(b)),
+        "LOGICAL_IMPLIES": lambda a, b: nodes.LessEqual(truth(a), truth(b)),
         "CONSTANT_TRUE": lambda: sp.S.One,
         "CONSTANT_FALSE": lambda: sp.S.Zero,
         "CONSTANT_E": lambda: sp.E,
@@ -120,7 +131,7 @@ class Reader:
             raise InputError("a formula is missing.")
         kind = tree.getType()
         if tree.isNumber():
-            return number(tree.getValue())
+            return self._number(tree)
         if kind == self.libsbml.AST_NAME:
             if tree.getName() not in names:
                 raise InputError(f"'{tree.getName()}' has no value.")
@@ -129,15 +140,23 @@ class Reader:
         if kind == self.libsbml.AST_FUNCTION:
             variables, body = self._function(tree.getName())
             return written_out(body, dict(zip(variables, args, strict=True)))
-        if kind not in self.table:
-            known = {
-                self.libsbml.AST_FUNCTION_DELAY: "delay",
-                self.libsbml.AST_FUNCTION_RATE_OF: "rateOf",
-            }
+        if kind == self.libsbml.AST_FUNCTION_DELAY:
             raise InputError(
-                f"the SBML function '{known.get(kind, tree.getName())}' is not supported."
+                "the SBML function 'delay' is not supported, since it makes a delay equation. "
+                "Write the delay as a chain of stages."
             )
+        if kind not in self.table:
+            raise InputError(f"the SBML function '{tree.getName()}' is not supported.")
         return built(self.table[kind], *args)
+
+    def _number(self, tree: Any) -> sp.Expr:
+        """libsbml would round a fraction, and the product in an e-notation."""
+        kind, value = tree.getType(), finite(tree.getValue())
+        if kind == self.libsbml.AST_RATIONAL:
+            return sp.Rational(tree.getNumerator(), tree.getDenominator())
+        if kind == self.libsbml.AST_REAL_E and abs(tree.getExponent()) < _LARGEST_EXPONENT:
+            return number(tree.getMantissa()) * sp.Integer(10) ** tree.getExponent()
+        return number(value)
 
     def _function(self, name: str) -> tuple[list[sp.Expr], sp.Expr]:
         if name not in self._bodies:
@@ -161,36 +180,54 @@ _WRITTEN = {
 }
 
 
-def to_tree(expr: sp.Expr, ids: Mapping[str, str]) -> Any:
-    libsbml = library()
+def to_tree(expr: sp.Expr, ids: Mapping[str, str], placeholder: Callable[[float], float]) -> Any:
+    """Each number is written as its `placeholder`."""
+    return _Trees(ids, placeholder).value(expr)
 
-    def node(kind: str, *children: Any) -> Any:
-        tree = libsbml.ASTNode(getattr(libsbml, f"AST_{kind}"))
+
+def to_test(expr: sp.Expr, ids: Mapping[str, str], placeholder: Callable[[float], float]) -> Any:
+    """The same for a truth value, which level 3 version 1 keeps apart from the numbers."""
+    return _Trees(ids, placeholder).test(expr)
+
+
+class _Trees:
+    def __init__(self, ids: Mapping[str, str], placeholder: Callable[[float], float]) -> None:
+        self._libsbml, self._ids, self._placeholder = library(), ids, placeholder
+
+    def _node(self, kind: str, *children: Any) -> Any:
+        tree = self._libsbml.ASTNode(getattr(self._libsbml, f"AST_{kind}"))
         for child in children:
-            tree.addChild(child if isinstance(child, libsbml.ASTNode) else written(sp.S(child)))
+            is_tree = isinstance(child, self._libsbml.ASTNode)
+            tree.addChild(child if is_tree else self.value(sp.S(child)))
         return tree
 
-    def test(e: sp.Expr) -> Any:
+    def test(self, e: sp.Expr) -> Any:
+        if e.is_Mul and all(isinstance(factor, nodes.Comparison) for factor in e.args):
+            return self._node("LOGICAL_AND", *map(self.test, e.args))
         e = e if isinstance(e, nodes.Comparison) else nodes.Unequal(e, 0, evaluate=False)
-        return node(_WRITTEN[type(e).__name__], *e.args)
+        return self._node(_WRITTEN[type(e).__name__], *e.args)
 
-    def written(e: sp.Expr) -> Any:
+    def _number(self, e: sp.Expr) -> Any:
+        """A fraction such as 1/3 stays one."""
+        if e.is_Rational and max(abs(e.p), e.q) < _EXACT_WHOLE and number(float(e)) != e:
+            return self._node("DIVIDE", e.p, e.q)
+        tree = self._node("REAL")
+        tree.setValue(self._placeholder(finite(float(e))))
+        return tree
+
+    def value(self, e: sp.Expr) -> Any:
         if e.is_Symbol:
-            tree = node("NAME_TIME" if e == nodes.TIME else "NAME")
-            tree.setName("time" if e == nodes.TIME else ids[e.name])
+            tree = self._node("NAME_TIME" if e == nodes.TIME else "NAME")
+            tree.setName("time" if e == nodes.TIME else self._ids[e.name])
             return tree
         if e.is_Number:
-            tree = node("REAL")
-            tree.setValue(float(e))
-            return tree
+            return self._number(e)
         if isinstance(e, nodes.Comparison):
-            return node("FUNCTION_PIECEWISE", 1, test(e), 0)
+            return self._node("FUNCTION_PIECEWISE", 1, self.test(e), 0)
         if isinstance(e, nodes.Where):
-            return node("FUNCTION_PIECEWISE", e.args[1], test(e.args[0]), e.args[2])
+            return self._node("FUNCTION_PIECEWISE", e.args[1], self.test(e.args[0]), e.args[2])
         if isinstance(e, nodes.Minimum | nodes.Maximum):
-            return written(nodes.Where(e.fdiff(1), *e.args))
+            return self.value(nodes.Where(e.fdiff(1), *e.args))
         if isinstance(e, nodes.Sign | sp.sign):
-            return written(nodes.Less(0, e.args[0]) - nodes.Less(e.args[0], 0))
-        return node(_WRITTEN[type(e).__name__], *e.args)
-
-    return written(expr)
+            return self.value(nodes.Less(0, e.args[0]) - nodes.Less(e.args[0], 0))
+        return self._node(_WRITTEN[type(e).__name__], *e.args)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -9,11 +10,18 @@ from typing import Any
 import sympy as sp
 
 from multiscale.errors import InputError
-from multiscale.formats.sbml.document import first_error, library
-from multiscale.formats.sbml.mathml import to_tree
+from multiscale.formats.sbml.digits import Digits, is_denormal
+from multiscale.formats.sbml.document import library, open_document
+from multiscale.formats.sbml.event_writing import as_conditions, uses_trigger_time
+from multiscale.formats.sbml.mathml import to_test, to_tree
+from multiscale.model.events import Event
 from multiscale.model.flows import Flow
 from multiscale.model.model import Model
+from multiscale.model.nodes import TIME, AtTrigger
 from multiscale.model.scales import fresh
+
+# The characters that XML 1.0 cannot hold.
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class _Ids(dict[str, str]):
@@ -43,52 +51,111 @@ def _made(item: Any, **fields: Any) -> Any:
 
 def to_sbml(model: Model, rates: Mapping[str, sp.Expr], initial: Mapping[str, sp.Expr]) -> str:
     """`rates` and `initial` are for every state, with no constraint and no after_layer()."""
-    libsbml, ids = library(), _Ids([*model.parameters, *model.states, *model.definitions])
-    document, home = libsbml.SBMLDocument(3, 1), ids.new("compartment")
-    sbml = _made(
-        document.createModel(), Id=ids.new(model.name), Name=model.description or model.name
-    )
-    _made(sbml.createCompartment(), Id=home, Size=1.0, Constant=True, SpatialDimensions=3)
-    for name, value in model.parameters.items():
-        _made(sbml.createParameter(), Id=ids[name], Name=name, Value=value, Constant=True)
-    reacting = not (model.constraints or any(model.equations.values()))
+    if model.begin:
+        warnings.warn(
+            f"SBML's time starts at 0, so time 0 in the file is t = {model.begin:g} of the model.",
+            stacklevel=4,
+        )
+    writer = _Writer(model)
+    writer.add_parameters()
+    as_reactions = not (model.constraints or any(model.equations.values()))
     for name in dict.fromkeys([*model.outputs, *model.states, *model.definitions]):
-        common = {"Id": ids[name], "Name": name, "Constant": False}
+        writer.add_variable(name, initial.get(name), None if as_reactions else rates.get(name))
+    for number, flow in enumerate(model.flows if as_reactions else (), 1):
+        writer.add_reaction(flow, flow.name or f"flow{number}")
+    writer.add_events()
+
+    text = writer.digits.restored(str(library().writeSBMLToString(writer.document)))
+    try:
+        open_document(text)
+    except InputError as error:
+        raise InputError(f"'{model.name}' would not open again ({error}) Save it as TOML.") from None
+    return text
+
+
+class _Writer:
+    """Fills a `document` of libsbml's, whose numbers are the placeholders of `digits`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._ids = ids = _Ids([*model.parameters, *model.states, *model.definitions])
+        self.digits = Digits()
+        self.document, self._home = library().SBMLDocument(3, 1), ids.new("compartment")
+        title = _NOT_IN_XML.sub(" ", model.description or model.name)
+        self._sbml = _made(self.document.createModel(), Id=ids.new(model.name), Name=title)
+        home = self._sbml.createCompartment()
+        _made(home, Id=self._home, Size=1.0, Constant=True, SpatialDimensions=3)
+
+    def _on_its_clock(self, expr: sp.Expr) -> sp.Expr:
+        return expr.xreplace({TIME: TIME + sp.Rational(repr(self._model.begin))})
+
+    def _tree(self, expr: sp.Expr) -> Any:
+        return to_tree(self._on_its_clock(expr), self._ids, self.digits)
+
+    def _start(self, part: Any, attribute: str, value: sp.Expr) -> None:
+        if value.is_Number and not is_denormal(float(value)):
+            _made(part, **{attribute: self.digits(float(value))})
+        else:
+            _made(self._sbml.createInitialAssignment(), Symbol=part.getId(), Math=self._tree(value))
+
+    def add_parameters(self) -> None:
+        for name, value in self._model.parameters.items():
+            part = _made(self._sbml.createParameter(), Id=self._ids[name], Name=name, Constant=True)
+            self._start(part, "Value", sp.Rational(repr(value)))
+
+    def add_variable(self, name: str, start: sp.Expr | None, rate: sp.Expr | None) -> None:
+        """A definition has no `start`. A state has no `rate` if reactions move it."""
+        model, sbml = self._model, self._sbml
+        common = {"Id": self._ids[name], "Name": name, "Constant": False}
         if name in model.outputs or name in model.states:
-            species = _made(sbml.createSpecies(), **common, Compartment=home)
-            _made(species, HasOnlySubstanceUnits=True, BoundaryCondition=False)
+            part = _made(sbml.createSpecies(), **common, Compartment=self._home)
+            _made(part, HasOnlySubstanceUnits=True, BoundaryCondition=False)
         else:
-            _made(sbml.createParameter(), **common)
-        if name in model.definitions:
-            math = to_tree(model.definitions[name], ids)
-            _made(sbml.createAssignmentRule(), Variable=ids[name], Math=math)
-            continue
-        if initial[name].is_Number:
-            species.setInitialAmount(float(initial[name]))
-        else:
-            _made(
-                sbml.createInitialAssignment(), Symbol=ids[name], Math=to_tree(initial[name], ids)
-            )
-        if not reacting:
-            _made(sbml.createRateRule(), Variable=ids[name], Math=to_tree(rates[name], ids))
-    for number, flow in enumerate(model.flows if reacting else (), 1):
-        _add_reaction(sbml, flow, ids.new(flow.name or f"flow{number}"), ids)
-    if problem := first_error(document):
-        raise InputError(f"'{model.name}' makes no valid SBML ({problem}). Save it as TOML.")
-    return str(libsbml.writeSBMLToString(document))
+            part = _made(sbml.createParameter(), **common)
 
+        if start is None:
+            math = self._tree(model.definitions[name])
+            _made(sbml.createAssignmentRule(), Variable=part.getId(), Math=math)
+            return
+        self._start(part, "InitialAmount", start)
+        if rate is not None:
+            _made(sbml.createRateRule(), Variable=part.getId(), Math=self._tree(rate))
 
-def _add_reaction(sbml: Any, flow: Flow, name: str, ids: _Ids) -> None:
-    reaction = _made(sbml.createReaction(), Id=name, Reversible=True, Fast=False)
-    for create, ends in (
-        (reaction.createReactant, flow.sources),
-        (reaction.createProduct, flow.targets),
-    ):
-        for species, count in Counter(ends).items():
-            _made(create(), Species=ids[species], Stoichiometry=float(count), Constant=True)
-    for used in sorted(
-        {s.name for s in flow.rate.free_symbols} - {"t", *flow.sources, *flow.targets}
-    ):
-        if sbml.getSpecies(ids[used]):
-            _made(reaction.createModifier(), Species=ids[used])
-    _made(reaction.createKineticLaw(), Math=to_tree(flow.rate, ids))
+    def add_reaction(self, flow: Flow, name: str) -> None:
+        sbml, ids = self._sbml, self._ids
+        reaction = _made(sbml.createReaction(), Id=ids.new(name), Reversible=True, Fast=False)
+        sides = (reaction.createReactant, flow.sources), (reaction.createProduct, flow.targets)
+        for create, ends in sides:
+            for species, count in Counter(ends).items():
+                _made(create(), Species=ids[species], Stoichiometry=float(count), Constant=True)
+
+        read = {s.name for s in flow.rate.free_symbols} - {"t", *flow.sources, *flow.targets}
+        for used in sorted(read):
+            if sbml.getSpecies(ids[used]):
+                _made(reaction.createModifier(), Species=ids[used])
+        _made(reaction.createKineticLaw(), Math=self._tree(flow.rate))
+
+    def add_events(self) -> None:
+        events, counters = as_conditions(self._model, self._ids.new)
+        self._ids.update((name, name) for name in counters)
+        for name, start in counters.items():
+            self._start(_made(self._sbml.createParameter(), Id=name, Constant=False), "Value", start)
+        for number, event in enumerate(events, 1):
+            self._add_event(event, event.name or f"event{number}")
+
+    def _add_event(self, event: Event, name: str) -> None:
+        assert event.when is not None
+        is_recorded = uses_trigger_time(self._model, event)
+        part = self._sbml.createEvent()
+        _made(part, Id=self._ids.new(name), UseValuesFromTriggerTime=is_recorded)
+
+        test = to_test(self._on_its_clock(event.when), self._ids, self.digits)
+        trigger = _made(part.createTrigger(), Math=test)
+        _made(trigger, Persistent=event.persistent, InitialValue=not event.at_start)
+        if event.delay is not None:
+            _made(part.createDelay(), Math=self._tree(event.delay))
+        if event.priority is not None:
+            _made(part.createPriority(), Math=self._tree(event.priority))
+        for state, value in event.assignments:
+            math = self._tree(value.replace(AtTrigger, lambda operand: operand))
+            _made(part.createEventAssignment(), Variable=self._ids[state], Math=math)
