@@ -27,6 +27,7 @@ EXPERIMENTS = {
     "benchmarks.network": (),
     "benchmarks.study": (),
     "benchmarks.sweeps": ("numbalsoda", "roadrunner", "libsbml", "sksundae"),
+    "benchmarks.doses": ("libsbml", "roadrunner"),
     "benchmarks.sweep_growth": (),
     "benchmarks.stratified_solve": ("sksundae",),
     "benchmarks.reduce_and_verify": (),

@@ -63,8 +63,12 @@ def solve(file: Path, horizon: float) -> Ours:
     return Ours(names, paths, message, list(dict.fromkeys(str(w.message) for w in caught)))
 
 
-def _without_fast_reactions(file: Path) -> str:
-    """The SBML. libroadrunner refuses a fast reaction, so that becomes an ordinary, quick one."""
+def _for_the_peer(file: Path) -> tuple[str, bool]:
+    """The SBML, and whether it had fast reactions.
+
+    libroadrunner refuses a fast reaction, so that becomes an ordinary, quick one. It sees a trigger
+    `time == 5` only if it happens to stop there, so that becomes `time >= 5`.
+    """
     import libsbml
 
     document = libsbml.readSBMLFromFile(str(file))
@@ -74,15 +78,20 @@ def _without_fast_reactions(file: Path) -> str:
         formula = f"{FAST_FACTOR} * ({libsbml.formulaToL3String(law.getMath())})"
         law.setMath(libsbml.parseL3FormulaWithModel(formula, document.getModel()))
         reaction.setFast(False)
-    return libsbml.writeSBMLToString(document) if fast else str(file)
+    triggers = (event.getTrigger().getMath() for event in document.getModel().getListOfEvents())
+    instants = [tree for tree in triggers if tree.getType() == libsbml.AST_RELATIONAL_EQ]
+    instants = [tree for tree in instants if tree.getChild(0).getType() == libsbml.AST_NAME_TIME]
+    for tree in instants:
+        tree.setType(libsbml.AST_RELATIONAL_GEQ)
+    return libsbml.writeSBMLToString(document) if fast or instants else str(file), bool(fast)
 
 
 def references(file: Path, names: list[str], horizon: float) -> list[np.ndarray]:
     """libroadrunner's paths, (outputs, times), at the two tightest tolerances that it can meet."""
     from roadrunner import RoadRunner
 
-    source = _without_fast_reactions(file)
-    runner, solutions, has_fast_reactions = RoadRunner(source), [], source != str(file)
+    source, has_fast_reactions = _for_the_peer(file)
+    runner, solutions = RoadRunner(source), []
     # An id that is reserved in our models has gained an underscore.
     known = set(runner.model.getAllTimeCourseComponentIds())
     ids = [name if name in known else name.removesuffix("_") for name in names]

@@ -111,7 +111,7 @@ class Comparison:
         return at_eps(model, self.full.small, eps)
 
     def times(self, eps: float, extra: tuple[float, ...] = ()) -> np.ndarray:
-        """Times across the horizon, inside each layer, and just after each switch and each event."""
+        """Times across the horizon, inside each layer, and just after each switch and event."""
         count = POINTS * (1 if self.full.strata else 4)
         layers = self._layers(eps)
         parts = [np.array(extra)]

@@ -14,7 +14,7 @@ from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field, layer_field
 from multiscale.reduction.reduce import ReducedModel, fast_jumps
 from multiscale.reduction.spectrum import describe
-from multiscale.reduction.validity import PAIR
+from multiscale.reduction.validity import EVENT, PAIR
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.integrate import Path
 from multiscale.solvers.numeric.form import NumericalForm
@@ -82,7 +82,7 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
         attracting = _hypothesis("attracting", holds, detail, rate)
     if validity.undecided:
         isolated = _hypothesis("isolated", None, validity.sentence())
-    elif validity.kind in (None, PAIR):
+    elif validity.kind in (None, PAIR, EVENT):
         detail = f"{bounded}: the layer's Jacobian has no zero eigenvalue across the manifold."
         isolated = _hypothesis("isolated", True if validity.kind else attracting.holds, detail)
     else:
@@ -124,8 +124,8 @@ def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
     for stage in reduced._stages:
         if jumps := fast_jumps(stage):
             return False, (
-                f"A fast term jumps at t = {validity.shown(jumps[0])}. The reduced model misses the "
-                "new layer that starts there. Verify each stretch between the jumps on its own."
+                f"A fast term jumps at t = {validity.shown(jumps[0])}. The reduced model misses "
+                "the new layer that starts there. Verify each stretch between the jumps on its own."
             )
         flips = _crossed(path, layer_field(stage.source).values(), jumps_only=True)
         if on_state := [switch for switch in flips if switch.has(*states)]:

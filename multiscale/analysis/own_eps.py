@@ -190,9 +190,7 @@ def _after_layer(solutions: Solutions, dying: set[str]) -> _After:
     whole = {name: _ENDED * size for name, size in sizes(0).items()}
     ended = first_without(whole)
     if ended < len(times):
-        share = max(
-            _OF_THE_ERROR * max(errors(composite, ended).values()), _SMALLEST_ERROR
-        )
+        share = max(_OF_THE_ERROR * max(errors(composite, ended).values()), _SMALLEST_ERROR)
         finer = first_without({n: min(whole[n], share * size) for n, size in sizes(ended).items()})
         # The finer end is only for a fair error, and must leave something to measure it on.
         ended = max(ended, min(finer, int(np.searchsorted(times, times[-1] / 2))))

@@ -97,7 +97,7 @@ def _model(document: dict[str, Any], path: Path) -> Model:
 
 
 def _check_misplaced_begin(document: dict[str, Any]) -> None:
-    """Below a [[section]], a key belongs to that section. `begin` is also a name for a parameter."""
+    """Below a section, a key belongs to it. In [parameters], `begin` is a name like any other."""
     for section in ("flows", "events"):
         entries = document.get(section)
         if isinstance(entries, list) and any(isinstance(e, dict) and "begin" in e for e in entries):

@@ -109,6 +109,6 @@ def refuse_events(model: "Model") -> None:
     """For an analysis of the equations at rest, which would leave the events out in silence."""
     if model.events:
         raise InputError(
-            f"'{model.name}' has events, which its equilibria and R0 would leave out. To have those "
+            f"'{model.name}' has events, which its equilibria and R0 would leave out. For those "
             "of its equations alone, remove the events (in Python, model.replace(events=[]))."
         )

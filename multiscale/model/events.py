@@ -125,7 +125,9 @@ def _check_keys(event: Mapping[Any, Any], place: str) -> None:
         if is_timed and key in event:
             raise InputError(f"{place}: `{key}` goes with `when`. Take it out.")
     if "set" not in event:
-        raise InputError(f'{place}: it changes nothing. Add a line such as set = {{ A = "A + 1" }}.')
+        raise InputError(
+            f'{place}: it changes nothing. Add a line such as set = {{ A = "A + 1" }}.'
+        )
 
 
 def _read_times(given: Any, place: str) -> tuple[sp.Expr, ...]:

@@ -155,7 +155,7 @@ class Model:
         return {}
 
     def _horizon(self) -> float:
-        """The length of a run. Solvers and analysis count the time that has elapsed since `begin`."""
+        """The length of a run. Solvers and analysis count the time since `begin`."""
         if self.time is None:
             raise InputError(
                 f"The model '{self.name}' has no horizon. Put a line such as time = 10 at the top "

@@ -32,7 +32,7 @@ def first_after(path: Path, time: float) -> int:
 def with_layers(
     outer: Values, layers: Sequence[tuple[Layer, float]], path: Path, rtol: float
 ) -> Values:
-    """`outer` has the full model's states on the reduced `path`. `layers` are those of the start."""
+    """`outer` has the full model's states on the reduced `path`. `layers` are the start's."""
     composite = {name: np.array(values) for name, values in outer.items()}
     # Events at the start act before its layer does, so theirs takes its place.
     jumps = list(path.jumps)

@@ -86,7 +86,9 @@ class Course:
             times=np.concatenate([part.times for part in parts]),
             rates=np.concatenate([part.rates for part in parts]),
             failure=last.failure or (self._failure if last.until is None else None),
-            undecided=next((p.undecided for p in parts if p.undecided and last.until is None), None),
+            undecided=next(
+                (p.undecided for p in parts if p.undecided and last.until is None), None
+            ),
         )
 
 

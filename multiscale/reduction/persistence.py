@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 
 from multiscale.model.calculus import differential
+from multiscale.model.clock import shown_time
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
-from multiscale.model.clock import shown_time
 from multiscale.model.nodes import Coupling, symbol
 from multiscale.model.scales import layer_field
 from multiscale.reduction.spectrum import not_hyperbolic

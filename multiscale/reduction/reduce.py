@@ -326,7 +326,8 @@ def _check_jumps(stage: Stage, order: int) -> None:
     if order or not (standard and linear):
         raise ReductionError(
             f"A fast term jumps at t = {shown_time(stage.source, jumps[0], 7)}, which starts a new "
-            "layer that the reduced model would miss. Reduce each stretch between the jumps on its own.",
+            "layer that the reduced model would miss. Reduce each stretch between the jumps on "
+            "its own.",
             "smooth",
         )
 

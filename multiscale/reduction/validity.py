@@ -14,7 +14,7 @@ from multiscale.reduction.stage import Stage
 from multiscale.solvers.integrate import Path
 
 FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
-TOUCH = "zero eigenvalue"
+TOUCH, EVENT = "zero eigenvalue", "event"
 
 # A rate below this share of the largest on the path cannot be told from zero.
 _ZERO = 1e-11
@@ -63,7 +63,7 @@ class Validity:
                 "decay rate there do not exclude zero. Try a horizon before then."
             )
         when = self.shown(self.until or 0.0)
-        article = "an" if self.kind == EXCHANGE else "a"
+        article = "an" if self.kind in (EXCHANGE, EVENT) else "a"
         return f"The manifold stops attracting at t = {when}, at {article} {self.kind}."
 
 
@@ -100,6 +100,8 @@ def sampled(survey: Survey) -> Validity:
     times, failure = path.times, path.failure
     validity = Validity(path, times, rates)
     if count < len(times):
+        if not count and times[0] > 0:
+            return replace(validity, until=float(times[0]), kind=EVENT)
         if _has_faded(survey, times[count]):
             first = np.argmax(rates < _ZERO * rates[:count].max())
             return replace(validity, undecided=(float(times[first]), float(times[-1])))

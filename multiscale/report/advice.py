@@ -21,7 +21,11 @@ def advice(result: Verdict) -> list[str]:
     own = result.own_eps
     if own is None:
         return []
-    lines = [_layer_and_error(own, result.model), *_zero_states(own), *_other_orders(own, result.order)]
+    lines = [
+        _layer_and_error(own, result.model),
+        *_zero_states(own),
+        *_other_orders(own, result.order),
+    ]
     if result.tolerance and result.verdict == "holds":
         lines.append(_tolerance(own, result.tolerance))
     return lines
@@ -43,7 +47,10 @@ def _layer_and_error(own: OwnEps, model: Model) -> str:
     lasts = f"until t = {shown_time(model, length, 6)}"
     if model.events:
         lasts = f"for up to {length:g} after the start or an event"
-    return f"{opening} lasts {lasts} ({constant}). After it, the reduced model is off by up to {error}."
+    return (
+        f"{opening} lasts {lasts} ({constant}). After it, the reduced model is off by up to "
+        f"{error}."
+    )
 
 
 def _zero_states(own: OwnEps) -> Iterator[str]:

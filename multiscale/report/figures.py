@@ -91,7 +91,9 @@ def decay_rate(reduced: ReducedModel) -> Figure:
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.plot(reduced.begin + validity.times, validity.rates, color="#0072b2")
     if validity.until is not None:
-        ax.axvline(reduced.begin + validity.until, color="#b3261e", linestyle="--", label=validity.kind)
+        ax.axvline(
+            reduced.begin + validity.until, color="#b3261e", linestyle="--", label=validity.kind
+        )
         ax.legend(frameon=False)
     ax.set(xlabel="t", ylabel="decay rate × ε", xlim=(reduced.begin, reduced.time))
     return result

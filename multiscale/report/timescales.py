@@ -52,6 +52,8 @@ def plot_timescales(found: Modes, ax: Axes | None = None) -> Axes:
         ax.plot(elapsed, line, color="#d55e00" if fast else "#0072b2", label=label)
     ax.plot(elapsed, elapsed, ":", color="0.4", label="time elapsed")
     set_scales(ax, "log", "log")
-    ax.set(xlabel=f"time since t = {begin:g}" if begin else "t", ylabel="time scale, 1/|eigenvalue|")
+    ax.set(
+        xlabel=f"time since t = {begin:g}" if begin else "t", ylabel="time scale, 1/|eigenvalue|"
+    )
     ax.legend(frameon=False)
     return ax

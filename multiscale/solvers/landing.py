@@ -168,7 +168,9 @@ class _OneRun(Lander):
         try:
             layer = follow_layer(source, {n: v[..., 0] for n, v in start.items()}, order, at=t[0])
         except ReductionError as error:
-            raise ReductionError(f"{event} starts a new layer. {error}", *error.hypotheses) from None
+            raise ReductionError(
+                f"{event} starts a new layer. {error}", *error.hypotheses
+            ) from None
 
         eps = source.parameters[source.small[-1]]
         self._layers.append((layer, eps))

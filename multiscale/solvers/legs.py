@@ -47,7 +47,7 @@ def in_legs(system: System, batch: Batch, solve: Solve) -> Outcome:
     land = batch.landings() if batch.landings else None
     while len(runs := np.flatnonzero(whole.status == Status.JUMPED)):
         assert whole.last is not None
-        t, y = whole.reached[runs], each(lambda values: values[runs], whole.last)  # noqa: B023
+        t, y = whole.reached[runs], each(lambda values: values[runs], whole.last)
         leg = replace(batch.take(runs), start=y, stops=_from(t, batch.stops[runs]))
         status = np.where(whole.steps[runs] < batch.settings.max_steps, 0, Status.OUT_OF_STEPS)
         if land is not None:

@@ -63,7 +63,9 @@ class Schedule:
         graph, before = self._equations.graph, y | pending.memory
         values = self._constants | before | {"t": t}
         turn = self._agenda.turn(JAX, {graph.input(name): v for name, v in values.items()})
-        after = {n: jnp.broadcast_to(turn.given[graph.input(n)], v.shape) for n, v in before.items()}
+        after = {
+            n: jnp.broadcast_to(turn.given[graph.input(n)], v.shape) for n, v in before.items()
+        }
         after |= _rounded({name: after[name] for name in self._counts}, uniform)
 
         status = turn.status

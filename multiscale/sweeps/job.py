@@ -61,7 +61,10 @@ class Job:
         for reduced, second, more in others:
             values = {name: values[name] - reduced[name] for name in values if name in reduced}
             # At the start the two differ by the whole layer, however small eps is.
-            late = (np.abs(v[:, self.times > self.models[0].begin]).reshape(len(v), -1) for v in values.values())
+            late = (
+                np.abs(v[:, self.times > self.models[0].begin]).reshape(len(v), -1)
+                for v in values.values()
+            )
             has_values = (status == Status.ARRIVED) | (status == DOUBTFUL)
             takes_second = has_values & (second != Status.ARRIVED)
             answers = {

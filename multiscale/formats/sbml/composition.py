@@ -36,7 +36,9 @@ def check_parts(document: Any, folder: Path, parse: Callable[[str], Any]) -> Non
         return (documents[file] if file else document).getPlugin("comp")
 
     def visit(file: Path | None) -> None:
-        for part in plugin.getListOfExternalModelDefinitions() if (plugin := plugin_of(file)) else ():
+        for part in (
+            plugin.getListOfExternalModelDefinitions() if (plugin := plugin_of(file)) else ()
+        ):
             opened(part.getSource(), file.parent if file else folder)
 
     def copies(file: Path | None, name: str) -> float:

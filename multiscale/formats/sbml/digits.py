@@ -8,7 +8,9 @@ import sys
 
 import numpy as np
 
-_PLACEHOLDER = re.compile(r'<cn> (\d+)\.5 </cn>|(?<= value=")(\d+)\.5|(?<= initialAmount=")(\d+)\.5')
+_PLACEHOLDER = re.compile(
+    r'<cn> (\d+)\.5 </cn>|(?<= value=")(\d+)\.5|(?<= initialAmount=")(\d+)\.5'
+)
 # So many digits go through any float and back unchanged.
 _SAFE_DIGITS = 15
 

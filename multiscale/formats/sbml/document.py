@@ -12,6 +12,8 @@ from multiscale.errors import InputError
 from multiscale.formats.sbml.composition import check_parts, flatten
 
 _REMARKS = ("notes", "annotation")
+# The packages for drawings, all of which stand within one list.
+_DRAWINGS, _LIST_OF_DRAWINGS = ("layout", "render"), ":listOfLayouts"
 # libsbml counts the functions of level 3 version 2 as a package.
 _SUPPORTED_PACKAGES = ("comp", "l3v2extendedmath")
 
@@ -28,8 +30,8 @@ class _Screen:
     """One pass of expat over a document, before libsbml sees it.
 
     It refuses a DOCTYPE, which could name other files, and a depth that could crash libsbml. It
-    finds the prefixes of the packages that are required, and the notes and annotations. Those have no bearing on
-    the equations, and take most of libsbml's time.
+    finds the prefixes of the packages that are required, and the notes, annotations and drawings.
+    Those have no bearing on the equations, and take most of libsbml's time.
     """
 
     def __init__(self, document: bytes) -> None:
@@ -55,7 +57,7 @@ class _Screen:
             raise InputError(f"the XML is nested over {limits.XML_DEPTH} deep. Flatten it.")
         if self._open is not None:
             return
-        if name in _REMARKS:
+        if name in _REMARKS or name.endswith(_LIST_OF_DRAWINGS):
             self._open = self._depth, self._parser.CurrentByteIndex
         elif name.rpartition(":")[2] == "sbml":
             self.required += [
@@ -93,13 +95,24 @@ def first_error(document: Any) -> str | None:
     libsbml = library()
     for category in ("UNITS_CONSISTENCY", "MODELING_PRACTICE", "SBO_CONSISTENCY"):
         document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{category}"), False)
-    if not document.getNumErrors(libsbml.LIBSBML_SEV_ERROR):
+    if not _errors(document):
+        document.getErrorLog().clearLog()
         document.checkConsistency()
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            detail = error.getMessage().strip().splitlines()[-1].strip()
-            return f"line {error.getLine()}: {error.getShortMessage()}. {detail}"
+    for error in _errors(document):
+        detail = error.getMessage().strip().splitlines()[-1].strip()
+        return f"line {error.getLine()}: {error.getShortMessage()}. {detail}"
     return None
+
+
+def _errors(document: Any) -> list[Any]:
+    """Less those of a drawing, such as a layout of level 3 that a tool has left in level 2."""
+    errors = map(document.getError, range(document.getNumErrors()))
+    return [
+        error
+        for error in errors
+        if error.getSeverity() >= library().LIBSBML_SEV_ERROR
+        and not any(f"L3 package '{name}" in error.getMessage() for name in _DRAWINGS)
+    ]
 
 
 def _parsed(text: str) -> Any:

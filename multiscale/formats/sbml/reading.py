@@ -63,7 +63,9 @@ class _Builder:
         assignments = sbml.getListOfInitialAssignments()
         self.assigned = {a.getSymbol(): a for a in assignments if formula_of(a) is not None}
         self.targets = {
-            a.getVariable() for event in sbml.getListOfEvents() for a in events.assignments_of(event)
+            a.getVariable()
+            for event in sbml.getListOfEvents()
+            for a in events.assignments_of(event)
         }
         self.reactions = list(sbml.getListOfReactions())
         ends = [
@@ -291,7 +293,7 @@ class _Builder:
             del self.starts[unknown]
 
     def _initial_values(self) -> dict[sp.Symbol, sp.Expr]:
-        """In terms of the parameters. That of an algebraic state is a guess, and nothing reads it."""
+        """In terms of the parameters. An algebraic state has a guess, which nothing may read."""
         known = {TIME: sp.S.Zero} | {z: z for z in self.constraints}
         starts = {s: self._at_start(expr, known) for s, expr in self.starts.items()}
         for name, start in starts.items():

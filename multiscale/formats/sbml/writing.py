@@ -69,7 +69,9 @@ def to_sbml(model: Model, rates: Mapping[str, sp.Expr], initial: Mapping[str, sp
     try:
         open_document(text)
     except InputError as error:
-        raise InputError(f"'{model.name}' would not open again ({error}) Save it as TOML.") from None
+        raise InputError(
+            f"'{model.name}' would not open again ({error}) Save it as TOML."
+        ) from None
     return text
 
 
@@ -139,7 +141,9 @@ class _Writer:
         events, counters = as_conditions(self._model, self._ids.new)
         self._ids.update((name, name) for name in counters)
         for name, start in counters.items():
-            self._start(_made(self._sbml.createParameter(), Id=name, Constant=False), "Value", start)
+            self._start(
+                _made(self._sbml.createParameter(), Id=name, Constant=False), "Value", start
+            )
         for number, event in enumerate(events, 1):
             self._add_event(event, event.name or f"event{number}")
 

@@ -217,7 +217,7 @@ class Survey:
 
 
 def _first_times(model: Model, end: float, follower: Follower) -> np.ndarray:
-    """Even times, times that crowd towards the start, and one between each two switches or pulses."""
+    """Even times, some that crowd to the start, and one between each two switches or pulses."""
     count = POINTS * (1 if model.strata else 4)
     begin, length = follower.begin, end - follower.begin
     parts = [begin + np.geomspace(1e-7 * length, length / 50, count // 8)]

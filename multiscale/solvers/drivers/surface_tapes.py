@@ -1,4 +1,4 @@
-"""The handling of a model's switches on states and of its events, as tapes for the direct driver."""
+"""A model's switches on states and its events, as tapes for the direct driver."""
 
 import numpy as np
 
@@ -48,7 +48,10 @@ class SurfaceTapes:
         reviewed, excess = switching.review(xp, span, (parameters, columns))
 
         outputs = {
-            "settle": [*np.concatenate(leaves(settled)), *np.repeat(xp.vector(more), system.states)],
+            "settle": [
+                *np.concatenate(leaves(settled)),
+                *np.repeat(xp.vector(more), system.states),
+            ],
             "review": [*np.concatenate(leaves(reviewed)), *[excess] * system.states],
         }
         varying = list(np.concatenate([numbers, *rows]))

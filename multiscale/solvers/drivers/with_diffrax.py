@@ -74,13 +74,15 @@ class _SavedLate(diffrax.AbstractLocalInterpolation):
 
 def _interpolation(inner: Any, system: System, settings: Settings) -> Any:
     def saved_late(*, t0: Any, t1: Any, **dense: Any) -> _SavedLate:
-        return _SavedLate(t0, t1, inner(t0=t0, t1=t1, **dense), (dense["y0"], dense["y1"]), settings)
+        return _SavedLate(
+            t0, t1, inner(t0=t0, t1=t1, **dense), (dense["y0"], dense["y1"]), settings
+        )
 
     return saved_late if system.memories else inner
 
 
 class _Kept(NamedTuple):
-    """The state of our solvers: the Watch, the Status with which an event halts, and their `own`."""
+    """What our solvers keep: the Watch, the Status with which an event halts, and their `own`."""
 
     watch: Watch | None
     halt: Any

@@ -103,7 +103,9 @@ def with_memories(equations: Equations, slots: int) -> tuple[Equations, Memories
 
     of_rules = tuple(memory(number, rule) for number, rule in enumerate(equations.rules))
     may_tie = sum(rule.priority is not None for rule in equations.rules) > 1
-    memories = Memories(of_rules, state("events started"), state("events seed") if may_tie else None)
+    memories = Memories(
+        of_rules, state("events started"), state("events seed") if may_tie else None
+    )
 
     for node, per_cell in added.items():
         equations = equations.with_state(node, graph.constant(0.0), per_cell)

@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from multiscale.model import nodes
+from multiscale.model import nodes, traits
+from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator
 from multiscale.model.events import Event
 from multiscale.model.model import Model
+from multiscale.model.scales import needed
+from multiscale.model.sizes import written_out
 from multiscale.solvers.arithmetic.graph import Graph, Node
 
 # Times that differ by less than this share are one instant, as 3*0.1 and 0.3 are.
@@ -92,7 +95,9 @@ def _read_rule(model: Model, event: Event, read: Evaluator, graph: Graph) -> Rul
 
     assignments = () if lands(model) else event.assignments
     recorded = {}
-    for kept in sp.ordered({kept for _, value in assignments for kept in value.atoms(nodes.AtTrigger)}):
+    for kept in sp.ordered(
+        {kept for _, value in assignments for kept in value.atoms(nodes.AtTrigger)}
+    ):
         name = read.known[kept] = graph.input(kept)
         recorded[name] = graph.constant(read.exactly(kept.args[0]))
 
@@ -104,7 +109,7 @@ def _read_rule(model: Model, event: Event, read: Evaluator, graph: Graph) -> Rul
         at=tuple(map(elapsed, event.at)) or first,
         every=node(event.every),
         until=None if event.until is None else elapsed(event.until),
-        when=node(None if event.when is None else _on_the_clock(event.when, model.begin)),
+        when=node(None if event.when is None else _on_the_clock(model, event.when)),
         delay=node(event.delay),
         priority=node(event.priority),
         persistent=event.persistent,
@@ -113,20 +118,35 @@ def _read_rule(model: Model, event: Event, read: Evaluator, graph: Graph) -> Rul
     )
 
 
-def _on_the_clock(condition: sp.Expr, begin: float) -> sp.Expr:
-    """A condition in which each plain test of t reads the elapsed time, which has more digits.
+def _on_the_clock(model: Model, condition: sp.Expr) -> sp.Expr:
+    """A condition whose tests of t alone flip on the right side of the point that is saved there.
 
-    `t > 5` and `t <= 5` change just after 5, where `t >= 5` and `t < 5` change at 5.
+    `t > 5` and `t <= 5` change just after 5, where `t >= 5` and `t < 5` change at 5. A plain t is
+    also replaced by the elapsed time, which has more digits.
     """
-    share = sp.Float(_STRICTLY_LATER * ONE_INSTANT)
-    least = sp.Float(_STRICTLY_LATER * blur_of(begin) + _AFTER_THE_START)
+    written: dict[sp.Symbol, sp.Expr] = {}
+    used = traits.Trait(model.definitions, traits.symbols)
+    states = set(map(nodes.symbol, model.states))
+    for name, expr in needed(model.definitions, [condition]).items():
+        if nodes.TIME in used(expr):
+            written[nodes.symbol(name)] = written_out(expr, written)
+    share, least = ONE_INSTANT, blur_of(model.begin) + _AFTER_THE_START
+    lag = _STRICTLY_LATER * (sp.Float(share) * nodes.ELAPSED + sp.Float(least))
 
     def rewritten(test: nodes.Comparison) -> sp.Expr:
-        place = test.args.index(nodes.TIME)
-        time = test.args[1 - place] - sp.Rational(begin)
-        if (type(test), place) in ((nodes.Less, 1), (nodes.LessEqual, 0)):
-            time = time * (1 + share) + least
-        return test.func(*((time, nodes.ELAPSED) if place else (nodes.ELAPSED, time)))
+        low, high = test.args
+        slope = along(high - low, {nodes.TIME: 1}) if states.isdisjoint(used(test)) else sp.S.Zero
+        if nodes.TIME in test.args:
+            begin = sp.Rational(model.begin)
+            low, high = (
+                nodes.ELAPSED if side == nodes.TIME else side - begin for side in test.args
+            )
+        if isinstance(test, nodes.Less):
+            low += lag * nodes.Maximum(slope, 0)
+        elif isinstance(test, nodes.LessEqual):
+            high += lag * nodes.Maximum(-slope, 0)
+        return test.func(low, high)
 
-    tests = (test for test in condition.atoms(nodes.Comparison) if nodes.TIME in test.args)
-    return condition.xreplace({test: rewritten(test) for test in tests})
+    condition = written_out(condition, written)
+    timed = (test for test in condition.atoms(nodes.Comparison) if test.has(nodes.TIME))
+    return condition.xreplace({test: rewritten(test) for test in timed})

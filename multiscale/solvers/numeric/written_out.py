@@ -58,8 +58,8 @@ class WrittenOut:
         still = {node.label for node in system.formulas.still}
         flags = system.by_state({name: name in still for name in system.shared + system.cells})
         moving = y.copy()
-        for i in np.flatnonzero(self.joined(flags)):
-            moving[i] = graph.input(("unread", i))
+        for place in np.flatnonzero(self.joined(flags)):
+            moving[place] = graph.input(("unread", place))
         slopes = differentiate(rates, list(moving), border=self.states > LARGEST_DENSE)
         for i, row in enumerate(slopes):
             row.setdefault(i, zero if i < self.states else graph.constant(-1.0))

@@ -12,7 +12,7 @@ from multiscale.solvers.numeric.surfaces import UNSET, Surface
 from multiscale.solvers.numeric.system import System
 from multiscale.solvers.step.agenda import Agenda, Given, any_of
 from multiscale.solvers.step.control import Status
-from multiscale.solvers.step.switching import Switching, has_passed
+from multiscale.solvers.step.switching import Switching
 
 
 class Fired(NamedTuple):
@@ -36,10 +36,11 @@ class Firing:
         self._started = system.memories.started
         self._agenda = Agenda(equations, system.memories)
         self._switching = switching
+        self._equalities = [s for s in self._surfaces if s.passed in self._agenda.timing_order]
         self._halts = system.halts
         self._has_conditions = any(rule.when is not None for rule in equations.rules)
 
-        # For each surface that a condition reads: the rules whose it is, and the speed of its level.
+        # For each surface that conditions read: their rules, and the speed of its level.
         self._triggers: dict[Surface, tuple[list[int], Node]] = {}
         read = [set(upstream([] if r.when is None else [r.when])) for r in equations.rules]
         moving = (y for y in equations.states if y not in equations.algebraic)
@@ -63,8 +64,10 @@ class Firing:
             point = point._replace(y=self._switching.settle(xp, point, tolerance))
 
         given = formulas.given(point)
-        for surface in self._surfaces:
-            given[surface.passed] = has_passed(xp, arrived[surface.mode], given[surface.mode])
+        passed = {
+            s.passed: self._switching.has_passed(xp, s, arrived, given) for s in self._equalities
+        }
+        given |= {node: xp.where(flags, 1.0, 0.0) for node, flags in passed.items()}
         turn = self._agenda.turn(xp, given)
         new, until, status = turn.given, turn.until, turn.status
 
@@ -72,7 +75,8 @@ class Firing:
         if self._surfaces:
             new |= self._new_modes(xp, given, new, turn.fired, tolerance)
         if self._surfaces or self._has_conditions:
-            until = xp.where(has_fired | is_first, 0.0, until)
+            # An equality that has just held is false again at the next turn.
+            until = xp.where(any_of(xp, [has_fired, is_first, *passed.values()]), 0.0, until)
         if self._halts:
             status = xp.where(has_fired & xp.equal(status, 0.0), float(Status.JUMPED), status)
         # The time here may be a hair after the step's own, so 0 stands for "at once".

@@ -116,7 +116,7 @@ def above_noise(
 
 
 def after_jump(xp: Arithmetic, watch: Watch, before: State, after: State) -> Watch:
-    """A state that an event sets is no longer low. One that it sets to 0 has no size, as at a start."""
+    """A state that an event raises is no longer low. One set to 0 has no size, as at a start."""
 
     def new_size(size: Any, old: Any, new: Any) -> Any:
         own = xp.where(xp.equal(new, 0.0), 0.0, larger(xp, xp.abs(size), xp.abs(new)))

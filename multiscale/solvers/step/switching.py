@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from multiscale.solvers.arithmetic.graph import Node
+from multiscale.solvers.arithmetic.graph import Node, upstream
 from multiscale.solvers.arithmetic.intervals import Interval, Intervals, as_interval
 from multiscale.solvers.arithmetic.namespace import Arithmetic
 from multiscale.solvers.arithmetic.state import State, each
@@ -27,6 +27,8 @@ _FRESH = 0.5
 _ROUNDING = 16 * np.finfo(float).eps
 # A state this many tolerances on the wrong side has jumped there, or drifted off a sliding surface.
 _ASTRAY = 3.0
+# A surface is near if it is met within this share of t, which is more than a stop keeps away.
+_NEAR_IN_TIME = 3e-14
 # The share of a step that is tried next if it may cross and return, and the least share if
 # nothing says where it crosses.
 _IF_UNSURE, _IF_UNKNOWN = 0.5, 0.1
@@ -118,23 +120,38 @@ class Switching:
                 given[surface.mode] = xp.where(sliding, xp.where(at_rest, ON, held), mode)
         return self._as_state(xp, given)
 
-    def _heights(self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State) -> Interval:
-        """Over the surface, of all the points that the tolerance cannot tell from this one."""
+    def _heights(
+        self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State, instant: float
+    ) -> Interval:
+        """Over the surface, of all the points within the tolerance, and that share of t."""
         time = self._moving[0]
         reach = self._formulas.by_node(each(lambda size: _ASTRAY * size, tolerance))
-        box = self._box(given, reach | {time: _ROUNDING * given[time]})
+        box = self._box(given, reach | {time: instant * given[time]})
         return as_interval(self._evaluate(Intervals(xp), surface.height, box))
 
     def is_near(self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State) -> Any:
-        height = self._heights(xp, surface, given, tolerance)
+        height = self._heights(xp, surface, given, tolerance, _NEAR_IN_TIME)
         return xp.less_equal(height.low, 0.0) & xp.less_equal(0.0, height.high)
+
+    def has_passed(self, xp: Arithmetic, surface: Surface, arrived: Given, settled: Given) -> Any:
+        """Whether a level is 0 at this instant alone, given the inputs before and after `settle`.
+
+        A step has then ended by crossing it. Or it has jumped to 0, as mod(t, 12) does at 12. A
+        level that jumps over 0 has not passed it.
+        """
+        read = {surface.mode, *upstream([surface.level])}
+        modes = (other.mode for other in self._surfaces if other.mode in read)
+        changes = (xp.not_equal(arrived[mode], settled[mode]) for mode in modes)
+        exact = self._as_state(xp, dict.fromkeys(settled, 0.0))
+        is_at_zero = reduce(xp.logical_or, changes) & self.is_near(xp, surface, settled, exact)
+        return xp.equal(xp.abs(arrived[surface.mode]), _FRESH) | is_at_zero
 
     def _follow_jumps(
         self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State
     ) -> None:
         """Read the mode from the level: at the start, and where that is far from its side."""
         mode = given[surface.mode]
-        height = self._heights(xp, surface, given, tolerance)
+        height = self._heights(xp, surface, given, tolerance, _ROUNDING)
         low, high = _bounds(xp, surface, xp.where(xp.less_equal(ON, mode), ON, mode))
         off_its_side = xp.less_equal(height.high, low) | xp.less_equal(high, height.low)
         off_the_surface = xp.less(height.high, 0) | xp.less(0, height.low) | xp.equal(mode, UNSET)
@@ -198,11 +215,6 @@ class Switching:
 
     def _as_state(self, xp: Arithmetic, given: Given) -> State:
         return self._formulas.as_state(xp, [given[y] for y in self._formulas.equations.states])
-
-
-def has_passed(xp: Arithmetic, arrived: Any, settled: Any) -> Any:
-    """1 if the last step has ended by crossing a surface, given its mode before and after `settle`."""
-    return xp.where(xp.equal(xp.abs(arrived), _FRESH) | xp.equal(arrived * settled, -1.0), 1.0, 0.0)
 
 
 def _bounds(xp: Arithmetic, surface: Surface, mode: Any) -> tuple[Any, Any]:

@@ -1,63 +1,16 @@
 import io
 import sys
 
-import libsbml
 import numpy as np
 import pandas as pd
 import pytest
 from oracles import scipy_solve, stacked
 from roadrunner import RoadRunner
+from sbml_text import algebraic, document, element, math, reaction, species
 
 from multiscale import InputError, Model, load, reduce, save, simulate
 
 TIMES = np.linspace(0, 2, 5)
-
-
-def math(formula):
-    text = libsbml.writeMathMLToString(libsbml.parseL3Formula(formula))
-    return text[text.index("<math") :]
-
-
-def element(tag, key, name, formula):
-    return f'<{tag} {key}="{name}">{math(formula)}</{tag}>'
-
-
-def species(name, start, substance="false", boundary="false", more=""):
-    return (
-        f'<species id="{name}" compartment="V" {start} hasOnlySubstanceUnits="{substance}" '
-        f'boundaryCondition="{boundary}" constant="false" {more}/>'
-    )
-
-
-def reaction(name, rate, count=1, fast="false", source="A", target="B"):
-    ends = [
-        f'<listOf{side}><speciesReference species="{end}" stoichiometry="{n}" constant="true"/>'
-        f"</listOf{side}>"
-        for side, end, n in (("Reactants", source, 1), ("Products", target, count))
-    ]
-    local = '<listOfLocalParameters><localParameter id="k" value="0.5"/></listOfLocalParameters>'
-    return (
-        f'<reaction id="{name}" reversible="true" fast="{fast}">{"".join(ends)}'
-        f"<kineticLaw>{math(rate)}{local}</kineticLaw></reaction>"
-    )
-
-
-def document(**lists):
-    parts = {
-        "FunctionDefinitions": "",
-        "Compartments": '<compartment id="V" size="2" spatialDimensions="3" constant="false"/>',
-        "Species": species("A", 'initialConcentration="3"') + species("B", 'initialAmount="0"'),
-        "Parameters": '<parameter id="k" value="7" constant="true"/>'
-        '<parameter id="t" value="1" constant="false"/>',
-        "InitialAssignments": "",
-        "Rules": "",
-        "Reactions": reaction("decay", "V*k*A"),
-    } | lists
-    body = "".join(f"<listOf{name}>{text}</listOf{name}>" for name, text in parts.items() if text)
-    return (
-        '<?xml version="1.0" encoding="UTF-8"?>\n<sbml level="3" version="1" '
-        f'xmlns="http://www.sbml.org/sbml/level3/version1/core"><model>{body}</model></sbml>'
-    )
 
 
 @pytest.fixture
@@ -120,18 +73,12 @@ def test_a_fast_reaction_that_turns_round(file):
     np.testing.assert_allclose(paths(load(file(text)), "A"), [[0, 0, 6, 6, 6]], atol=1e-8)
 
 
-EVENT = (
-    '<event useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true">'
-    f"{math('time > 1')}</trigger></event>"
-)
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         (document()[:-30], "cut short"),
-        (document(Events=EVENT), "events are not supported"),
-        (document(Rules=f"<algebraicRule>{math('t - 1')}</algebraicRule>"), "algebraic rules"),
+        (document(Rules=algebraic("k - 1")), "overdetermined"),
+        (document(Rules=algebraic("t - V")), "may fix 'V' or another"),
         (
             document(Reactions=reaction("late", "delay(A, 1)")),
             "in 'late', the SBML function 'delay'",

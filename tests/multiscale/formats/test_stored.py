@@ -57,6 +57,26 @@ def test_the_sweep_resumes_with_the_tolerance_that_it_began_with(version, unit, 
     np.testing.assert_allclose(result["x"], [exact(k) for k in (1, 2, 3, 4)], rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["doses.toml", "doses.nc", "doses-reduced.toml"])
+def test_a_model_with_events_and_a_start_time(name):
+    """x' = -x up to eps = 1e-6. It gains 1 in 1991, 1992 and 1993, and is halved in 1993.5."""
+    paths = multiscale.simulate(load(STORED.with_name("format-2") / name), [1994])
+    assert paths["x"].item() == pytest.approx(np.exp(-np.arange(1, 5)).sum() / 2, rel=2e-5)
+
+
+def test_only_a_model_with_a_new_key_is_written_as_format_2(tmp_path):
+    plain = load(STORED / "model.toml")
+    event = {"at": 1, "set": {"x": 0}}
+    for model, version in (
+        (plain, 1),
+        (plain.replace(begin=-1), 2),
+        (plain.replace(events=[event]), 2),
+    ):
+        multiscale.save(model, tmp_path / "model.toml")
+        assert (tmp_path / "model.toml").read_text("utf-8").startswith(f"format = {version}\n")
+        assert load(tmp_path / "model.toml") == model
+
+
 def with_format(name, version, folder):
     """A copy of a stored file that states this version, or none."""
     stated, path = {} if version is None else {"format": version}, folder / name
@@ -77,7 +97,7 @@ def with_format(name, version, folder):
     [("model.toml", load), ("paths.nc", load), ("paths.nc", load_result), ("v.json", load_result)],
 )
 def test_no_version_means_1_and_a_newer_one_is_refused(name, read, tmp_path):
-    for version, message in ((2, "newer than.*Upgrade"), (0, "from 1 up"), ("one", "from 1 up")):
+    for version, message in ((3, "newer than.*Upgrade"), (0, "from 1 up"), ("one", "from 1 up")):
         with pytest.raises(InputError, match=message):
             read(with_format(name, version, tmp_path))
     assert read(with_format(name, None, tmp_path))
