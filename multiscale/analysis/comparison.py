@@ -17,7 +17,6 @@ from multiscale.reduction.reduce import ReducedModel
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
-from multiscale.solvers.landing import AT_THE_START
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
@@ -59,6 +58,8 @@ class Comparison:
         self.end = self.full._horizon()
         self.hints = reduced._course.sizes()
         self.events = np.array([jump.time for jump in reduced._course.jumps])
+        self._is_instant = np.array([jump.is_same_instant for jump in reduced._course.jumps], bool)
+        self.gaps_in_an_instant = np.diff(self.events, prepend=0.0) * self._is_instant
         self.times_move = times_move(self.full)
         # The bounds may have found a narrow peak, which these solves must not step over either.
         stops = reduced._course.stops
@@ -93,8 +94,7 @@ class Comparison:
 
     def shortest_stretch(self) -> float:
         """The least time that a layer has before the next event. Without events, the horizon."""
-        gaps = np.diff(self.events[self.events > AT_THE_START], prepend=0.0)
-        return float(gaps.min(initial=self.end))
+        return float(np.diff(self.events, prepend=0.0)[~self._is_instant].min(initial=self.end))
 
     def away_from_events(self, times: np.ndarray, window: float) -> np.ndarray:
         """Where the two models have fired the same events, as far as a `window` can tell."""
@@ -126,8 +126,12 @@ class Comparison:
             after = eps * self.layer_span() * np.geomspace(1e-3, 1, 8)
             parts.append((switches[1:-1, None][:32] + after).ravel())
         ages = eps * self.layer_span() * np.geomspace(1e-4, 2, _SAMPLES_AFTER_AN_EVENT)
-        parts.append((self.events[:, None] + np.concatenate([[0], ages, extra])).ravel())
-        return np.sort(np.minimum(np.concatenate(parts), self.end))
+        parts.append((self.events[:, None] + np.concatenate([ages, extra])).ravel())
+        times = np.sort(np.minimum(np.concatenate(parts), self.end))
+        # Between two events of one instant, which of them a point shows is a matter of rounding.
+        for time, gap in zip(self.events, self.gaps_in_an_instant, strict=True):
+            times = times[np.abs(times - time) >= 2 * gap]
+        return times
 
     def solve(
         self, model: Model, eps: float, times: np.ndarray, rtol: float, steps: int = STEPS

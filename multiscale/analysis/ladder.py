@@ -196,11 +196,28 @@ class Ladder:
             }
             for kind in self.kinds
         }
-        for name, jitter in _jitter(tight).items() if len(self.comparison.events) else ():
-            noise["composite"][name] += jitter
+        if len(self.comparison.events):
+            self._add_jitter(noise, tight)
         if not all(np.isfinite(list(sizes.values())).all() for sizes in noise.values()):
             raise SolveError("The reduced solution is not finite everywhere.")
         return _Rung(errors, noise, largest)
+
+    def _add_jitter(self, noise: dict[str, dict[str, float]], s: Solutions) -> None:
+        """What the rounding of t does in a thin layer long after the start, at any tolerance."""
+        within = np.flatnonzero(np.diff(s.ages) > _SAME_AGE * s.ages[1:])
+        speeds = {
+            name: np.diff(s.composite[name] - s.reduced[name])[..., within]
+            / np.diff(s.ages)[within]
+            for name in s.full
+        }
+        for name, speed in speeds.items():
+            noise["composite"][name] += _TIME_ROUNDING * magnitude(speed * s.times[within])
+
+        # The full model's layer runs between the events of one instant, and that effect lasts.
+        fastest = max(magnitude(speed) / self.sizes[name] for name, speed in speeds.items())
+        share = fastest * self.comparison.gaps_in_an_instant.sum()
+        for by_name in noise.values():
+            by_name |= {name: size + share * self.sizes[name] for name, size in by_name.items()}
 
     def _differences(self, s: Solutions) -> dict[str, Values]:
         away = self.comparison.away_from_events(s.times, self.t_b)
@@ -277,14 +294,6 @@ class Ladder:
             return not rung or tolerance < MARGIN * self._largest(rung.noise["composite"], False)
 
         return largest_within(within, self.eps, self.expected, 1e-3, is_hopeless)
-
-
-def _jitter(s: Solutions) -> dict[str, float]:
-    """What the rounding of t does to each state, in a thin layer long after the start."""
-    within = np.flatnonzero(np.diff(s.ages) > _SAME_AGE * s.ages[1:])
-    share = _TIME_ROUNDING * s.times[within] / np.diff(s.ages)[within]
-    layers = {name: s.composite[name] - s.reduced[name] for name in s.full}
-    return {name: magnitude(np.diff(added)[..., within] * share) for name, added in layers.items()}
 
 
 def largest_within(

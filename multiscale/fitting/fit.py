@@ -17,6 +17,7 @@ from multiscale.fitting.prediction import RTOL, Prediction
 from multiscale.fitting.result import Estimate, Fitted
 from multiscale.fitting.unknowns import Unknowns, read_unknowns
 from multiscale.model.model import Model, check_model
+from multiscale.model.reading import read_names
 from multiscale.reduction.reduce import derive
 from multiscale.solvers.options import recorded_tolerances
 from multiscale.sweeps.engine import runs_that_fit
@@ -42,10 +43,11 @@ def estimate(
         raise InputError(f"starts must be a whole number from 1 to 256, not {starts!r}.")
     if order and not reduced:
         raise InputError("An order applies to a reduction. Fit the reduced model.")
-    unknowns, given = read_unknowns(model, free, bounds or {}), read_data(model, data, origin, unit)
-    _check_data(given, loss, len(unknowns.names), model.begin)
+    given = read_data(model, data, origin, unit)
+    _check_data(given, loss, len(read_names(free, "free")), model.begin)
     end = float(given.times.max())
     observed = model.replace(outputs=given.names, time=end)
+    unknowns = read_unknowns(observed, free, bounds or {})
     design = dict.fromkeys(unknowns.names, np.empty(0))
     (solved,), aliases = models_for(observed, design, "reduced" if reduced else "full", order)
     if reduced:

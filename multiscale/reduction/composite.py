@@ -8,7 +8,7 @@ import numpy as np
 from multiscale.model.model import Model
 from multiscale.reduction.stage import Stage
 from multiscale.solvers.integrate import Jump, Path
-from multiscale.solvers.landing import AT_THE_START, solve_from_start
+from multiscale.solvers.landing import solve_from_start
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.numeric.rules import ONE_INSTANT, SAVED_LATE, blur_of
@@ -34,19 +34,18 @@ def with_layers(
 ) -> Values:
     """`outer` has the full model's states on the reduced `path`. `layers` are the start's."""
     composite = {name: np.array(values) for name, values in outer.items()}
-    # Events at the start act before its layer does, so theirs takes its place.
-    jumps = list(path.jumps)
-    if not jumps or jumps[0].time > AT_THE_START:
-        jumps.insert(0, Jump(0.0, {}, tuple(layers)))
-    for jump in jumps:
-        first = first_after(path, jump.time)
-        ages = np.maximum(path.times[first:] - jump.time, 0.0)
-        for layer, width in jump.layers:
+    jumps = [Jump(0.0, {}, tuple(layers)), *path.jumps]
+    for jump, following in zip(jumps, [*jumps[1:], None], strict=True):
+        is_replaced = following is not None and following.is_same_instant
+        last = first_after(path, following.time) if following and is_replaced else None
+        shown = slice(first_after(path, jump.time), last)
+        ages = np.maximum(path.times[shown] - jump.time, 0.0)
+        for layer, width in jump.layers if len(ages) else ():
             added = layer.correction(ages / width, rtol)
             for state, values in composite.items():
                 terms = layer.terms.get(state, [state] if state in added else [])
                 for k, name in enumerate(terms):
-                    values[..., first:] += width**k * added[name]
+                    values[..., shown] += width**k * added[name]
     return composite
 
 

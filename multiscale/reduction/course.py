@@ -11,6 +11,7 @@ from multiscale.reduction.validity import Validity
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import Jump, Path
 from multiscale.solvers.numeric.form import NumericalForm
+from multiscale.solvers.numeric.rules import STRICTLY_LATER, blur_of
 
 # A stretch that is shorter than this share of the horizon is an instant.
 _INSTANT = 1e-11
@@ -24,7 +25,7 @@ class Course:
     Attributes
     ----------
     jumps : tuple of Jump
-        At each time at which events fire.
+        One for each firing of an event.
     surveys : list of Survey
         One for each stretch, up to the first on which the manifold stops attracting.
     """
@@ -48,7 +49,8 @@ class Course:
         starts = [(0.0, follower.start), *((jump.time, jump.states) for jump in self.jumps)]
         self.surveys = []
         for since, until in zip(starts, [*(jump.time for jump in self.jumps), end], strict=True):
-            if until - since[0] > _INSTANT * self.end:
+            instant = _INSTANT * self.end + 2 * STRICTLY_LATER * blur_of(reduced.begin)
+            if until - since[0] > instant:
                 self.surveys.append(last := Survey(smooth, until, since, self.sizes()))
                 if last.path.failure or last.attracting < len(last.path.times):
                     break

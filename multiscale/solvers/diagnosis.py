@@ -13,6 +13,7 @@ from multiscale.model.undefined import why_undefined
 from multiscale.solvers.step.control import Status
 
 _GUARD = "Keep the values away from there, or say with where() what holds there."
+_LOWER_THRESHOLD = " If an event is to cut a spike short, lower its threshold."
 
 
 def _at(model: Model, t: float, values: dict[str, Any]) -> Evaluator:
@@ -97,6 +98,13 @@ def diagnose(
         )
     if name := first_not_finite(model, {n: last[n] for n in model.constraints}):
         return f"the constraint has no solution for {name} near its start. Give a better guess."
+    has_tests = any(event.when is not None for event in model.events)
+    return _singularity(model, start, last, t, elapsed) + (_LOWER_THRESHOLD if has_tests else "")
+
+
+def _singularity(
+    model: Model, start: dict[str, Any], last: dict[str, Any], t: float, elapsed: float
+) -> str:
     if reason := _undefined_rate(model, t, last, "there"):
         return reason
     sizes = {name: float(np.max(np.abs(value))) for name, value in last.items()}

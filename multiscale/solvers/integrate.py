@@ -34,12 +34,14 @@ SHORTEST_SPAN = 1e-150
 class Jump(NamedTuple):
     """Events at one `time` have taken a reduced model to these `states`.
 
-    `layers` has those that they started, from the fastest, each with its small parameter.
+    `layers` has those that they started, from the fastest, each with its small parameter. If
+    `is_same_instant`, the layers before them, of the start or of other events, had no time to run.
     """
 
     time: float
     states: Values
     layers: tuple[tuple["Layer", float], ...]
+    is_same_instant: bool = False
 
 
 @dataclass(frozen=True)

@@ -23,13 +23,13 @@ from multiscale.solvers.integrate import Jump, Path, integrate
 from multiscale.solvers.layer import Layer, follow_layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.numeric.memory import fired_name
-from multiscale.solvers.numeric.rules import ONE_INSTANT, blur_of, lands
+from multiscale.solvers.numeric.rules import ONE_INSTANT, STRICTLY_LATER, blur_of, lands
 from multiscale.solvers.numeric.system import System
 from multiscale.solvers.start import in_any_cell, off_branch, start_of
 from multiscale.solvers.step.control import Status
 
-# An event such as `t > 0` fires before this time.
-AT_THE_START = 1e-80
+# An event such as `t > 0` fires within this share of the run.
+_AT_THE_START = 1e-20
 
 
 class Ends(NamedTuple):
@@ -90,21 +90,23 @@ class Lander:
         held = dict(zip(system.shared, y.shared.T, strict=True))
         held |= {name: values.T for name, values in zip(system.cells, y.cells, strict=True)}
 
-        landed, faults = self.landed(self.model, self._throw(held, runs, t), runs, t)
+        landed, faults = self.landed(self.model, self._throw(held, leg), runs, t)
         for name, values in landed.items():
             held[name][...] = values
         return y, faults
 
-    def is_same_instant(self, runs: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Whether no time has passed since the last event, or since the start."""
-        instant = 2 * (ONE_INSTANT * t + blur_of(self.model.begin))
-        return t - self._last_time[runs] <= instant + AT_THE_START
+    def is_same_instant(self, leg: Batch) -> np.ndarray:
+        """Whether no time has passed since the last event or the start, as from 5 to `t > 5`."""
+        t, end = leg.stops[:, 0], leg.stops[:, -1]
+        instant = 2 * STRICTLY_LATER * (ONE_INSTANT * t + blur_of(self.model.begin))
+        return t - self._last_time[leg.numbers] <= instant + _AT_THE_START * end
 
-    def _throw(self, held: Values, runs: np.ndarray, t: np.ndarray) -> Values:
+    def _throw(self, held: Values, leg: Batch) -> Values:
         """The full model's states just after the event that has fired in each run."""
+        runs, t = leg.numbers, leg.stops[:, 0]
         states = {name: held[name] for name in self.model.states}
         on_manifold = Evaluator(self.model, self.given(self.model, runs) | states | {"t": t})
-        is_same_instant = self.is_same_instant(runs, t)
+        is_same_instant = self.is_same_instant(leg)
         before = {
             name: np.where(is_same_instant, values[..., runs], on_manifold(symbol(name)))
             for name, values in self._thrown.items()
@@ -179,8 +181,7 @@ class _OneRun(Lander):
 
     def __call__(self, system: System, leg: Batch) -> tuple[State, np.ndarray]:
         self._layers, t = [], float(leg.stops[0, 0])
-        if self.jumps and self.is_same_instant(leg.numbers, leg.stops[:, 0])[0]:
-            self.jumps.pop()
+        is_same_instant = bool(self.is_same_instant(leg)[0])
         y, faults = super().__call__(system, leg)
         if faults[0]:
             raise ReductionError(
@@ -189,7 +190,7 @@ class _OneRun(Lander):
                 "time, and reduce again from there."
             )
         states = {name: values[..., 0] for name, values in system.unpack(y).items()}
-        self.jumps.append(Jump(t, states, tuple(self._layers)))
+        self.jumps.append(Jump(t, states, tuple(self._layers), is_same_instant))
         return y, faults
 
 

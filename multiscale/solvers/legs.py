@@ -37,7 +37,8 @@ def saved_late(batch: Batch, begin: float) -> Batch:
     end = batch.stops[:, -1:]
     is_past_the_end = np.hstack([np.zeros_like(end, bool), batch.stops >= end])
     stops = np.where(is_past_the_end, late(end), np.hstack([batch.stops, end]))
-    settings = batch.settings._replace(lag=np.float64(lag))
+    longest = np.maximum(batch.settings.longest, lag)
+    settings = batch.settings._replace(lag=np.float64(lag), longest=longest)
     return replace(batch, times=late(batch.times), stops=stops, settings=settings)
 
 

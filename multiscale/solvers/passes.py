@@ -119,6 +119,7 @@ class Pass:
         share = settings.share * (factor if self.deep else 1.0)
         settings = settings._replace(
             lowest=lowest,
+            blur=np.float64(stepped.blur),
             share=share,
             refinement=np.float64(_UNBOUNDED if self.noisy else factor),
             patience=np.float64(_PATIENCE if self.is_first else np.inf),

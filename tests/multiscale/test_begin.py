@@ -41,6 +41,29 @@ def test_repeats_and_saved_times_meet_in_spite_of_rounding():
     assert counts.values.tolist() == list(range(1, 102))
 
 
+@pytest.mark.parametrize("begin", [1990, -24, 2_460_000])
+@pytest.mark.parametrize(
+    ("test", "count"), [("mod(t, 1) > 0.5", 5), ("mod(t, 2) == 0", 2), ("floor(t) > t0 + 2", 1)]
+)
+def test_a_start_on_the_jump_of_a_test(begin, test, count):
+    events = [{"when": test, "set": {"n": "n + 1"}}]
+    equations = {"x": "floor(t + x/1e9) > t0"}
+    model = Model(equations, {"x": 0, "n": 0}, {"t0": begin}, begin=begin, events=events)
+    paths = simulate(model, [begin + 5])
+    assert (paths["n"].item(), paths["x"].item()) == (count, pytest.approx(4))
+
+
+@pytest.mark.parametrize("begin", [1990, 1.7e9])
+def test_the_date_of_an_event_is_fitted(begin):
+    events = [{"at": "first", "set": {"G": "G + 1"}}]
+    equations = {"G": "-G", "A": "G"}
+    model = Model(equations, {"G": 0, "A": 0}, {"first": begin + 2}, begin=begin, events=events)
+    elapsed = np.arange(0.5, 12, 0.5)
+    data = {"t": begin + elapsed, "A": 1 - np.exp(-np.maximum(elapsed - 2.7, 0))}
+    found = multiscale.fit(model, data, "first", starts=1).parameters["first"].estimate
+    assert found - begin == pytest.approx(2.7, abs=1e-4)
+
+
 def test_a_thin_layer_at_a_late_start_keeps_its_digits():
     model = Model({"z": "-1e15*z"}, {"z": 1}, begin=1990, time=2000)
     assert abs(simulate(model)["z"][-1]) < 1e-10

@@ -57,7 +57,7 @@ def uses_trigger_time(model: Model, event: Event) -> bool:
     used = traits.Trait(model.definitions, traits.symbols)(rest)
     if not used.isdisjoint({nodes.TIME, *map(nodes.symbol, model.states)}):
         raise InputError(
-            "An event takes some values by at_trigger() and others as it fires, which SBML cannot "
-            "say. Split it in two, or save the model as TOML."
+            "An event takes some values as it is triggered and others as it fires, such as a "
+            "concentration and a changing volume. That is not written as SBML: save it as TOML."
         )
     return True

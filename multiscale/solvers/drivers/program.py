@@ -70,7 +70,7 @@ class Program:
         watch = Watch(slot(), slot(), state(), state()) if shape.watched else None
         self.run = Run._make([*numbers, y, watch, slot(), state(), (state(), state(), state())])
         wide = shape.wide_settings
-        self.settings = Settings._make([*self._vector(9), state(wide), state(wide)])
+        self.settings = Settings._make([*self._vector(10), state(wide), state(wide)])
         self.shown = state()
         self.cells = slot()
         self.real = self._row()

@@ -68,7 +68,7 @@ class _SavedLate(diffrax.AbstractLocalInterpolation):
     settings: Settings
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> State:
-        y = self.inner.evaluate(on_time(JAX, t0, self.t0, self.settings))
+        y = self.inner.evaluate(on_time(JAX, t0, self.t0, self.t1, self.settings))
         return kept_exact(JAX, y, *self.ends)
 
 

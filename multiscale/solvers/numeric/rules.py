@@ -20,7 +20,7 @@ ONE_INSTANT = 1e-14
 # A point is saved so many instants late, and so after the events of its time.
 SAVED_LATE = 4
 # `t > 5` turns true so many instants after 5, and so after the point that is saved there.
-_STRICTLY_LATER = 4 * SAVED_LATE
+STRICTLY_LATER = 4 * SAVED_LATE
 # The least such lag, which is more than the solver keeps away from a switch at the start.
 _AFTER_THE_START = 1e-90
 
@@ -131,7 +131,7 @@ def _on_the_clock(model: Model, condition: sp.Expr) -> sp.Expr:
         if nodes.TIME in used(expr):
             written[nodes.symbol(name)] = written_out(expr, written)
     share, least = ONE_INSTANT, blur_of(model.begin) + _AFTER_THE_START
-    lag = _STRICTLY_LATER * (sp.Float(share) * nodes.ELAPSED + sp.Float(least))
+    lag = STRICTLY_LATER * (sp.Float(share) * nodes.ELAPSED + sp.Float(least))
 
     def rewritten(test: nodes.Comparison) -> sp.Expr:
         low, high = test.args

@@ -20,7 +20,7 @@ from multiscale.solvers.numeric.equations import Equations, downstream, read_equ
 from multiscale.solvers.numeric.formulas import Formulas
 from multiscale.solvers.numeric.groups import Groups, with_logarithms
 from multiscale.solvers.numeric.memory import Memories, with_memories
-from multiscale.solvers.numeric.rules import lands
+from multiscale.solvers.numeric.rules import blur_of, lands
 from multiscale.solvers.numeric.signs import Signs, roots_of, with_safe_roots
 from multiscale.solvers.numeric.surfaces import Surface, switches_of, with_modes
 from multiscale.solvers.numeric.switches import has_constant_rate, time_switches
@@ -96,6 +96,7 @@ class System:
         self.surfaces = surfaces
         self.allows_rounding = allows_rounding
         timed = equations.time in upstream(surface.level for surface in surfaces)
+        self.blur = blur_of(model.begin) if timed else 0.0
         self.depends_on_time = self.formulas.depends_on_time or timed
         self._code: dict[Hashable, Any] = {}
         self._lock = threading.RLock()

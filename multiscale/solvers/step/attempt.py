@@ -19,6 +19,8 @@ from multiscale.solvers.step.switching import Span
 _NEAR_THE_STOP = 1e-14
 # The share of its terms by which rounding spoils a rate, as the stages of a step magnify it.
 _ROUNDING = 1e-14
+# The dense output still holds this share of a step before its start.
+_EXTRAPOLATED = 0.1
 
 
 class Run(NamedTuple):
@@ -174,16 +176,17 @@ def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
 def state_at(xp: Any, run: Run, t: Any, settings: Settings, has_events: bool) -> State:
     """The solution within the last step, if that was kept. With events, t is `saved_late`."""
     if has_events:
-        t = on_time(xp, t, run.t0, settings)
+        t = on_time(xp, t, run.t0, run.t, settings)
     y = interpolate((t - run.t0) / (run.t - run.t0), run.y0, run.y, run.bends)
     if has_events:
         y = kept_exact(xp, y, run.y0, run.y)
     return control.lifted(xp, y, settings.lowest)
 
 
-def on_time(xp: Any, late: Any, t0: Any, settings: Settings) -> Any:
-    """The time of a point that is `saved_late` by the step from t0, or t0 if it was before that."""
-    return xp.maximum(late - (SAVED_LATE * ONE_INSTANT * late + settings.lag), t0)
+def on_time(xp: Any, late: Any, t0: Any, t1: Any, settings: Settings) -> Any:
+    """The true time of a point that is `saved_late` by this step. It may be a little before t0."""
+    time = late - (SAVED_LATE * ONE_INSTANT * late + settings.lag)
+    return xp.maximum(time, t0 - _EXTRAPOLATED * (t1 - t0))
 
 
 def kept_exact(xp: Any, y: State, y0: State, y1: State) -> State:

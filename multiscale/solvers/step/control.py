@@ -76,6 +76,8 @@ class Settings(NamedTuple):
         1, or 0 to keep every step whatever its error.
     lag : float
         How much later than its share of t a point is saved, if there are events.
+    blur : float
+        What rounding does to the model's own t, if a surface reads that.
     atol, lowest : State
         For each state, the atol that was given, and a bound below: 0, ONE_SIDED or minus infinity.
     """
@@ -89,13 +91,14 @@ class Settings(NamedTuple):
     patience: Any
     strictness: Any
     lag: Any
+    blur: Any
     atol: State
     lowest: State
 
     @classmethod
     def of(cls, rtol: float, atol: State, longest: float, max_steps: int) -> "Settings":
         """With no bound on any state."""
-        numbers = (rtol, rtol ** (2 / 3), longest, max_steps, first_share(rtol), 1, np.inf, 1, 0)
+        numbers = (rtol, rtol ** (2 / 3), longest, max_steps, first_share(rtol), 1, np.inf, 1, 0, 0)
         lowest = each(lambda values: 0 * values - np.inf, atol)
         return cls._make([*map(np.float64, numbers), atol, lowest])
 
@@ -151,7 +154,7 @@ def lifted(xp: Arithmetic, y: State, lowest: State) -> State:
 
 def instant(t: Any, settings: Settings) -> Any:
     """A step that is too short to be cut for a switch."""
-    return INSTANT_RELATIVE * t + INSTANT_SHARE * settings.longest
+    return INSTANT_RELATIVE * t + INSTANT_SHARE * settings.longest + settings.blur
 
 
 def measured(

@@ -19,16 +19,19 @@ from multiscale.solvers.arithmetic.namespace import Arithmetic
 from multiscale.solvers.arithmetic.state import State, each
 from multiscale.solvers.numeric.equations import slope_along
 from multiscale.solvers.numeric.formulas import Formulas, Point
+from multiscale.solvers.numeric.rules import blur_of
 from multiscale.solvers.numeric.surfaces import ABOVE, BELOW, ON, SLIDING, UNSET, Surface
 
-# A mode that a step has just entered is marked with this factor, until `settle` has seen it.
-_FRESH = 0.5
+# A mode that a step has just entered is marked, until `settle` has seen it: with the first factor
+# if it has crossed the surface, with the second if it has left it, and as the third if it is on it.
+_CROSSED, _LEFT, _LANDED = 0.5, 0.75, ON + 0.5
 # The relative error with which a state or a time is held. A crossing is located no better.
 _ROUNDING = 16 * np.finfo(float).eps
 # A state this many tolerances on the wrong side has jumped there, or drifted off a sliding surface.
 _ASTRAY = 3.0
-# A surface is near if it is met within this share of t, which is more than a stop keeps away.
-_NEAR_IN_TIME = 3e-14
+# A surface is near if it is met within this share of t, which is more than a stop keeps away. A
+# level has jumped to 0 if that takes no more than the second share of each state.
+_NEAR_IN_TIME, _AT_ZERO = 3e-14, 1e-13
 # The share of a step that is tried next if it may cross and return, and the least share if
 # nothing says where it crosses.
 _IF_UNSURE, _IF_UNKNOWN = 0.5, 0.1
@@ -84,17 +87,23 @@ class Switching:
         self._velocity = {x: equations.graph.input(("velocity", x.label)) for x in self._moving}
         self._tracked = [surface.tracked for surface in surfaces]
         self._slopes = [slope_along(node, self._velocity) for node in self._tracked]
+        self._blur = blur_of(equations.begin)
+        # For each surface, those whose modes its level reads.
+        self._inner = {}
+        for surface in surfaces:
+            read = set(upstream([surface.level]))
+            self._inner[surface] = [other for other in surfaces if other.mode in read]
 
     def settle(self, xp: Arithmetic, point: Point, tolerance: State) -> State:
         """The state with the modes in which a step from this point is to be taken."""
         given = self._formulas.given(point)
+        arrived, before = dict(given), {}
         for surface in self._surfaces:
-            self._follow_jumps(xp, surface, given, tolerance)
+            self._follow_jumps(xp, surface, arrived, given, tolerance)
+            mode = before[surface] = given[surface.mode]
+            given[surface.mode] = xp.where(xp.less_equal(ON, mode), ON, xp.sign(mode))
 
         # A solution that has come to a surface which pulls from both sides may stay on it.
-        before = {surface: given[surface.mode] for surface in self._surfaces}
-        for surface, mode in before.items():
-            given[surface.mode] = xp.where(xp.less_equal(ON, mode), ON, xp.sign(mode))
         sliders = [
             (s, s.pull, s.weight) for s in before if s.pull is not None and s.weight is not None
         ]
@@ -114,7 +123,8 @@ class Switching:
                     BELOW,
                     xp.where(xp.less_equal(1, weight), ABOVE, SLIDING),
                 )
-                at_rest = xp.equal(before[surface], ON) & xp.equal(xp.abs(weight - 0.5), 0.5)
+                was_on = xp.equal(xp.floor(before[surface]), ON)
+                at_rest = was_on & xp.equal(xp.abs(weight - 0.5), 0.5)
                 mode = given[surface.mode]
                 sliding = xp.equal(mode, SLIDING)
                 given[surface.mode] = xp.where(sliding, xp.where(at_rest, ON, held), mode)
@@ -126,7 +136,7 @@ class Switching:
         """Over the surface, of all the points within the tolerance, and that share of t."""
         time = self._moving[0]
         reach = self._formulas.by_node(each(lambda size: _ASTRAY * size, tolerance))
-        box = self._box(given, reach | {time: instant * given[time]})
+        box = self._box(given, reach | {time: instant * given[time] + _ASTRAY * self._blur})
         return as_interval(self._evaluate(Intervals(xp), surface.height, box))
 
     def is_near(self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State) -> Any:
@@ -139,23 +149,42 @@ class Switching:
         A step has then ended by crossing it. Or it has jumped to 0, as mod(t, 12) does at 12. A
         level that jumps over 0 has not passed it.
         """
-        read = {surface.mode, *upstream([surface.level])}
-        modes = (other.mode for other in self._surfaces if other.mode in read)
-        changes = (xp.not_equal(arrived[mode], settled[mode]) for mode in modes)
-        exact = self._as_state(xp, dict.fromkeys(settled, 0.0))
-        is_at_zero = reduce(xp.logical_or, changes) & self.is_near(xp, surface, settled, exact)
-        return xp.equal(xp.abs(arrived[surface.mode]), _FRESH) | is_at_zero
+
+        def has_flipped(switch: Surface) -> Any:
+            mode = arrived[switch.mode]
+            flipped = xp.equal(xp.abs(mode), _CROSSED) | xp.equal(mode, _LANDED)
+            flipped = flipped | xp.equal(mode * settled[switch.mode], -1.0) | xp.equal(mode, UNSET)
+            if switch.anchor is None:
+                return flipped
+            return flipped | xp.not_equal(arrived[switch.anchor], settled[switch.anchor])
+
+        states = self._formulas.equations.states
+        rounding = self._as_state(xp, {y: _AT_ZERO * xp.abs(settled[y]) for y in states})
+        is_new = reduce(xp.logical_or, map(has_flipped, [surface, *self._inner[surface]]))
+        is_at_zero = is_new & self.is_near(xp, surface, settled, rounding)
+        return xp.equal(xp.abs(arrived[surface.mode]), _CROSSED) | is_at_zero
 
     def _follow_jumps(
-        self, xp: Arithmetic, surface: Surface, given: Given, tolerance: State
+        self, xp: Arithmetic, surface: Surface, arrived: Given, given: Given, tolerance: State
     ) -> None:
-        """Read the mode from the level: at the start, and where that is far from its side."""
+        """Read the mode from the level: at the start, and where that is far from its side.
+
+        It is also read if an inner switch has just flipped, since the level may then have jumped
+        by less than the tolerance.
+        """
         mode = given[surface.mode]
         height = self._heights(xp, surface, given, tolerance, _ROUNDING)
         low, high = _bounds(xp, surface, xp.where(xp.less_equal(ON, mode), ON, mode))
         off_its_side = xp.less_equal(height.high, low) | xp.less_equal(high, height.low)
         off_the_surface = xp.less(height.high, 0) | xp.less(0, height.low) | xp.equal(mode, UNSET)
         astray = (xp.less(mode, ON) & off_its_side) | (xp.less_equal(ON, mode) & off_the_surface)
+
+        for inner in self._inner[surface]:
+            is_new = xp.not_equal(arrived[inner.mode], given[inner.mode])
+            if inner.anchor is not None:
+                is_new = is_new | xp.not_equal(arrived[inner.anchor], given[inner.anchor])
+            was_held = xp.not_equal(arrived[inner.mode], SLIDING)
+            astray = astray | (is_new & was_held & xp.equal(xp.abs(mode), 1.0))
 
         level = self._evaluate(xp, surface.level, given)
         if surface.anchor is not None:
@@ -270,7 +299,7 @@ def _enter(
 ) -> None:
     """Change the mode, where the step has arrived at the bound on this `side`."""
     mode = given[surface.mode]
-    crossed = xp.where(exactly, ON, _FRESH * side)
+    crossed = xp.where(exactly, _LANDED, side * xp.where(xp.equal(mode, ON), _LEFT, _CROSSED))
     given[surface.mode] = xp.where(arrived, xp.where(xp.equal(mode, SLIDING), side, crossed), mode)
     if surface.anchor is not None:
         onwards = arrived & xp.equal(mode, side)

@@ -51,7 +51,7 @@ def test_a_model_pickles():
     [
         ({"equations": {"x": "-K*x"}}, r"\[equations\] x: unknown name 'K'. Did you mean 'k'"),
         ({"initial": {}}, "'x' has no start"),
-        ({"initial": {"x": 1, "y": 2}}, "no equation or flow changes 'y'"),
+        ({"initial": {"x": 1, "y": 2}}, "no equation, flow or event changes 'y'"),
         ({"initial": {"x": "2*x"}}, "circular start"),
         ({"parameters": {"k": float("nan")}}, r"\[parameters\] k: the value is not finite"),
         ({"parameters": {"k": 1, "x": 2}}, "both a parameter and a differential state"),

@@ -103,6 +103,14 @@ def test_events_at_one_instant_all_act_before_the_layer(time, after):
     assert simulate(reduce(standard(events)), [time])["z"].item() == pytest.approx(after, rel=1e-5)
 
 
+@pytest.mark.parametrize("time", [0, 1])
+def test_a_strict_test_of_that_time_acts_before_the_layer_too(time):
+    events = [{"at": time, "set": {"z": "z + 5"}}, {"when": f"t > {time}", "set": {"x": "z"}}]
+    after = (3 if time == 0 else np.exp(-1)) + 5
+    assert simulate(reduce(standard(events)), [2])["x"] == pytest.approx(after * np.exp(time - 2))
+    assert verify(standard(events)).verdict == "holds"
+
+
 def test_a_start_that_was_given_to_the_reduced_model_is_kept():
     reduced = reduce(standard([{"at": 0, "set": {"x": "x + z"}}]))
     assert simulate(reduced.with_values({"x": 7}), [0])["x"].item() == pytest.approx(14)

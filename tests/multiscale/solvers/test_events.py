@@ -141,6 +141,18 @@ def test_when_an_event_fires(event, doses):
     np.testing.assert_allclose(found, dosed(times, doses) + 0 * times, rtol=2e-6)
 
 
+@pytest.mark.parametrize(
+    "test", ["mod(x, 12) == 0", "mod(x, 12) < 1e-7", "mod(-x, 12) > 11.9999999"]
+)
+def test_a_test_just_past_the_jump_of_a_state_is_not_missed(test):
+    assert final([{"when": test, "set": {"n": "n + 1"}}], {"x": 1, "n": 0}, {"x": 1}, 50)["n"] == 4
+
+
+def test_a_series_that_an_event_starts_does_not_begin_twice():
+    events = [{"at": 1, "set": {"s": "t"}}, {"when": "mod(t - s, 12) == 0", "set": {"n": "n + 1"}}]
+    assert final(events, {"s": 0, "n": 0}, time=50)["n"] == 5
+
+
 def test_events_at_one_time_fire_in_order_and_each_sees_the_last():
     double, add = ({"at": 1, "set": {"x": value}} for value in ("2*x", "x + 1"))
     assert final([double, add], {"x": 3})["x"] == 7

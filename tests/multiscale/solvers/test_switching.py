@@ -171,3 +171,8 @@ def test_a_fit_moves_a_threshold(cells):
     strata = Strata({"cell": [f"c{i}" for i in range(cells)]}, ["cell"], ["x"])
     model = Model({"x": "where(x < top, 1, 0.25)"}, {"x": 0}, {"top": 2.5}, strata=strata)
     assert fit(model, data, "top", starts=1).parameters["top"].estimate == pytest.approx(3.3, 1e-6)
+
+
+def test_a_window_just_past_the_jump_of_an_inner_switch():
+    model = Model({"x": 1, "y": "(mod(x, 12) < 1e-5)/1e-5"}, {"x": 1, "y": 0})
+    assert simulate(model, [50])["y"].item() == pytest.approx(4, rel=1e-6)
