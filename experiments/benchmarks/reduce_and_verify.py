@@ -14,7 +14,7 @@ from experiments import manual
 from experiments.benchmarks.shared.problems import with_copies
 from experiments.benchmarks.shared.timing import command, in_new_process
 from multiscale.formats.bundled import EXAMPLES
-from multiscale.reduction.stage import first_stage, reduced_model
+from multiscale.reduction.stage import first_stage
 
 
 def reduce_seconds(name: str, order: int) -> float:
@@ -29,7 +29,7 @@ def algebra_seconds(copies: int) -> float:
     """Deriving the equations at order 1, once the layer has been followed."""
     stage = first_stage(with_copies(tamanrasset.model("marginal"), copies))
     begun = time.perf_counter()
-    reduced_model(stage.source, stage.layer, stage.fast, 1)
+    stage.at_order(1)
     return time.perf_counter() - begun
 
 

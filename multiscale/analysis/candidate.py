@@ -43,10 +43,10 @@ def differences(
     `highest` is the first eps, and `sizes` has those of the states.
     """
     assert comparison.candidate is not None
-    full, expected = comparison.full, comparison.reduced.order + 1
+    full, expected = comparison.full, comparison.expected
     names = [*comparison.names, *shared_definitions(full, comparison.candidate, comparison.names)]
     sizes = _sizes_of_definitions(comparison, highest, names) | dict(sizes)
-    is_fixed = expected == 1 and not _reads_eps(comparison.candidate, full.small)
+    is_fixed = not comparison.reduced.order and not _reads_eps(comparison.candidate, full.small)
 
     ladder = highest / 10 ** (np.arange(_MOST_RUNGS) / expected)
     rungs: list[np.ndarray] = []

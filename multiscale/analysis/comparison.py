@@ -7,18 +7,20 @@ import numpy as np
 import sympy as sp
 
 from multiscale.errors import InputError
+from multiscale.model.evaluate import small_value
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
-from multiscale.model.scales import inlined_definitions
-from multiscale.reduction.composite import first_after, layers_of, with_layers
+from multiscale.model.scales import depth, inlined_definitions
+from multiscale.reduction.composite import first_after, with_layers
 from multiscale.reduction.events import times_move
+from multiscale.reduction.outputs import poles
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
-from multiscale.solvers.layer import Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.start import layer_of
 
 # A layer that decays at rate r has fallen below the noise floor by the fast time DECAYED / r.
 DECAYED = 27.0
@@ -28,17 +30,12 @@ _MOST_STOPS = 256
 _SAMPLES_AFTER_AN_EVENT = 48
 
 
-def at_eps(model: Model, small: tuple[str, ...], eps: float) -> Model:
-    """The model with its k-th small parameter at eps^k."""
-    powers = {name: eps**k for k, name in enumerate(small, 1)}
-    return model.with_values({name: v for name, v in powers.items() if name in model.parameters})
-
-
 @dataclass(frozen=True)
 class Solutions:
     """By name, with `times` as the last axis. `slow` has the errors of the slow sums.
 
-    `ages` has the time since the last event, or since the start.
+    `ages` has the time since the last event, or since the start. `limits` has the outputs that divide
+    by eps, in the full and in the reduced model. They are large within a layer.
     """
 
     times: np.ndarray
@@ -48,13 +45,31 @@ class Solutions:
     composite: Values
     slow: Values
     slow_sizes: Mapping[str, float]
+    limits: Mapping[str, tuple[np.ndarray, np.ndarray]]
 
 
 class Comparison:
-    """Compares the full model with its reduction, or with a user's own `candidate`."""
+    """Compares the full model with its reduction, or with a user's own `candidate`.
+
+    The models here are in the form that was reduced, and each eps is a value of the user's.
+
+    Attributes
+    ----------
+    scaling : Scaling
+    expected : float
+        The power of eps that the errors should have.
+    scales : int
+        How many powers of the small parameter lie between the fastest terms and the slow ones.
+    """
 
     def __init__(self, reduced: ReducedModel, candidate: Model | None = None) -> None:
-        self.reduced, self.candidate, self.full = reduced, candidate, reduced.full
+        users_states = reduced._derived.model.states
+        self.reduced = reduced = reduced._inner
+        self.full, self.scaling = reduced.full, reduced._derived.scaling
+        self.candidate = candidate = candidate and self.scaling.applied(candidate)
+        expected = (reduced.order + 1) * self.scaling.power
+        self.expected: float = int(expected) if expected.is_Integer else float(expected)
+        self.scales = max(len(self.full.small), depth(self.full))
         self.end = self.full._horizon()
         self.hints = reduced._course.sizes()
         self.events = np.array([jump.time for jump in reduced._course.jumps])
@@ -65,8 +80,9 @@ class Comparison:
         stops = reduced._course.stops
         self._stops = stops[:: 1 + len(stops) // _MOST_STOPS]
         self._followers: dict[tuple[int, float], Follower] = {}
-        self.names = self.full.states if candidate is None else shared_names(self.full, candidate)
-        states = {symbol(name) for name in self.full.states}
+        self.names = shared_names(self.full, candidate, users_states) if candidate else users_states
+        self._limits = [n for n in poles(self.full) if n in reduced.outputs and not candidate]
+        states = {symbol(name) for name in self.full.states if candidate}
         self.sums = {
             to_text(total): total
             for total in reduced.slow
@@ -86,11 +102,15 @@ class Comparison:
         return sizes | {n: sum(map(size, sp.Add.make_args(e))) for n, e in self.sums.items()}
 
     def layer_span(self) -> float:
-        """The time, in units of the largest eps, after which no layer can be seen."""
+        """The time, in units of the `width`, after which no layer can be seen."""
         course = self.reduced._course
         layers = [self.reduced._stages[-1].layer, *(jump.layers[-1][0] for jump in course.jumps)]
         rate = min(float(survey.rates[0]) for survey in course.surveys)
         return max(*(layer.duration / 2 for layer in layers), DECAYED / rate)
+
+    def width(self, eps: float) -> float:
+        """The unit of time of the slowest layer."""
+        return float(eps**self.reduced._slowest_power)
 
     def shortest_stretch(self) -> float:
         """The least time that a layer has before the next event. Without events, the horizon."""
@@ -103,29 +123,28 @@ class Comparison:
             away &= np.abs(times - time) >= window
         return away
 
-    def _layers(self, eps: float) -> list[tuple[Layer, float]]:
-        sources = [self.at(stage.source, eps) for stage in self.reduced._stages]
-        return layers_of(sources, self.reduced.order)
+    def _sources(self, eps: float) -> list[Model]:
+        return [self.at(source, eps) for source in self.reduced._chain.sources]
 
     def at(self, model: Model, eps: float) -> Model:
-        return at_eps(model, self.full.small, eps)
+        return self.scaling.at(model, eps)
 
     def times(self, eps: float, extra: tuple[float, ...] = ()) -> np.ndarray:
         """Times across the horizon, inside each layer, and just after each switch and event."""
         count = POINTS * (1 if self.full.strata else 4)
-        layers = self._layers(eps)
+        layers = [(layer_of(s, self.reduced.order), small_value(s)) for s in self._sources(eps)]
         parts = [np.array(extra)]
-        for layer, width in layers:
-            span = min(width * layer.duration, self.end)
+        for layer, small in layers:
+            span = min(small**layer.depth * layer.duration, self.end)
             parts.append(np.geomspace(1e-4 * span, span, count // 4 // len(layers)))
             parts.append(np.linspace(0, span / 2, count // 8 // len(layers)))
         parts.append(np.geomspace(min(span, self.end / 20), self.end / 20, count // 8))
         parts.append(np.linspace(0, self.end, count - sum(map(len, parts))))
         start = self.reduced._stages[0].layer.start
         if (switches := NumericalForm(self.full).switch_times(0.0, self.end, start)) is not None:
-            after = eps * self.layer_span() * np.geomspace(1e-3, 1, 8)
+            after = self.width(eps) * self.layer_span() * np.geomspace(1e-3, 1, 8)
             parts.append((switches[1:-1, None][:32] + after).ravel())
-        ages = eps * self.layer_span() * np.geomspace(1e-4, 2, _SAMPLES_AFTER_AN_EVENT)
+        ages = self.width(eps) * self.layer_span() * np.geomspace(1e-4, 2, _SAMPLES_AFTER_AN_EVENT)
         parts.append((self.events[:, None] + np.concatenate([ages, extra])).ravel())
         times = np.sort(np.minimum(np.concatenate(parts), self.end))
         # Between two events of one instant, which of them a point shows is a matter of rounding.
@@ -150,9 +169,9 @@ class Comparison:
             return self.solve(model, eps, times, rtol, steps)
 
         full, path = solve(self.full), solve(self.reduced)
-        outputs = path.outputs()
-        outer = {name: outputs[name] for name in self.full.states}
-        composite = with_layers(outer, self._layers(eps), path, rtol)
+        outer = path.evaluate({name: symbol(name) for name in self.full.states})
+        outer = {name: np.broadcast_to(v, full.states[name].shape) for name, v in outer.items()}
+        composite = with_layers(path, self._sources(eps), self.reduced.order, rtol).states
         ages = times.copy()
         for jump in path.jumps:
             first = first_after(path, jump.time)
@@ -175,21 +194,23 @@ class Comparison:
         for name, total in self.sums.items():
             parts = observe(full.states, {str(term): term for term in sp.Add.make_args(total)})
             sizes[name] = sum(float(np.abs(values).max()) for values in parts.values())
-        return Solutions(times, ages, exact, ours, joined, slow, sizes)
+        wanted = {name: symbol(name) for name in self._limits}
+        pairs = zip(full.evaluate(wanted).values(), path.evaluate(wanted).values(), strict=True)
+        limits = dict(zip(wanted, pairs, strict=True))
+        return Solutions(times, ages, exact, ours, joined, slow, sizes, limits)
 
 
-def shared_names(full: Model, candidate: Model) -> tuple[str, ...]:
+def shared_names(full: Model, candidate: Model, states: tuple[str, ...]) -> tuple[str, ...]:
     """What a reduction by hand says about: states of the full model, and definitions such as
     totals that it takes as its own states."""
     written, small = inlined_definitions(full), [symbol(name) for name in full.small]
-    names = [name for name in full.states if name in (*candidate.states, *candidate.definitions)]
-    names += [
-        s.name for s, e in written.items() if s.name in candidate.states and not e.has(*small)
-    ]
+    names = [name for name in states if name in (*candidate.states, *candidate.definitions)]
+    totals = (s.name for s, expr in written.items() if not expr.has(*small))
+    names += [name for name in totals if name in candidate.states and name not in states]
     if not any(name in candidate.states for name in names) and candidate.origin is None:
         raise InputError(
             f"No state of '{candidate.name}' is a state or a definition of '{full.name}', so there "
-            f"is nothing to compare. Use the same names: {', '.join(full.states)}."
+            f"is nothing to compare. Use the same names: {', '.join(states)}."
         )
     if candidate.strata and not (
         full.strata

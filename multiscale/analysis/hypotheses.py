@@ -12,7 +12,8 @@ from multiscale.model import nodes
 from multiscale.model.model import Model
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field, layer_field
-from multiscale.reduction.reduce import ReducedModel, fast_jumps
+from multiscale.reduction.forms.jumps import fast_jumps
+from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.spectrum import describe
 from multiscale.reduction.validity import EVENT, PAIR
 from multiscale.solvers.arithmetic.state import magnitude
@@ -74,10 +75,11 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
         attracting = _hypothesis("attracting", None, "Not checked, since the reduced solve failed.")
     else:
         i = int(np.argmin(validity.rates))
+        unit = "eps" if (power := reduced._slowest_power) == 1 else f"eps^{power:.3g}"
         rate, holds = float(validity.rates[i]), None if validity.failure else True
         detail = (
             f"{bounded}: every fast mode decays. The smallest rate that was met is "
-            f"{rate:.4g}/eps, at t = {validity.shown(validity.times[i], 4)}."
+            f"{rate:.4g}/{unit}, at t = {validity.shown(validity.times[i], 4)}."
         )
         attracting = _hypothesis("attracting", holds, detail, rate)
     if validity.undecided:

@@ -59,7 +59,9 @@ def by_errors(ladder: Ladder) -> Judgement:
     if all(ladder.finding(kind) is Finding.FLOOR for kind in ladder.kinds):
         errors = "are at the noise floor"
     else:
-        errors = "shrink at least like eps" + (f"^{ladder.expected}" if ladder.expected > 1 else "")
+        errors = "shrink at least like eps" + (
+            f"^{ladder.expected:.3g}" if ladder.expected != 1 else ""
+        )
     reason = f"The manifold attracts along the path, and the errors {errors}."
     return Judgement(HOLDS, reason, tuple(cautions))
 
@@ -89,7 +91,7 @@ def _to_the_candidate(ladder: Ladder) -> Judgement | None:
                 how = f"like eps^{order:.2g}, and by {share:.2g} of its size at eps = {eps:.1g}"
             return Judgement(
                 FAILS,
-                f"The error does not shrink like eps^{ladder.expected}: {difference.name} differs "
+                f"The error does not shrink like eps^{ladder.expected:.3g}: {difference.name} differs "
                 f"from that of the derived reduction {how}.",
             )
     if not found:
@@ -119,7 +121,7 @@ def _unexpected(ladder: Ladder, growth: causes.Amplification | None) -> Judgemen
         if cause or ladder.is_measured_to_the_end(missed[0]):
             return Judgement(
                 FAILS,
-                f"The {missed[0]} error does not shrink like eps^{ladder.expected}: down to eps = "
+                f"The {missed[0]} error does not shrink like eps^{ladder.expected:.3g}: down to eps = "
                 f"{lowest:.3g} its observed order is {ladder.order(missed[0]):.2f}. "
                 + (cause or "Nothing amplifies it, so the equations are not smooth enough."),
             )
@@ -140,5 +142,7 @@ def _unexpected(ladder: Ladder, growth: causes.Amplification | None) -> Judgemen
 def _remedy(ladder: Ladder, growth: causes.Amplification) -> str:
     if growth.in_layer:
         return "a start further from that threshold"
-    higher = "" if ladder.expected > 1 else ", or order 1, whose start has the terms in eps"
+    higher = (
+        "" if ladder.comparison.reduced.order else ", or order 1, whose start has the terms in eps"
+    )
     return f"a shorter horizon{higher}"

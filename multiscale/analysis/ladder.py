@@ -38,7 +38,7 @@ class Bound:
     errors: tuple[float | None, ...]
     noise_floor: tuple[float | None, ...]
     order: float | None
-    expected_order: int
+    expected_order: float
     constant: float | None
     finding: str
 
@@ -54,12 +54,13 @@ class _Rung:
 
 def automatic_eps(comparison: Comparison) -> list[float]:
     """Rungs that each divide the error by ten, from where the layer takes a tenth of the time."""
-    full = comparison.full
-    per_decade = (comparison.reduced.order + 1) * len(full.small)
-    own = full.parameters[full.small[0]]
-    highest = min(comparison.shortest_stretch() / 10 / comparison.layer_span(), max(0.1, own))
+    per_decade = max(comparison.expected * comparison.scales, 1)
+    widest = comparison.shortest_stretch() / 10 / comparison.layer_span()
+    highest = min(
+        widest ** (1 / comparison.reduced._slowest_power), max(0.1, comparison.scaling.own)
+    )
     top = np.floor(per_decade * np.log10(highest) + 1e-9)
-    rungs = range(MOST_RUNGS * len(full.small))
+    rungs = range(MOST_RUNGS * comparison.scales)
     return [float(f"{10 ** ((top - i) / per_decade):.3g}") for i in rungs]
 
 
@@ -81,7 +82,7 @@ class Ladder:
     ) -> None:
         self.comparison, self.progress = comparison, progress
         self.is_automatic = given is None
-        self.expected = comparison.reduced.order + 1
+        self.expected = comparison.expected
         self.kinds = [kind for kind in KINDS if kind != "slow" or comparison.sums]
         self.failures: dict[float, str] = {}
         self.rtol: dict[float, float] = {}
@@ -90,7 +91,8 @@ class Ladder:
         self._rungs: dict[float, _Rung | None] = {}
 
         wanted = automatic_eps(comparison) if given is None else sorted(set(given), reverse=True)
-        self.t_b = min(wanted[0] * comparison.layer_span(), comparison.shortest_stretch() / 10)
+        layer = comparison.width(wanted[0]) * comparison.layer_span()
+        self.t_b = min(layer, comparison.shortest_stretch() / 10)
         self.eps: list[float] = []
         for eps in wanted:
             if given is None and len(self.eps) >= FEWEST_RUNGS and self._done():
@@ -135,7 +137,7 @@ class Ladder:
         if error is None or error < _VANISHED:
             return None
         aim = _VANISHED / 10
-        eps = last * (aim / error) ** (1 / (self.expected * len(self.comparison.full.small)))
+        eps = last * (aim / error) ** (1 / (self.expected * self.comparison.scales))
         rung = self.rung(eps)
         if rung is None:
             return None
@@ -157,7 +159,7 @@ class Ladder:
         if eps not in self._rungs:
             self.progress(f"Solving the full and the reduced model at eps = {eps:.3g}")
             self._rungs[eps] = None
-            tight = 1e-12 if self.expected > 1 else 1e-11
+            tight = 1e-12 if self.comparison.reduced.order else 1e-11
             # Rounding in the fast terms can put the first tolerance out of reach.
             for rtol, steps in ((tight, 30_000), (100 * tight, 300_000)):
                 try:
@@ -178,14 +180,14 @@ class Ladder:
             looser = pool.submit(solutions, 10 * rtol)
             tight = solutions(rtol)
             loose = looser.result()
-        full = self.comparison.full
-        if eps == full.parameters[full.small[0]]:
+        if eps == self.comparison.scaling.own:
             self.at_own_eps = tight
         largest = {name: magnitude(values) for name, values in tight.full.items()}
         if not self.sizes:
             # The full solution may be far from the limit here, so it sizes only what is 0 there.
             limits = self.comparison.sizes_in_the_limit()
             found = {**tight.slow_sizes, **largest}
+            found |= {name: magnitude(limit) for name, (_, limit) in tight.limits.items()}
             self.sizes = {name: limits.get(name) or size or 1.0 for name, size in found.items()}
         first, second = self._differences(tight), self._differences(loose)
         errors = {k: {n: magnitude(v) for n, v in first[k].items()} for k in self.kinds}
@@ -225,7 +227,8 @@ class Ladder:
         return {
             "slow": {name: values[..., away] for name, values in s.slow.items()},
             "composite": {n: (s.full[n] - s.composite[n])[..., away] for n in s.full},
-            "outer": {n: (s.full[n] - s.reduced[n])[..., late] for n in s.full},
+            "outer": {n: (s.full[n] - s.reduced[n])[..., late] for n in s.full}
+            | {name: (whole - limit)[..., late] for name, (whole, limit) in s.limits.items()},
         }
 
     def _largest(self, by_name: Mapping[str, float], relative: bool) -> float:
@@ -299,7 +302,7 @@ class Ladder:
 def largest_within(
     within: Callable[[float], bool],
     rungs: Sequence[float],
-    order: int,
+    order: float,
     precision: float,
     is_hopeless: Callable[[float], bool] = lambda eps: False,
 ) -> float | None:

@@ -67,22 +67,24 @@ class Series:
             return None
         return max(float(np.max(self.errors[keep] / self.eps[keep] ** p)) for p in orders)
 
-    def settled(self, expected: int) -> bool:
+    def settled(self, expected: float) -> bool:
         """Whether a smaller eps has nothing more to tell."""
         if len(self.eps) and not self.measured[-1]:
             return True
         slopes = self.slopes()[-2:]
         return len(slopes) == 2 and max(expected - slopes.min(), np.ptp(slopes)) < _SETTLED
 
-    def judge(self, expected: int) -> Finding:
+    def judge(self, expected: float) -> Finding:
         """For errors that are relative to the size of each state."""
         slopes = self.slopes()[-2:]
         if not len(slopes) or self._plunges():
             quiet = len(self.eps) and not self.measured[-1] and self.floors[-1] < HIGHEST_FLOOR
             return Finding.FLOOR if quiet else Finding.UNCLEAR
-        if slopes[-1] > expected - _SHORT and slopes[0] > expected - _SHORT_BEFORE:
+        # With a root of eps, the next order is nearer.
+        shortfalls = (expected - slopes) / min(expected, 1.0)
+        if shortfalls[-1] < _SHORT and shortfalls[0] < _SHORT_BEFORE:
             return Finding.MET
-        if len(slopes) == 2 and slopes.max() < expected - _MISSED and np.ptp(slopes) < _ALIKE:
+        if len(slopes) == 2 and shortfalls.min() > _MISSED and np.ptp(slopes) < _ALIKE:
             stalled = slopes.max() < _FLAT and self.errors[self.measured][-1] < LOWEST_PLATEAU
             return Finding.UNCLEAR if stalled else Finding.MISSED
         return Finding.UNCLEAR

@@ -84,7 +84,7 @@ class _After(NamedTuple):
 def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
     """None if a model cannot be solved there."""
     comparison, reduced = ladder.comparison, ladder.comparison.reduced
-    eps = reduced.full.parameters[reduced.full.small[0]]
+    eps = comparison.scaling.own
     if ladder.rung(eps) is None or ladder.at_own_eps is None:
         return None
     zero = _zero_on_path(comparison)
@@ -135,11 +135,9 @@ def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
         if not missing and tolerance > _SMALLEST_ERROR:
             largest = largest_within(within, ladder.eps, ladder.expected, _PRECISION)
 
-    slowest = reduced._stages[-1]
-    width = eps ** (reduced.full.small.index(slowest.eps) + 1)
     return OwnEps(
         eps=eps,
-        time_constant=width / reduced._course.slowest_rate,
+        time_constant=comparison.width(eps) / reduced._course.slowest_rate,
         layer_ends=None if own.begins is None else reduced.begin + own.begins,
         error=own.worst,
         state=max(own.errors, key=own.errors.__getitem__),

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from multiscale.analysis import lyapunov_cells
-from multiscale.analysis.comparison import at_eps
 from multiscale.analysis.lyapunov import Matrix, certificate
 from multiscale.analysis.rest import (
     newton,
@@ -18,6 +17,7 @@ from multiscale.analysis.rest import (
 )
 from multiscale.errors import ReductionError
 from multiscale.model.model import Model
+from multiscale.reduction.forms.powers import Scaling
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.reduction.stage import hints_of, known_sizes
 from multiscale.reduction.validity import follow
@@ -82,7 +82,12 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
     if validity.until is not None or validity.failure or validity.undecided:
         cause = validity.failure or validity.sentence()
         return LongRun(None, f"Past the horizon: {cause}", False if validity.kind else None)
-    branch = _Branch(without_conservation_laws(full), hints | scales, validity.path.at(-1))
+    branch = _Branch(
+        without_conservation_laws(full),
+        reduced._derived.scaling,
+        hints | scales,
+        validity.path.at(-1),
+    )
     rates = [branch.decay_rate(eps) for eps in (10 * small, small)]
     # An exponential decay has a rate with a limit as eps shrinks, and it ended the run in time.
     timely = rates[1] * duration > (3 if moves else 1e-6)
@@ -113,11 +118,13 @@ def _restless(reduced: ReducedModel, escapes: bool) -> LongRun:
 class _Branch:
     """The full model's equilibrium, continued in eps from its limit."""
 
-    def __init__(self, model: Model, scales: dict[str, float], limit: Values) -> None:
-        self.model, self.scales, self.limit = model, scales, limit
+    def __init__(
+        self, model: Model, scaling: Scaling, scales: dict[str, float], limit: Values
+    ) -> None:
+        self.model, self.scaling, self.scales, self.limit = model, scaling, scales, limit
 
     def at(self, eps: float, guess: Values | None = None) -> tuple[NumericalForm, Values | None]:
-        form = NumericalForm(at_eps(self.model, self.model.small, eps))
+        form = NumericalForm(self.scaling.at(self.model, eps))
         return form, newton(form, guess or self.limit, self.scales)
 
     def decay_rate(self, eps: float) -> float:
@@ -142,7 +149,7 @@ class _Branch:
 
 
 def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stability:
-    own = reduced.full.parameters[reduced.full.small[0]]
+    own = branch.scaling.own
     highest = max(10.0, 100 * own)
 
     def stable(form: NumericalForm, point: Values) -> bool:
@@ -159,8 +166,8 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     reached, point = branch.first_failure(lambda *_: True, min(small, own), own)
     equilibrium = None
     if reached == own and point is not None:
-        model = at_eps(branch.model, branch.model.small, own)
-        equilibrium = totals(model, point, reduced.full.states)
+        model = branch.scaling.at(branch.model, own)
+        equilibrium = totals(model, point, reduced._derived.model.states)
     return Stability(detail, eps_star, estimate, highest, equilibrium)
 
 

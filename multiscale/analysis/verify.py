@@ -15,6 +15,7 @@ from multiscale.analysis.verdict import Verdict
 from multiscale.errors import InputError, ReductionError
 from multiscale.model.model import Model, check_model
 from multiscale.model.reading import read_number
+from multiscale.model.remarks import notes_in
 from multiscale.reduction import negative_start
 from multiscale.reduction.reduce import ReducedModel, derive
 
@@ -39,7 +40,7 @@ def find_verdict(
         raise InputError(f"tolerance: it must be positive, not {tolerance:g}.")
     if against is not None:
         check_model(against)
-        shared_names(model, against)
+        shared_names(model, against, model.states)
         if against.begin != model.begin:
             raise InputError(
                 f"'{against.name}' begins at t = {against.begin:g}, and '{model.name}' at "
@@ -62,7 +63,7 @@ def find_verdict(
         say("Following the layer and deriving the reduced model")
         reduced = derive(model, order)
         say("Checking the hypotheses along the path")
-        found = hypotheses.on_horizon(reduced)
+        found = hypotheses.on_horizon(reduced._inner)
     except ReductionError as error:
         return _refused(result, error)
 
@@ -124,7 +125,7 @@ def _measured(
     say: Progress,
 ) -> Verdict:
     model, tolerance = result.model, result.tolerance
-    small = automatic_eps(comparison)[0] * _WELL_INSIDE ** (1 / len(model.small))
+    small = automatic_eps(comparison)[0] * _WELL_INSIDE ** (1 / comparison.scales)
     # The ladder spends its time in the drivers, which free the GIL, so this goes on beside it.
     with ThreadPoolExecutor(1) as pool:
         equilibrium = pool.submit(long_run, comparison.reduced, small)
@@ -167,7 +168,8 @@ def _for_all_time(verdict: str, run: LongRun, against: Model | None) -> str:
 
 def _notes(ladder: Ladder, own: float, stability: Stability) -> list[str]:
     comparison, reduced = ladder.comparison, ladder.comparison.reduced
-    notes = [
+    notes = notes_in(reduced.description)
+    notes += [
         f"At eps = {e:.3g}: {ladder.failures[e]}"
         for e in dict.fromkeys([*ladder.eps, own])
         if e in ladder.failures
@@ -176,7 +178,7 @@ def _notes(ladder: Ladder, own: float, stability: Stability) -> list[str]:
         notes.append(negative_start.sentence(negative, reduced.order))
     if stability.eps_star and own >= stability.eps_star:
         notes.append(f"At the model's own eps = {own:g} the equilibrium is no longer stable.")
-    if missing := [name for name in comparison.full.states if name not in comparison.names]:
+    if missing := [name for name in reduced._derived.model.states if name not in comparison.names]:
         notes.append(f"Not compared, since the given reduction lacks them: {', '.join(missing)}.")
     if comparison.times_move:
         notes.append(

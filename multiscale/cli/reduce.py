@@ -15,6 +15,9 @@ def reduce(
     fast: common.Fast = None,
     auto: common.Auto = False,
     tolerance: Annotated[float | None, common.option("E", "Relative, for --auto: 0.01.")] = None,
+    states: Annotated[
+        str, common.option("auto|own|totals", "The model's own states, or the slow totals.")
+    ] = "auto",
     latex: Annotated[bool, typer.Option("--latex", help="Print the equations as LaTeX.")] = False,
     as_json: AsJson = False,
     out: Annotated[
@@ -41,10 +44,12 @@ def reduce(
         raise InputError("--tolerance is for --auto. Add that, or use multiscale verify.")
     if order and auto:
         raise InputError("--auto works at order 0. Give what it finds to --fast, with --order.")
+    if auto and states != "auto":
+        raise InputError("--auto chooses its states. Give what it finds to --fast, with --states.")
     full, found = common.scaled(load_model(model, settings, time, full=True), fast, auto, tolerance)
     with progress() as say:
         say("Following the layer and deriving the reduced model")
-        reduced = found.reduced if found else multiscale.reduce(full, order)
+        reduced = found.reduced if found else multiscale.reduce(full, order, states=states)
     if out:
         multiscale.save(reduced, out)
         print(f"Wrote {out}", file=sys.stderr)

@@ -180,6 +180,11 @@ def check_start(model: "Model") -> None:
 
 def check_small(model: "Model") -> None:
     for name in model.small:
+        # The origin of a reduced model may be in a power of the user's eps.
+        if name in model.definitions and set(names_in(model.definitions[name])) <= {
+            *model.parameters
+        }:
+            continue
         if name not in model.parameters:
             advice = suggest(name, model.parameters, f"Add {name} = 0.01 to [parameters].")
             raise InputError(f"small: '{name}' is not a parameter. {advice}")

@@ -73,6 +73,13 @@ def constants(model: Model) -> dict[str, Any]:
     return parameters | dict(model.strata.columns if model.strata else {})
 
 
+def small_value(model: Model, given: Mapping[str, Any] | None = None) -> Any:
+    """That of the smallest parameter, at the model's own constants or at those `given`."""
+    name = model.small[-1]
+    given = constants(model) if given is None else given
+    return given[name] if name in given else Evaluator(model, given)(nodes.symbol(name))
+
+
 def cell_outputs(model: Model) -> list[str]:
     """The outputs that have a value for each cell, here or before the model was reduced."""
     source = model

@@ -1,5 +1,6 @@
 """Expressions as LaTeX that needs amsmath alone. Different names never look the same."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -81,3 +82,10 @@ class Latex(LatexPrinter):
             return str(super()._print_Rational(expr))
         digits, _, power = text.partition("e")
         return rf"{digits} \cdot 10^{{{int(power)}}}" if power else digits
+
+
+def as_text(line: str) -> str:
+    """A line of words and plain formulas. The signs that text cannot hold are set between."""
+    signs = {"_": r"\_", "^": r"{}^\wedge ", "<": "{<}", ">": "{>}"}
+    parts = re.split(r"([_^<>])", line)
+    return "".join(signs.get(part) or rf"\text{{{part}}}" for part in parts if part)

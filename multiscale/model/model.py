@@ -12,7 +12,7 @@ from multiscale.errors import InputError, suggest
 from multiscale.model import checks, event_checks
 from multiscale.model.events import Event, read_events
 from multiscale.model.flows import Flow, flow_terms, read_flows
-from multiscale.model.latex import Latex
+from multiscale.model.latex import Latex, as_text
 from multiscale.model.nodes import symbol, varies_by_cell
 from multiscale.model.parser import canonical
 from multiscale.model.printer import to_text
@@ -25,6 +25,7 @@ from multiscale.model.reading import (
     read_number,
     read_section,
 )
+from multiscale.model.remarks import meanings_in
 from multiscale.model.strata import Strata
 
 EXPRESSION_SECTIONS = ("initial", "definitions", "equations", "constraints")
@@ -238,7 +239,13 @@ class Model:
         lines = [f"{n}' = {to_text(expr)}" for n, expr in self.derivatives.items()]
         lines += [f"0 = {to_text(e)}   (fixes {n})" for n, e in self.constraints.items()]
         lines += [f"{n} = {to_text(expr)}" for n, expr in self.definitions.items()]
-        return "\n".join(lines + [event.describe() for event in self.events])
+        return "\n".join([*lines, *self._legend()])
+
+    def _legend(self) -> list[str]:
+        """The events, and in a reduced model what each new name stands for."""
+        meanings = meanings_in(self.description) if self.origin else {}
+        events = [event.describe() for event in self.events]
+        return events + [f"where {name} is {meaning}" for name, meaning in meanings.items()]
 
     def _latex_lines(self) -> list[tuple[str, str]]:
         columns = self.strata.columns if self.strata else ()
@@ -250,7 +257,8 @@ class Model:
 
     def latex(self) -> str:
         """The equations as a LaTeX `aligned` block."""
-        rows = " \\\\\n".join(f"{left} &= {right}" for left, right in self._latex_lines())
+        lines = [f"{left} &= {right}" for left, right in self._latex_lines()]
+        rows = " \\\\\n".join([*lines, *(f"& {as_text(line)}" for line in self._legend())])
         return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
 
     def _repr_latex_(self) -> str:

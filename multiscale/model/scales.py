@@ -1,6 +1,7 @@
 """A model in fast time: its split by powers of eps, and its layer problem to any order."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 
 import sympy as sp
 
@@ -10,6 +11,7 @@ from multiscale.model.budget import Budget, attempt
 from multiscale.model.calculus import NoExpansion, dependence, leading_power, taylor
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol
+from multiscale.model.printer import to_text
 from multiscale.model.rational import RationalFunctions
 from multiscale.model.reading import derived
 from multiscale.model.sizes import TooLarge, writer
@@ -18,6 +20,9 @@ Field = dict[sp.Symbol, sp.Expr]
 
 # In the layer problem of a model with events, the parameter for the time at which a layer begins.
 LAYER_BEGIN = "layer_begins_at_"
+
+# The highest power of 1/eps that is reduced. Each needs one more term of the manifold.
+MAX_DEPTH = 6
 
 # About a second, to see whether the highest powers of 1/eps in an expression cancel.
 _CANCELLING_STEPS = 1_000_000
@@ -108,7 +113,7 @@ def _cancelled(expr: sp.Expr, eps: sp.Symbol, place: str) -> sp.Expr:
     return cancelled
 
 
-def _times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr:
+def times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr:
     """eps^shift * expr, in a form in which eps can be set to zero."""
     try:
         power, rest = leading_power(expr, eps)
@@ -117,28 +122,58 @@ def _times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr
         taylor(rest, eps, 0)
     except NoExpansion as error:
         raise ReductionError(
-            f"{place}: {error}. The theorem needs a model that is smooth in {eps}. If a root of "
-            f"{eps} is the cause, make that root the small parameter.",
+            f"{place}: {error}. The theorem needs a model that is smooth in a power of {eps}.",
             "smooth",
         ) from None
     if power + shift >= 0:
         return eps ** (power + shift) * rest
     if shift:
         raise ReductionError(
-            f"{place}: a term grows like {eps}^{power}, which is a further time scale. Give it a "
-            f'parameter of its own, as in small = ["{eps}", "{eps}2"].'
+            f"{place}: a term grows like {eps}^{power}. Beside other small parameters, or past the "
+            f"power {MAX_DEPTH}, give such a scale a parameter of its own in `small`."
         )
     raise ReductionError(
         f"{place}: the start grows without bound as {eps} shrinks. Rescale that state.", "smooth"
     )
 
 
+def depth(model: Model) -> int:
+    """The highest power of 1/eps in the rates, for the smallest eps. The fast time is t/eps^depth."""
+    if "depth" not in model._memo:
+        eps, powers = symbol(model.small[-1]), [1]
+        for state, rate in inlined_field(model).items() if len(model.small) == 1 else ():
+            with suppress(NoExpansion):
+                if (power := -leading_power(rate, eps)[0]) > 1:
+                    power = -leading_power(_cancelled(rate, eps, f"[equations] {state}"), eps)[0]
+                powers.append(power)
+        model._memo["depth"] = min(max(powers), MAX_DEPTH)
+    return int(model._memo["depth"])
+
+
+def singular_parts(model: Model) -> list[Field]:
+    """The terms of each negative power, where the k-th small parameter is eps^k."""
+    if len(model.small) == 1 and depth(model) == 1:
+        return [layer_field(model)]
+    eps = symbol(model.small[0])
+    nested = {symbol(name): eps**k for k, name in enumerate(model.small, 1)}
+    try:
+        parts = {w: leading_power(e.xreplace(nested), eps) for w, e in inlined_field(model).items()}
+        deepest = -min(power for power, _ in parts.values())
+        terms = {
+            w: taylor(eps ** (power + deepest) * rest, eps, deepest - 1)
+            for w, (power, rest) in parts.items()
+        }
+    except NoExpansion as error:
+        raise ReductionError(f"The nested scales do not separate: {error}.", "smooth") from None
+    return [{w: series[k] for w, series in terms.items()} for k in range(deepest)]
+
+
 def fast_time_field(model: Model) -> Field:
-    """eps times the derivatives, for the smallest eps: h0 + eps h1 + ..."""
+    """The derivatives in the fast time, for the smallest eps: h0 + eps h1 + ..."""
     if "fast time" not in model._memo:
         eps = symbol(model.small[-1])
         model._memo["fast time"] = {
-            state: _times_eps(expr, eps, 1, f"[equations] {state}")
+            state: times_eps(expr, eps, depth(model), f"[equations] {state}")
             for state, expr in inlined_field(model).items()
         }
     return model._memo["fast time"]
@@ -154,7 +189,7 @@ def start_terms(model: Model, order: int) -> dict[sp.Symbol, list[sp.Expr]]:
     eps = symbol(model.small[-1])
     terms = {}
     for state, expr in inlined_start(model).items():
-        regular = _times_eps(expr, eps, 0, f"[initial] {state}")
+        regular = times_eps(expr, eps, 0, f"[initial] {state}")
         terms[state] = taylor(regular, eps, order)
     return terms
 
@@ -191,7 +226,7 @@ def _build_layer_problem(model: Model, order: int) -> Model:
     series = {
         symbol(state): sum(eps**k * symbol(name) for k, name in enumerate(terms))
         for state, terms in names.items()
-    } | {TIME: begin + eps * TIME}
+    } | {TIME: begin + eps ** depth(model) * TIME}
     starts = start_terms(model, order)
     equations: dict[str, sp.Expr] = {}
     initial: dict[str, sp.Expr] = {}
@@ -199,7 +234,7 @@ def _build_layer_problem(model: Model, order: int) -> Model:
         terms = names[state.name]
         equations |= dict(zip(terms, taylor(expr.xreplace(series), eps, order), strict=True))
         initial |= dict(zip(terms, starts[state], strict=True))
-    # A model that is itself reduced shows its eliminated states in its layer too.
+    # A model that is itself reduced shows the states that it eliminated in its layer too.
     written = inlined_definitions(model)
     frozen = {eps: sp.S.Zero, TIME: begin}
     shown = {
@@ -219,6 +254,6 @@ def _build_layer_problem(model: Model, order: int) -> Model:
         strata=strata,
         outputs=model.outputs if shown else None,
         name=f"{model.name}_layer",
-        description=f"The layer problem of {model.name}. Its time is t/{eps}.",
+        description=f"The layer problem of {model.name}. Its time is {to_text(TIME / eps ** depth(model))}.",
         origin=model.origin,
     )

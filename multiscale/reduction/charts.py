@@ -13,6 +13,9 @@ from multiscale.model.scales import Field
 from multiscale.reduction.invariants import Invariant
 from multiscale.reduction.workspace import Workspace
 
+_ENTRY = "an entry of a polynomial in the layer's Jacobian, for the projection on the manifold"
+_COEFFICIENT = "a coefficient of the characteristic polynomial of the layer's Jacobian"
+
 
 class Chart(Enum):
     """What the reduced model's differential states are."""
@@ -27,8 +30,7 @@ def in_sums(space: Workspace, field: Field, invariants: list[Invariant]) -> tupl
     field, sums, replaced = dict(field), Field(), Field()
     for invariant in (i for i in invariants if len(i.weights) > 1):
         state, total = list(invariant.weights)[-1], invariant.expression
-        new = space.new(f"{state}_total", per_cell=False)
-        space.evaluate.known[new] = space.evaluate(total)
+        new = space.total(invariant, state.name)
         field[new] = total.xreplace(field)
         sums[new], replaced[state] = total, new - (total - state)
     return {w: e.xreplace(replaced) for w, e in field.items() if w not in replaced}, sums, replaced
@@ -45,8 +47,11 @@ def projected_field(space: Workspace, field: Field, eps: sp.Symbol, rank: int) -
     drift = h0.applyfunc(lambda rate: along(rate, {TIME: 1}))
     matrix = sp.eye(len(field))
     for k in range(1, rank + 1):
-        previous, product = matrix, (slopes * matrix).applyfunc(lambda e: space.named(e, "J"))
-        coefficient = space.named(-product.trace() / k, "q")
+        previous, product = (
+            matrix,
+            (slopes * matrix).applyfunc(lambda e: space.named(e, "J", _ENTRY)),
+        )
+        coefficient = space.named(-product.trace() / k, "q", _COEFFICIENT)
         matrix = product + coefficient * sp.eye(len(field))
     rates = (matrix * h1 + previous * drift) / coefficient
     return {w: space.tidy(rate) for w, rate in zip(field, rates, strict=True)}

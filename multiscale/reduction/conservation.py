@@ -12,10 +12,13 @@ from multiscale.model.scales import Field, inlined_start
 from multiscale.reduction.invariants import linear_invariants
 
 
-def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = ()) -> Field:
+def conserved_states(
+    model: Model, field: Field, kept: Collection[sp.Symbol] = (), small_only: bool = False
+) -> Field:
     """Some states, none of them in `kept`, in terms of the others and of their totals at the start.
 
-    There are none with events, which may change any total.
+    There are none with events, which may change any total. With `small_only`, a total counts
+    only if it vanishes with the small parameters.
     """
     start = inlined_start(model)
     if model.events or any(expr.has(AfterLayer) for expr in start.values()):
@@ -33,18 +36,25 @@ def conserved_states(model: Model, field: Field, kept: Collection[sp.Symbol] = (
     for invariant in linear_invariants([ordered], model._per_cell):
         state, total = list(invariant.weights)[-1], invariant.expression
         regular = not total.xreplace(zero).has(sp.zoo, sp.nan)
-        if state.is_Symbol and state not in kept and regular:
+        is_wanted = not small_only or total.xreplace(start).xreplace(zero) == 0
+        if state.is_Symbol and state not in kept and regular and is_wanted:
             eliminated[state] = total.xreplace(start) - (total - state)
     return {state: expr.xreplace(eliminated) for state, expr in eliminated.items()}
 
 
-def without_states(model: Model, gone: Field, outputs: tuple[str, ...]) -> Model:
-    """The model with these states as definitions, and its flows written as equations."""
+def without_states(
+    model: Model, gone: Field, outputs: tuple[str, ...], constraints: Field | None = None
+) -> Model:
+    """The model with these states as definitions, and its flows written as equations.
+
+    `constraints` are those that are left, if some of the states were algebraic.
+    """
     names, strata = {state.name for state in gone}, model.strata
     return model.replace(
         equations=derived({n: e for n, e in model.derivatives.items() if n not in names}),
         initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
         definitions=derived({**model.definitions, **gone}),
+        constraints=derived(model.constraints if constraints is None else constraints),
         flows=None,
         outputs=outputs,
         strata=strata and strata._with(states=tuple(n for n in strata.states if n not in names)),

@@ -25,7 +25,18 @@ def _timing(model: Model, event: Event) -> Iterator[tuple[str, sp.Expr]]:
 
 def times_move(model: Model) -> bool:
     """Whether the time of some event depends on the states, and so on eps."""
-    states = [nodes.symbol(name) for name in model.states]
+    written = inlined_definitions(model)
+    # A state that only events change is as certain as what they set it to.
+    moving = {nodes.symbol(name) for name in model.states if model.derivatives.get(name) != 0}
+    moving |= set(map(nodes.symbol, model.small))
+    pairs = [
+        (nodes.symbol(n), e.xreplace(written))
+        for event in model.events
+        for n, e in event.assignments
+    ]
+    while more := {state for state, value in pairs if value.has(*moving)} - moving:
+        moving |= more
+    states = list(moving)
     return any(expr.has(*states) for event in model.events for _, expr in _timing(model, event))
 
 

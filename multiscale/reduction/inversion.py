@@ -63,8 +63,8 @@ def _quadratic_roots(
     root = sp.sqrt(min(forms, key=cost))
     # Of the two forms of each root, the one that subtracts nothing at the start.
     turn = -1 if np.mean(value(b)) < 0 else 1
-    larger = -b - turn * root
-    return [larger / (2 * a), 2 * c / larger]
+    size = turn * b + root
+    return [-turn * size / (2 * a), -2 * turn * c / size]
 
 
 def _inverted(equation: sp.Expr, z: sp.Symbol, value: Value) -> list[sp.Expr]:

@@ -39,7 +39,9 @@ def critical_manifold(
         formulas = {z: space.tidy(formula) for z, formula in ((formulas or {}) | solved).items()}
         solved, left = {}, alive
 
-    names = {z: space.new(f"{z}{suffix}", z in space.per_cell) if suffix else z for z in left}
+    names = {z: z for z in left}
+    for z in left if suffix else ():
+        names[z] = space.new(f"{z}{suffix}", z in space.per_cell, f"{z} at order 0")
     space.evaluate.known |= {name: space.evaluate(z) for z, name in names.items()}
     roots = {z: residual.xreplace(names) for z, residual in left.items()}
     space.implicit(

@@ -35,7 +35,8 @@ def pinned_parameters(model: Model, layer: Layer, fast: Sequence[str]) -> list[s
 
     def through_fast(vectors: np.ndarray) -> np.ndarray:
         if isinstance(matrix, np.ndarray):
-            return matrix[np.ix_(x, z)] @ np.linalg.lstsq(matrix[np.ix_(z, z)], vectors[z], 0)[0]
+            # Elimination keeps the zeros between parts that do not act on each other.
+            return matrix[np.ix_(x, z)] @ np.linalg.solve(matrix[np.ix_(z, z)], vectors[z])
         return matrix.part(x, z).apply(matrix.part(z, z).inverse().apply(vectors[z]))
 
     def moves_off(parameter: sp.Symbol) -> bool:

@@ -1,11 +1,11 @@
-"""`reduce`: a Model to its reduced Model, one small parameter after another."""
+"""`reduce`: a Model to its reduced Model."""
 
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -15,35 +15,40 @@ from numpy.typing import ArrayLike
 from multiscale.errors import InputError, ReductionError, ReductionWarning
 from multiscale.formats.provenance import attributes
 from multiscale.model import scales
-from multiscale.model.calculus import NoExpansion, along, leading_power, taylor
-from multiscale.model.clock import shown_time
-from multiscale.model.evaluate import Evaluator, beside_times, constants
+from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
-from multiscale.model.reading import derived
 from multiscale.reduction import composite, negative_start
 from multiscale.reduction.branches import Branch, branches
-from multiscale.reduction.charts import Chart
 from multiscale.reduction.course import Course
+from multiscale.reduction.derivation import Chain, chain_of, surveyed
 from multiscale.reduction.events import check_events
+from multiscale.reduction.forms.jumps import fast_jumps, needs_no_layers, with_events_at_jumps
+from multiscale.reduction.forms.powers import Scaling, in_whole_powers, not_in_fast_time
 from multiscale.reduction.invariants import linear_invariants
-from multiscale.reduction.stage import (
-    Stage,
-    first_stage,
-    has_other_chart,
-    hints_of,
-    in_other_chart,
-    layer_invariants,
-    reduced_model,
-)
-from multiscale.reduction.validity import Validity, bounded, sampled, turns_vertical
+from multiscale.reduction.printed import STATES, printed
+from multiscale.reduction.stage import Stage, hints_of, layer_invariants
+from multiscale.reduction.validity import Validity, bounded
 from multiscale.simulation import DEFAULT_POINTS, labelled
-from multiscale.solvers.numeric.pulses import Pulse
-from multiscale.solvers.numeric.switches import switch_times, time_switches
 from multiscale.solvers.options import read_times
 from multiscale.solvers.start import start_of
 
 MAX_ORDER = 3
+
+
+class _Derived(NamedTuple):
+    """What the reductions of all orders of a `model` share: the `chain` of order 0, and its path.
+
+    If the fast terms jump in time, that chain has an event for each jump. Where order 0 can do
+    without those, the user is given the `plain` one.
+    """
+
+    model: Model
+    scaling: Scaling
+    states: str
+    chain: Chain
+    course: Course | None
+    plain: Chain | None
 
 
 class ReducedModel(Model):
@@ -54,18 +59,36 @@ class ReducedModel(Model):
 
     full: Model
     order: int
-    _stages: tuple[Stage, ...]
+    _chain: Chain
+    _derived: _Derived
+    _for_checks: "ReducedModel | None"
+
+    @property
+    def _stages(self) -> tuple[Stage, ...]:
+        return self._chain.stages
+
+    @property
+    def _inner(self) -> "ReducedModel":
+        """This reduction in the engine's own small parameter, with the rewritten model as `full`."""
+        return self._for_checks or self
+
+    @property
+    def _slowest_power(self) -> float:
+        """The slowest layer has the time t/eps^p, in the user's eps."""
+        last = self._stages[-1]
+        return self._derived.scaling.exponent(last.eps) * last.layer.depth
 
     @property
     def fast(self) -> tuple[str, ...]:
         """The states that follow the others."""
-        return tuple(n for n in self.full.states if any(n in s.fast for s in self._stages))
+        names = dict.fromkeys([*self.full.states, *self._stages[0].source.states])
+        return tuple(name for name in names if any(name in s.fast for s in self._stages))
 
     @cached_property
     def slow(self) -> tuple[sp.Expr, ...]:
         """The states, and sums of states, that the layer leaves unchanged."""
-        fast = [symbol(name) for name in self.fast]
-        found = linear_invariants(_singular_parts(self.full), self.full._per_cell, fast)
+        source, fast = self._stages[0].source, [symbol(name) for name in self.fast]
+        found = linear_invariants(scales.singular_parts(source), source._per_cell, fast)
         return tuple(invariant.expression for invariant in found)
 
     @property
@@ -76,13 +99,19 @@ class ReducedModel(Model):
     @property
     def layer_problem(self) -> Model:
         """The fastest layer as a Model, in the time t/eps, with a horizon by which it has ended."""
-        return scales.layer_problem(self.full).with_values(time=self._stages[0].layer.duration)
+        first = self._stages[0]
+        return scales.layer_problem(first.source).with_values(time=first.layer.duration)
 
     @property
     def start(self) -> dict[str, Any]:
-        """Where the differential states start: numbers, or arrays over the cells."""
+        """Where the differential states start: numbers, or arrays over the cells.
+
+        Where totals have taken the place of the full model's own slow states, those follow.
+        """
         values = start_of(self)
-        return {name: values[name] for name in self.derivatives}
+        evaluate = Evaluator(self, constants(self) | values | {"t": np.float64(0)})
+        own = self._stages[-1].reduced.derivatives if not self.order else ()
+        return {name: evaluate(symbol(name)) for name in (*self.derivatives, *own)}
 
     @cached_property
     def branches(self) -> tuple[Branch, ...]:
@@ -127,7 +156,9 @@ class ReducedModel(Model):
         """
         wanted = read_times(self.full, times, DEFAULT_POINTS)
         ordered, position = np.unique(wanted - self.begin, return_inverse=True)
-        outputs = composite.composite_path(self, self._stages, self.order, ordered).outputs()
+        inner = self._inner
+        path = composite.composite_path(inner, inner._chain.sources, self.order, ordered)
+        outputs = path.evaluate({name: symbol(name) for name in self.full.outputs})
         result = labelled(self.full, wanted, {n: v[..., position] for n, v in outputs.items()})
         settings = {"solution": "composite", "order": self.order, "rtol": composite.RTOL}
         return result.assign_attrs(attributes(self.full) | settings)
@@ -136,18 +167,20 @@ class ReducedModel(Model):
     def _negative_start(self) -> dict[str, float]:
         if not self.order:
             return {}
-        return negative_start.negative_start(self, self.full, hints_of(self._stages))
+        return negative_start.negative_start(self._inner, self._inner.full, hints_of(self._stages))
 
-    @cached_property
+    @property
     def _course(self) -> Course:
-        return Course(self._stages, self._horizon())
+        self._horizon()
+        assert self._derived.course is not None
+        return self._derived.course
 
     @cached_property
     def _validity(self) -> Validity:
-        return self._course.validity(bounded)
+        return self._for_checks._validity if self._for_checks else self._course.validity(bounded)
 
 
-def reduce(model: Model, order: int = 0) -> ReducedModel:
+def reduce(model: Model, order: int = 0, *, states: str = "auto") -> ReducedModel:
     """The limit of a model as its small parameters shrink, with `order` correction terms.
 
     Parameters
@@ -155,7 +188,11 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
     model : Model
         It names its small parameters in `small`.
     order : int
-        From 0 to 3. The error is O(eps^(order + 1)), and `verify` measures it.
+        From 0 to 3. The error is O(eps^(order + 1)), and `verify` measures it. If the model has
+        roots of eps, each order adds one power of the root.
+    states : {"auto", "own", "totals"}
+        At order 0, whether the differential states are the model's "own", or the "totals" that
+        the layer conserves. "auto" takes totals where the equations would else be hard to read.
 
     Returns
     -------
@@ -181,7 +218,7 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
     >>> multiscale.reduce(model).manifold["z"]
     x**2
     """
-    reduced = derive(model, order)
+    reduced = derive(model, order, states)
     if model.time is not None:
         validity = reduced._validity
         if validity.until is not None:
@@ -195,158 +232,97 @@ def reduce(model: Model, order: int = 0) -> ReducedModel:
     return reduced
 
 
-def derive(model: Model, order: int) -> ReducedModel:
+def derive(model: Model, order: int, states: str = "auto") -> ReducedModel:
     """The reduction, with no warning about the horizon."""
-    _check_request(model, order)
-    stages: list[Stage] = []
-    current = model
-    while current.small:
-        rates = scales.layer_field(current).values()
-        zero = {symbol(n): sp.S.Zero for n, value in current.parameters.items() if value == 0}
-        if any(rate.xreplace(zero) != 0 for rate in rates):
-            stages.append(first_stage(current))
-            _check_jumps(stages[-1], order)
-            current = stages[-1].reduced
-        elif stages:
-            # The faster layer left nothing at this scale, so only the limit remains to be taken.
-            current = _limit(current, {s: 0 for s in zero if any(r.has(s) for r in rates)})
-        else:
-            eps = current.small[-1]
-            raise ReductionError(
-                f"Nothing is fast: no term in 1/{eps} is other than zero. Write the model in slow "
-                f'time, so that the fast equations read z = "(...)/{eps}".'
-            )
-    course = None if model.time is None else Course(stages, model._horizon())
-    if course and current is stages[-1].reduced and has_other_chart(stages[-1]):
-        course = _in_good_chart(course)
-        stages = list(course.stages)
-        current = stages[-1].reduced
-    return _of_order(model, order, stages, current, course)
+    _check_request(model, order, states)
+    scaled, scaling = in_whole_powers(model)
+    try:
+        chain = chain_of(scaled)
+    except ReductionError as error:
+        is_read_as_fast = scaling.slowing and not str(error).startswith("Nothing is fast")
+        raise not_in_fast_time(scaling, str(error)) if is_read_as_fast else error from None
+    if scaling.slowing and not chain.reduced.derivatives:
+        raise not_in_fast_time(scaling, "Every state would be fast.")
+
+    plain = None
+    if jumping := [stage for stage in chain.stages if fast_jumps(stage)]:
+        plain = chain if all(map(needs_no_layers, jumping)) else None
+        if chain.reduced.derivatives or not plain:
+            chain = chain_of(with_events_at_jumps(scaled))
+    course = None
+    if model.time is not None:
+        chain, course = surveyed(chain, model._horizon())
+    return _finished(_Derived(model, scaling, states, chain, course, plain), order)
 
 
 def at_order(reduced: ReducedModel, order: int) -> ReducedModel:
     """The same reduction with another number of terms."""
-    if order == reduced.order:
-        return reduced
-    _check_request(reduced.full, order)
-    stage = reduced._stages[-1]
-    _check_jumps(stage, order)
-    return _of_order(reduced.full, order, reduced._stages, stage.reduced, reduced._course)
+    return reduced if order == reduced.order else _finished(reduced._derived, order)
 
 
-def _of_order(
-    model: Model, order: int, stages: Sequence[Stage], current: Model, course: Course | None
-) -> ReducedModel:
-    """`current` is the reduced model of order 0."""
-    if order and stages[0].chart is Chart.AMBIENT:
-        raise ReductionError(
-            "Along this path the manifold is no graph over the slow states, and correction terms "
-            "need one. Use order 0, or a shorter horizon."
-        )
+def _finished(derived: _Derived, order: int) -> ReducedModel:
+    """The reduced model of an order, for the user and, within it, for the checks."""
+    model, scaling, states, chain, _, plain = derived
+    _check_request(model, order, states)
     if order:
-        first = stages[0]
-        current = reduced_model(model, first.layer, first.fast, order, first.chart)
+        check_events(chain.sources[0], order)
+        chain = chain_of(chain.sources[0], order, chain.stages)
+    else:
+        chain = _as_printed(chain, derived)
+    inner = _reduced_model(chain.reduced, chain.sources[0], order, chain, derived)
+    if plain and not order:
+        chain = _as_printed(plain, derived._replace(course=None))
+    shown = scaling.tied(chain.reduced)
+    return _reduced_model(shown, model, order, chain, derived, inner)
+
+
+def _as_printed(chain: Chain, derived: _Derived) -> Chain:
+    last = chain.stages[-1]
+    if chain.reduced is not last.reduced:
+        return chain
+    path = None
+    if derived.course:
+        first = derived.course.surveys[0]
+        path = first.path.before(first.attracting)
+    return chain._replace(reduced=printed(last, derived.states, path))
+
+
+def _reduced_model(
+    model: Model,
+    full: Model,
+    order: int,
+    chain: Chain,
+    derived: _Derived,
+    inner: ReducedModel | None = None,
+) -> ReducedModel:
     reduced = object.__new__(ReducedModel)
-    vars(reduced).update({field.name: getattr(current, field.name) for field in fields(Model)})
-    vars(reduced).update(_memo=current._memo, full=model, order=order, _stages=tuple(stages))
-    if course:
-        vars(reduced)["_course"] = course
+    vars(reduced).update({field.name: getattr(model, field.name) for field in fields(Model)})
+    vars(reduced).update(_memo=model._memo, full=full, order=order, _chain=chain)
+    vars(reduced).update(_derived=derived, _for_checks=inner)
     return reduced
 
 
-def _in_good_chart(course: Course) -> Course:
-    *faster, last = course.stages
-    for survey in course.surveys:
-        survey.refine()
-    validity = course.validity(sampled)
-    if validity.failure or turns_vertical(last, validity):
-        again = Course([*faster, in_other_chart(last)], course.end)
-        if not (validity.failure and again.validity(sampled).failure):
-            return again
-    return course
-
-
-def _check_request(model: Model, order: int) -> None:
+def _check_request(model: Model, order: int, states: str) -> None:
     check_model(model)
     if not isinstance(order, numbers.Integral) or not 0 <= order <= MAX_ORDER:
         raise InputError(f"The order must be 0, 1, 2 or 3, not {order!r}.")
+    if states not in STATES:
+        raise InputError(f"The states must be one of {', '.join(STATES)}, not {states!r}.")
+    if order and states == "totals":
+        raise InputError("Totals are taken as the states at order 0. Leave the states on auto.")
     if not model.small:
         raise InputError(
             f"The model '{model.name}' names no small parameter. Put small = \"eps\" at the top of "
             "its file, add eps to [parameters], and divide the fast terms by it. "
             "Or use --fast or --auto."
         )
+    for name in model.small:
+        if name not in model.parameters:
+            raise InputError(
+                f"small: '{name}' is not a parameter. Name the one that it is made of."
+            )
     if order and len(model.small) > 1:
         raise ReductionError(
             "Nested scales are reduced at order 0 only, since a correction in one small parameter "
-            "is singular in the next. Use order 0, or name only the smallest as small."
+            "is singular in the next. Use order 0, or write each as a power of one eps."
         )
-    if order:
-        check_events(model, order)
-
-
-def _limit(model: Model, pinned: Mapping[sp.Symbol, int]) -> Model:
-    """`pinned` are the parameters that must stay at zero for there to be no layer."""
-    eps = symbol(model.small[-1])
-    field = {w: taylor(rate, eps, 1)[1] for w, rate in scales.fast_time_field(model).items()}
-    return model.replace(
-        equations=derived({w: rate.xreplace(pinned) for w, rate in field.items()}),
-        parameters={n: v for n, v in model.parameters.items() if symbol(n) not in pinned},
-        definitions=derived(model.definitions) | {s.name: 0 for s in pinned},
-        small=model.small[:-1],
-    )
-
-
-def fast_jumps(stage: Stage) -> list[float]:
-    """The times within the horizon at which a fast term jumps."""
-    model, field = stage.source, scales.layer_field(stage.source)
-    switches = [s for s in time_switches(model, field.values()) if not isinstance(s, Pulse)]
-    if not switches:
-        return []
-    times = switch_times(model, switches, 0.0, model._horizon())[1:-1]
-    # Off the manifold, so that no factor of a fast term happens to be zero.
-    point = {n: v + stage.layer.scales[n] / 7 for n, v in stage.layer.end().items()}
-    given = beside_times(constants(model) | point)
-    before, after = (Evaluator(model, given | {"t": times * f}) for f in (1 - 1e-13, 1 + 1e-13))
-    jumps = np.zeros(len(times), bool)
-    for rate in field.values():
-        close = np.isclose(before(rate), after(rate), rtol=1e-8, atol=0, equal_nan=True)
-        jumps |= ~np.atleast_2d(close).all(axis=0)
-    return times[jumps].tolist()
-
-
-def _check_jumps(stage: Stage, order: int) -> None:
-    """A jump starts a new layer. That is harmless if it has one end, and moves no slow state."""
-    if not (jumps := fast_jumps(stage)):
-        return
-    field, fast = scales.layer_field(stage.source), {symbol(name) for name in stage.fast}
-    standard = all(rate == 0 for state, rate in field.items() if state not in fast)
-    slopes = (along(field[z], {u: 1}) for z in fast for u in field[z].free_symbols & fast)
-    linear = not any(slope.free_symbols & fast for slope in slopes)
-    if order or not (standard and linear):
-        raise ReductionError(
-            f"A fast term jumps at t = {shown_time(stage.source, jumps[0], 7)}, which starts a new "
-            "layer that the reduced model would miss. Reduce each stretch between the jumps on "
-            "its own.",
-            "smooth",
-        )
-
-
-def _singular_parts(model: Model) -> list[scales.Field]:
-    """The terms of each negative power, where the k-th small parameter is eps^k."""
-    if len(model.small) == 1:
-        return [scales.layer_field(model)]
-    eps = symbol(model.small[0])
-    nested = {symbol(name): eps**k for k, name in enumerate(model.small, 1)}
-    try:
-        parts = {
-            w: leading_power(e.xreplace(nested), eps)
-            for w, e in scales.inlined_field(model).items()
-        }
-        depth = -min(power for power, _ in parts.values())
-        terms = {
-            w: taylor(eps ** (p + depth) * rest, eps, depth - 1) for w, (p, rest) in parts.items()
-        }
-    except NoExpansion as error:
-        raise ReductionError(f"The nested scales do not separate: {error}.", "smooth") from None
-    return [{w: series[k] for w, series in terms.items()} for k in range(depth)]

@@ -28,6 +28,10 @@ _NOT_EXPONENTIAL = 1e7
 _MOST_SUBSETS, _MOST_MULTIPLICATIONS = 3000, 10**9
 
 
+class UnevenCells(ReductionError):
+    """No set of states is fast in every cell. A rewriting of the model may have one."""
+
+
 def frozen_layer(model: Model) -> NumericalForm:
     """The layer problem with slow time left in it, for its Jacobian at any t."""
     field = layer_field(model)
@@ -77,19 +81,18 @@ def not_hyperbolic(detail: str) -> ReductionError:
 def fast_states(model: Model, layer: Layer) -> tuple[str, ...]:
     """The states to eliminate. Raises ReductionError unless the layer's end attracts."""
     problem, end = layer.form, layer.end()
-    reference = max(problem.fastest_rate(layer.start), problem.fastest_rate(end))
-    zero = min(ZERO * reference, _BELOW_THE_SLOWEST * (layer.slowest or np.inf))
+    zero = _zero_rate(layer)
     try:
         chosen = _choose(model, problem, end, zero)
     except np.linalg.LinAlgError:
-        raise _beyond_the_method() from None
+        raise _beyond_the_method(model) from None
     fast = tuple(name for name in model.states if name in chosen)
     where = f"the layer ends at {describe(end, layer)}"
     if not fast:
         raise not_hyperbolic(f"{where}, where every eigenvalue of its Jacobian is zero.")
     leading = leading_eigenvalue(problem, fast, end)
     if model.strata and not abs(leading) > zero:
-        raise _beyond_the_method()
+        raise _beyond_the_method(model)
     if leading.real > zero:
         raise ReductionError(
             f"The quasi-equilibrium repels: {where}, where its Jacobian has the eigenvalue "
@@ -116,12 +119,38 @@ def describe(values: Values, layer: Layer) -> str:
     return ", ".join(parts[:8]) + ", ..." * (len(parts) > 8)
 
 
-def _beyond_the_method() -> ReductionError:
-    return ReductionError(
-        "The fast directions are not the same states in every cell: some cells lack the fast "
-        "process, or the layer conserves a total of the fast states, or the manifold is not "
-        "normally hyperbolic. Write the model without [strata] to reduce it."
+def _beyond_the_method(model: Model) -> ReductionError:
+    if not model.strata:
+        return ReductionError("No set of states is fast: the layer's Jacobian is singular on each.")
+    return UnevenCells(
+        "The fast directions are not the same states in every cell, and that is not because a "
+        "factor is 0 in some cells, or because a total of the fast states, plain or weighted by a "
+        "column, is conserved. The manifold may not be normally hyperbolic. Write the model "
+        "without [strata] to reduce it."
     )
+
+
+def _zero_rate(layer: Layer) -> float:
+    """An eigenvalue below this counts as zero."""
+    reference = max(layer.form.fastest_rate(point) for point in (layer.start, layer.end()))
+    return min(ZERO * reference, _BELOW_THE_SLOWEST * (layer.slowest or np.inf))
+
+
+def _cell_blocks(problem: NumericalForm, end: Values) -> np.ndarray:
+    """The Jacobian within each cell, with the couplings held fixed: (cells, states, states)."""
+    first, count = len(problem.system.shared), len(problem.system.cells)
+    blocks = np.zeros((problem.system.size, count, count))
+    for i, row in enumerate(problem.slopes(end)[first : first + count]):
+        for j in range(count):
+            blocks[:, i, j] = row.get(first + j, 0.0)
+    return blocks
+
+
+def fast_in_cells(model: Model, layer: Layer, cells: np.ndarray) -> list[str]:
+    """The per-cell states that are fast in those of some cells that have the most."""
+    blocks, zero = _cell_blocks(layer.form, layer.end())[cells], _zero_rate(layer)
+    ranks = (np.abs(np.linalg.eigvals(blocks)) > zero).sum(axis=1)
+    return _best_minor(model, layer.form.system.cells, blocks[ranks == ranks.max()], zero)
 
 
 def _choose(model: Model, problem: NumericalForm, end: Values, zero: float) -> list[str]:
@@ -135,11 +164,7 @@ def _choose(model: Model, problem: NumericalForm, end: Values, zero: float) -> l
         whole = problem.jacobian(end)
         dense = whole.apply(np.eye(first)) if isinstance(whole, LowRank) else whole
         return _best_minor(model, system.shared, dense[None], zero)
-    blocks = np.zeros((system.size, count, count))
-    for i, row in enumerate(problem.slopes(end)[first : first + count]):
-        for j in range(count):
-            blocks[:, i, j] = row.get(first + j, 0.0)
-    in_cells = _best_minor(model, system.cells, blocks, zero)
+    in_cells = _best_minor(model, system.cells, _cell_blocks(problem, end), zero)
     matrix, z = problem.jacobian(end), problem.positions(in_cells)
     assert isinstance(matrix, LowRank)
     shared, identity = np.arange(first), np.eye(first)
@@ -157,7 +182,7 @@ def _best_minor(model: Model, names: Sequence[str], blocks: np.ndarray, zero: fl
     sizes = np.abs(np.linalg.eigvals(blocks))
     ranks = (sizes > zero).sum(axis=1)
     if ranks.min() != ranks.max():
-        raise _beyond_the_method()
+        raise _beyond_the_method(model)
     whole = np.log(np.where(sizes > zero, sizes, 1.0)).sum(axis=1)
     field = {state.name: rate for state, rate in layer_field(model).items()}
     states = {symbol(name) for name in field}

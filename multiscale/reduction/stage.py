@@ -1,4 +1,4 @@
-"""One reduction, for a model's smallest parameter: from the layer's end to a Model."""
+"""One reduction, for a model's fastest scale: from the layer's end to a Model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,39 +7,62 @@ import sympy as sp
 
 from multiscale.errors import ReductionError
 from multiscale.model import scales
-from multiscale.model.calculus import NoExpansion, leading_power
+from multiscale.model.calculus import NoExpansion
 from multiscale.model.evaluate import can_evaluate
-from multiscale.model.model import Model, Origin
+from multiscale.model.model import Model
 from multiscale.model.nodes import AfterLayer, symbol
-from multiscale.model.reading import derived, read_expression
+from multiscale.model.reading import read_expression
 from multiscale.model.scales import Field
+from multiscale.reduction import outputs
+from multiscale.reduction.assembly import Parts, assembled, slow_start
 from multiscale.reduction.branches import Branch, branches
 from multiscale.reduction.charts import Chart, in_sums, projected_field
 from multiscale.reduction.conservation import conserved_states
-from multiscale.reduction.events import check_events, landing_events
-from multiscale.reduction.invariance import expand
+from multiscale.reduction.events import check_events
+from multiscale.reduction.forms.algebraic import without_constraints
+from multiscale.reduction.forms.exchange import with_totals
+from multiscale.reduction.forms.masks import with_split_states
+from multiscale.reduction.forms.rewritten import Rewritten
+from multiscale.reduction.invariance import as_series, expand
 from multiscale.reduction.invariants import Invariant, linear_invariants
 from multiscale.reduction.manifold import critical_manifold
 from multiscale.reduction.persistence import pinned_parameters
-from multiscale.reduction.spectrum import fast_states
+from multiscale.reduction.spectrum import UnevenCells, fast_states
 from multiscale.reduction.workspace import Workspace
 from multiscale.solvers.layer import Layer
 from multiscale.solvers.start import layer_of, start_of
 
+# Strata are rewritten so many times at most: once for the exchange, and once for each factor.
+_MOST_REWRITINGS = 4
+
 
 @dataclass(frozen=True)
 class Stage:
-    """`reduced` is `source` without its `fast` states. `layer` is of leading order."""
+    """`reduced` is `source` without its `fast` states, at order 0. `layer` is of leading order."""
 
-    source: Model
+    form: Rewritten
     layer: Layer
     fast: tuple[str, ...]
     reduced: Model
     chart: Chart = Chart.STATES
 
     @property
+    def source(self) -> Model:
+        return self.form.model
+
+    @property
     def eps(self) -> str:
         return self.source.small[-1]
+
+    def at_order(self, order: int) -> Model:
+        if order and self.chart is Chart.AMBIENT:
+            raise ReductionError(
+                "Along this path the manifold is no graph over the slow states, and correction "
+                "terms need one. Use order 0, or a shorter horizon."
+            )
+        if not order:
+            return self.reduced
+        return reduced_model(self.form, self.layer, self.fast, order, self.chart)
 
 
 def hints_of(stages: Sequence[Stage]) -> dict[str, float]:
@@ -59,36 +82,51 @@ def layer_invariants(model: Model, fast: tuple[str, ...] = ()) -> list[Invariant
 
 
 def first_stage(model: Model) -> Stage:
-    """The reduction at leading order."""
-    if model.constraints:
-        raise ReductionError(
-            f"'{model.name}' has algebraic states ({', '.join(model.constraints)}), and only "
-            "differential equations are reduced. Write each as a fast equation, z' = (...)/eps."
-        )
-    check_events(model, 0)
-    problem = scales.layer_problem(model)
-    start = start_of(problem)
+    """The reduction at leading order, of the model in a form that the engine takes."""
+    form = without_constraints(model)
+    check_events(form.model, 0)
+    for attempts_left in reversed(range(_MOST_REWRITINGS + 1)):
+        layer = _layer(form.model)
+        try:
+            fast = fast_states(form.model, layer)
+            break
+        except UnevenCells:
+            even = with_split_states(form.model, layer) or with_totals(form.model, layer)
+            if even is None or not attempts_left:
+                raise
+            form = form.then(even)
+    return Stage(form, layer, fast, reduced_model(form, layer, fast, 0))
+
+
+def _layer(model: Model) -> Layer:
+    start = start_of(scales.layer_problem(model))
     try:
-        layer = layer_of(model)
+        return layer_of(model)
     except ReductionError as error:
         raise _with_branches(error, branches(model, start, layer_invariants(model))) from None
-    fast = fast_states(model, layer)
-    return Stage(model, layer, fast, reduced_model(model, layer, fast, 0))
+
+
+def is_standard(stage: Stage) -> bool:
+    """Whether the layer moves the fast states alone."""
+    field = scales.layer_field(stage.source)
+    return all(rate == 0 for w, rate in field.items() if w.name not in stage.fast)
 
 
 def has_other_chart(stage: Stage) -> bool:
     """In standard form the slow states serve wherever the manifold attracts."""
-    field = scales.layer_field(stage.source)
-    moved = (rate != 0 for w, rate in field.items() if w.name not in stage.fast)
-    return not stage.source.strata and any(moved)
+    return not (stage.source.strata or is_standard(stage))
 
 
 def in_other_chart(stage: Stage) -> Stage:
     """The stage in coordinates that serve wherever the manifold attracts."""
     model, fast = stage.source, stage.fast
     straight = len(layer_invariants(model, fast)) + len(fast) == len(model.states)
+    if not straight and scales.depth(model) > 1:
+        return stage
     chart = Chart.SUMS if straight else Chart.AMBIENT
-    return replace(stage, chart=chart, reduced=reduced_model(model, stage.layer, fast, 0, chart))
+    return replace(
+        stage, chart=chart, reduced=reduced_model(stage.form, stage.layer, fast, 0, chart)
+    )
 
 
 def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError:
@@ -102,20 +140,25 @@ def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError
     return ReductionError(message, "attracting", *error.hypotheses)
 
 
-def reduced_model(
-    model: Model, layer: Layer, fast: tuple[str, ...], order: int, chart: Chart = Chart.STATES
-) -> Model:
-    eps, field = symbol(model.small[-1]), scales.fast_time_field(model)
-    pinned = {
-        symbol(name): read_expression(model.parameters[name], name)
-        for name in pinned_parameters(model, layer, fast)
-    }
-    field = {w: rate.xreplace(pinned) for w, rate in field.items()}
+def workspace_for(model: Model, layer: Layer, fast: tuple[str, ...], order: int) -> Workspace:
+    """The parameters that the manifold needs at their present values are its first definitions."""
     space = Workspace(model, layer.end(), order)
-    space.definitions |= pinned
-    if chart is Chart.AMBIENT and not order:
+    for name in pinned_parameters(model, layer, fast):
+        space.definitions[symbol(name)] = read_expression(model.parameters[name], name)
+    return space
+
+
+def reduced_model(
+    form: Rewritten, layer: Layer, fast: tuple[str, ...], order: int, chart: Chart = Chart.STATES
+) -> Model:
+    model = form.model
+    eps, space = symbol(model.small[-1]), workspace_for(model, layer, fast, order)
+    field = {w: e.xreplace(space.definitions) for w, e in scales.fast_time_field(model).items()}
+    poles = outputs.poles(model)
+    if chart is Chart.AMBIENT:
         flow = projected_field(space, field, eps, len(fast))
-        return _assemble(model, space, 0, flow, {}, _slow_start(model, 0), {})
+        return assembled(model, space, 0, Parts(flow, slow_start(model, 0), {}, lost=poles), False)
+
     sums, replaced = Field(), Field()
     if chart is Chart.SUMS:
         field, sums, replaced = in_sums(space, field, layer_invariants(model, fast))
@@ -123,81 +166,31 @@ def reduced_model(
         # A projection keeps conservation laws exactly, and a truncated series does not.
         replaced = conserved_states(model, field, [symbol(name) for name in fast])
         field = {w: rate.xreplace(replaced) for w, rate in field.items() if w not in replaced}
-    layer_equations = {symbol(z): field[symbol(z)].xreplace({eps: sp.S.Zero}) for z in fast}
-    critical, roots = critical_manifold(space, layer_equations, layer.scales, "_0" if order else "")
+
+    equations = {z: field[z].xreplace({eps: sp.S.Zero}) for z in map(symbol, fast)}
+    if form.manifold.keys() <= equations.keys():
+        equations |= {z: equation.xreplace(replaced) for z, equation in form.manifold.items()}
+    space.identities = form.identities
+    critical, roots = critical_manifold(space, equations, layer.scales, "_0" if space.order else "")
+
+    terms = order + max((power or 0 for power in poles.values()), default=0)
     try:
-        manifold, flow = expand(space, field, eps, critical, roots, order)
+        phis, flows = expand(space, field, eps, critical, roots, terms)
+        flow = as_series(flows, eps, 1 - space.depth)
         if not all(map(can_evaluate, (*flow.values(), *space.definitions.values()))):
             raise NoExpansion("a term is singular on the manifold")
+        has_more = any(rate != 0 for rates in flows[: space.depth - 1] for rate in rates.values())
+        limits = outputs.limits(model, space, phis[: terms + 1], replaced, order, has_more)
     except NoExpansion as error:
         raise ReductionError(f"The model is not smooth enough: {error}.", "smooth") from None
-    guesses = {critical[z]: AfterLayer(z) for z in roots}
-    start = _slow_start(model, order)
-    initial = {x: sums.get(x, x).xreplace(start) for x in flow}
-    eliminated = {w: expr for w, expr in (manifold | replaced).items() if w != expr}
-    return _assemble(model, space, order, flow, eliminated, initial, guesses)
 
-
-def _slow_start(model: Model, order: int) -> Field:
-    given, field = scales.start_terms(model, 0), scales.layer_field(model)
-    if order or model.events:
-        return {x: AfterLayer(x) for x in field}
-    return {
-        x: AfterLayer(x) if field[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
-        for x in field
-    }
-
-
-def _outputs(model: Model) -> list[str]:
-    """The outputs, but for those like I/eps, which the fast states on the manifold do not give."""
-    written, eps = scales.inlined_definitions(model), symbol(model.small[-1])
-
-    def regular(name: str) -> bool:
-        try:
-            return leading_power(written.get(symbol(name), sp.S.One), eps)[0] >= 0
-        except NoExpansion:
-            return False
-
-    return [name for name in model.outputs if regular(name)]
-
-
-def _assemble(
-    model: Model,
-    space: Workspace,
-    order: int,
-    flow: Field,
-    eliminated: Field,
-    initial: Field,
-    guesses: Field,
-) -> Model:
-    outputs = list(dict.fromkeys([*_outputs(model), *model.states]))
-    known = space.definitions | space.constraints | eliminated
-    formulas = {**model.definitions, **{s.name: expr for s, expr in known.items()}}
-    timing = [expr for event in model.events for _, expr in event.timing()]
-    roots = [*flow.values(), *initial.values(), *map(symbol, outputs), *timing]
-    used = scales.needed(formulas, roots)
-    # Algebraic states are solved together, so one that is used needs its whole system.
-    constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
-    while missing := {u for s in constraints for u in space.system(s)} - constraints.keys():
-        used |= scales.needed(formulas, missing)
-        constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
-    events = landing_events(model, initial | {s: e for s, e in guesses.items() if s in constraints})
-    initial = initial | {s: guesses.get(s, sp.S.Zero) for s in constraints}
-    strata = model.strata and model.strata._with(
-        states=tuple(s.name for s in initial if s in space.per_cell)
+    start = slow_start(model, order)
+    gone = as_series(phis[: order + 1], eps) | replaced
+    parts = Parts(
+        flow,
+        initial={x: sums.get(x, x).xreplace(start) for x in flow},
+        formulas={w: expr for w, expr in gone.items() if w != expr} | limits,
+        guesses={critical[z]: AfterLayer(z) for z in roots},
+        lost=[name for name in poles if symbol(name) not in limits],
     )
-    return Model(
-        derived(flow),
-        derived(initial),
-        {n: v for n, v in model.parameters.items() if symbol(n) not in space.definitions},
-        begin=model.begin,
-        time=model.time,
-        events=events,
-        small=model.small[:-1],
-        definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),
-        constraints=derived(constraints),
-        strata=strata,
-        outputs=outputs,
-        name=model.name if model.origin else f"{model.name}_reduced",
-        origin=Origin(model, order),
-    )
+    return assembled(model, space, order, parts, has_more)

@@ -15,8 +15,10 @@ from multiscale.model.calculus import differential
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol, varies_by_cell
-from multiscale.model.scales import Field, fresh, names_of
+from multiscale.model.printer import to_text
+from multiscale.model.scales import Field, depth, fresh, names_of
 from multiscale.reduction.elimination import SOLVE_STEPS, eliminate
+from multiscale.reduction.invariants import Invariant
 from multiscale.reduction.simplify import TIDY_STEPS, cost, split_totals, tidy
 
 # The cost of the longest expression that still reads well inside another: about half a line.
@@ -34,11 +36,30 @@ def _without_content(product: sp.Expr) -> sp.Expr:
     return sp.Mul(*(p for f in product.args for p in (f.primitive() if f.is_Add else (f,))))
 
 
+def _rate_of(name: sp.Symbol, order: int) -> str:
+    return f"the rate of {name} along term {order} of the slow flow"
+
+
 class Workspace:
-    """`point` is the end of the layer, whose numbers choose among roots and signs."""
+    """`point` is the end of the layer, whose numbers choose among roots and signs.
+
+    Attributes
+    ----------
+    depth : int
+        The power of 1/eps in the layer.
+    order : int
+        That of the last term of the flow, counted from the power 1 - depth.
+    meanings : dict
+        What each new name stands for.
+    identities : mapping
+        Values that `tidy` puts in.
+    """
 
     def __init__(self, model: Model, point: Mapping[str, Any], order: int) -> None:
-        self.order = order
+        self.depth = depth(model)
+        self.order = order + self.depth - 1
+        self.meanings: dict[str, str] = {}
+        self.identities: Mapping[sp.Expr, sp.Expr] = {}
         self.per_cell = set(model._per_cell)
         self.definitions: Field = {}
         self.constraints: Field = {}
@@ -49,12 +70,24 @@ class Workspace:
         self._tidying = Budget(_HARD_EXPRESSIONS * TIDY_STEPS * (order + 1))
         self._solve_steps = SOLVE_STEPS
 
-    def new(self, name: str, per_cell: bool) -> sp.Symbol:
+    def new(self, name: str, per_cell: bool, meaning: str) -> sp.Symbol:
         name = fresh(name, self._taken)
+        self.meanings[name] = meaning
         self._taken.add(name)
         if per_cell:
             self.per_cell.add(symbol(name))
         return symbol(name)
+
+    def total(self, invariant: Invariant, stem: str) -> sp.Symbol:
+        """A new state for a sum that the layer conserves."""
+        total = invariant.expression
+        new = self.new(f"{stem}_total", self.varies(total), to_text(total))
+        self.evaluate.known[new] = self.evaluate(total)
+        return new
+
+    def rate_of_time(self, order: int) -> sp.Expr:
+        """The term of this order in the flow of t itself."""
+        return sp.Integer(order == self.depth - 1)
 
     def varies(self, expr: sp.Expr) -> bool:
         return varies_by_cell(expr, self.per_cell)
@@ -68,16 +101,16 @@ class Workspace:
 
     def tidy(self, expr: sp.Expr) -> sp.Expr:
         if self.per_cell:
-            expr = split_totals(expr, self.per_cell)
+            expr = split_totals(expr, self.per_cell).xreplace(self.identities)
         expr = expr.replace(lambda e: e.is_Mul, _without_content)
         return tidy(expr, lambda e: np.mean(self.value(e)), self._tidying.share(TIDY_STEPS))
 
-    def named(self, expr: sp.Expr, name: str | sp.Symbol) -> sp.Expr:
+    def named(self, expr: sp.Expr, name: str | sp.Symbol, meaning: str = "") -> sp.Expr:
         """`expr` tidied, or if it is long, a new definition that stands for it."""
         expr = self.tidy(expr)
         if cost(expr) <= LONGEST_INLINE:
             return expr
-        new = self.new(name, False) if isinstance(name, str) else name
+        new = self.new(name, False, meaning) if isinstance(name, str) else name
         (self.per_cell.add if self.varies(expr) else self.per_cell.discard)(new)
         self.definitions[new] = expr
         return new
@@ -108,13 +141,13 @@ class Workspace:
 
         def tangent(s: sp.Symbol) -> sp.Expr:
             if s == TIME:
-                return sp.Integer(order == 0)
+                return self.rate_of_time(order)
             if (s, order) not in self._tangents:
                 if s in self._systems:
                     self._differentiate(self._systems[s], tangent, order)
                 elif s in self.definitions:
                     rate = differential(self.definitions[s], tangent)
-                    self._tangents[s, order] = self.named(rate, f"d{order}_{s}")
+                    self._tangents[s, order] = self.named(rate, f"d{order}_{s}", _rate_of(s, order))
             return self._tangents.get((s, order), flow.get(s, sp.S.Zero))
 
         return differential(expr, tangent)
@@ -122,7 +155,9 @@ class Workspace:
     def _differentiate(
         self, system: Field, tangent: Callable[[sp.Symbol], sp.Expr], order: int
     ) -> None:
-        rates = {s: self.new(f"d{order}_{s}", s in self.per_cell) for s in system}
+        rates = {
+            s: self.new(f"d{order}_{s}", s in self.per_cell, _rate_of(s, order)) for s in system
+        }
         moved = {
             rates[s]: differential(residual, lambda u: rates[u] if u in rates else tangent(u))
             for s, residual in system.items()

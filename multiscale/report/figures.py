@@ -52,8 +52,8 @@ def plot_errors(result: Verdict, ax: Axes | None = None) -> Axes:
             last = np.flatnonzero(np.isfinite(measured))[-1]
             anchor = max(anchor, 3 * measured[last] / eps[last] ** bound.expected_order)
     if anchor:
-        slope = result.order + 1
-        ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope}")
+        slope = next(bound.expected_order for bound in result.bounds.values() if bound)
+        ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope:.3g}")
     ax.plot(eps, np.max(floors, axis=0), ":", color="0.5", label="solver's noise floor")
     ax.axvline(own, color="0.3", linewidth=0.8, label="the model's own ε")
     set_scales(ax, "log", "log")

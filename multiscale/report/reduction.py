@@ -6,12 +6,13 @@ import numpy as np
 
 from multiscale.formats.provenance import record
 from multiscale.model.printer import to_text
+from multiscale.model.remarks import meanings_in, notes_in
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.report.text import wrapped
 
 
 def starts(reduced: ReducedModel) -> str:
-    values = reduced.start.items()
+    values = [(name, value) for name, value in reduced.start.items() if name in reduced.derivatives]
     return ", ".join(f"{f'sum({n})' if np.ndim(v) else n} = {np.sum(v):.7g}" for n, v in values)
 
 
@@ -23,7 +24,7 @@ def slow_and_fast(reduced: ReducedModel) -> list[str]:
 def reduction_text(reduced: ReducedModel) -> str:
     full = reduced.full
     lines = [f"{full.name}, reduced at order {reduced.order} in {', '.join(full.small)}"]
-    lines += [*map(wrapped, slow_and_fast(reduced)), ""]
+    lines += [*map(wrapped, [*notes_in(reduced.description), *slow_and_fast(reduced)]), ""]
     lines += [f"  {line}" for line in str(reduced).splitlines()]
     lines.append("")
     if reduced.derivatives:
@@ -52,6 +53,8 @@ def reduction_document(reduced: ReducedModel) -> dict[str, Any]:
             for title, section in sections.items()
         },
         **({"events": [event.describe() for event in reduced.events]} if reduced.events else {}),
+        "meanings": meanings_in(reduced.description),
+        "notes": notes_in(reduced.description),
         "initial": reduced.start,
         "parameters": dict(reduced.parameters),
         "branches": [vars(branch) for branch in reduced.branches],

@@ -60,7 +60,7 @@ def error_rows(result: Verdict) -> Rows:
             "order",
             *(missing[k] if b.order is None else f"{b.order:.2f}" for k, b in bounds.items()),
         ],
-        ["expected", *(str(b.expected_order) for b in bounds.values())],
+        ["expected", *(f"{b.expected_order:.3g}" for b in bounds.values())],
         [
             "constant",
             *("-" if b.constant is None else f"{b.constant:.3g}" for b in bounds.values()),

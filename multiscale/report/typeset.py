@@ -55,7 +55,7 @@ def typeset(model: Model) -> list[Line]:
             else:
                 text, formula = f"{left} = {text}", f"{head} = {formula}"
             lines.append(Line(text, _image(formula) if len(lines) < _MOST_IMAGES else None))
-    return lines + [Line(event.describe(), None) for event in model.events]
+    return lines + [Line(text, None) for text in model._legend()]
 
 
 def _shortened(

@@ -40,7 +40,7 @@ def write_report(
     parts = [_hypotheses(result), Section("Full model", equations=model)]
     if result.reduced:
         parts += _equations(result, result.reduced)
-        parts += _evidence(result, result.reduced)
+        parts += _evidence(result, result.reduced._inner)
     write_page(
         folder,
         [*lead, *parts, *sections],
@@ -96,7 +96,7 @@ def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     parts = [whole, slow.sel(t=slice(reduced.valid_until))]
     joined = xr.concat(parts, "solution", join="outer", coords="minimal", compat="override")
     filled = joined.interpolate_na("t").assign_coords(solution=["full", "reduced"])
-    return filled.assign_attrs(attributes(full), eps=full.parameters[full.small[0]])
+    return filled.assign_attrs(attributes(full), eps=reduced._derived.scaling.own)
 
 
 def _solutions(result: Verdict, reduced: ReducedModel) -> xr.Dataset | None:
@@ -114,7 +114,7 @@ def _layer(result: Verdict, reduced: ReducedModel, solutions: xr.Dataset) -> Sec
     """That of the first event or of the start, at the model's own eps unless it is too long."""
     span = 7 / reduced._validity.rates[0]
     begin = reduced.begin + next((jump.time for jump in reduced._course.jumps), 0.0)
-    if solutions.attrs["eps"] * span > result.model._horizon() / 4:
+    if solutions.attrs["eps"] ** reduced._slowest_power * span > result.model._horizon() / 4:
         with suppress(MultiscaleError):
             solutions = result.solutions(result.eps[min(1, len(result.eps) - 1)])
     eps = solutions.attrs["eps"]
@@ -123,7 +123,10 @@ def _layer(result: Verdict, reduced: ReducedModel, solutions: xr.Dataset) -> Sec
         f"{which} enlarged, at ε = {eps:g}. The reduced solution starts where the layer ends, "
         "and the composite adds the layer back."
     )
-    layer = figures.paths(solutions.sel(t=slice(begin, begin + eps * span)), list(figures.STYLES))
+    layer = figures.paths(
+        solutions.sel(t=slice(begin, begin + eps**reduced._slowest_power * span)),
+        list(figures.STYLES),
+    )
     return Section("Layer", figures={caption: layer})
 
 

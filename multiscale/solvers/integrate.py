@@ -69,6 +69,11 @@ class Path:
     def at(self, index: int) -> Values:
         return {name: values[..., index] for name, values in self.states.items()}
 
+    def before(self, count: int) -> "Path":
+        """The first so many points."""
+        states = {name: values[..., :count] for name, values in self.states.items()}
+        return replace(self, times=self.times[:count], states=states)
+
     def evaluate(self, expressions: Mapping[str, sp.Expr]) -> Values:
         """Expressions along the path, each of shape (times,) or (cells, times)."""
         given = beside_times(constants(self.model))

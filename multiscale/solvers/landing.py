@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multiscale.errors import ReductionError
-from multiscale.model.evaluate import Evaluator, beside_times, constants
+from multiscale.model.evaluate import Evaluator, beside_times, constants, small_value
 from multiscale.model.model import Model
 from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.solvers.arithmetic.state import State
@@ -174,7 +174,7 @@ class _OneRun(Lander):
                 f"{event} starts a new layer. {error}", *error.hypotheses
             ) from None
 
-        eps = source.parameters[source.small[-1]]
+        eps = float(small_value(source))
         self._layers.append((layer, eps))
         leading, whole = ({n: v[..., None] for n, v in layer.end(e).items()} for e in (0.0, eps))
         return Ends(leading, whole, dict(layer.scales), np.zeros(1, int))

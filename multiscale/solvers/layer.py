@@ -15,7 +15,7 @@ from numpy.polynomial import polynomial
 from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
-from multiscale.model.scales import LAYER_BEGIN, layer_problem, term_names
+from multiscale.model.scales import LAYER_BEGIN, depth, layer_problem, term_names
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.drivers.choice import for_one_solve
 from multiscale.solvers.integrate import POINTS, Path, integrate, sampled
@@ -70,7 +70,7 @@ class Rest(NamedTuple):
 class Layer:
     """A layer problem that has come to rest. `terms` names the terms of each state's expansion.
 
-    Its time is the fast time. `tails`, `scales` and `duration` are as in Rest. `slowest` is the
+    Its time is t/eps^depth. `tails`, `scales` and `duration` are as in Rest. `slowest` is the
     rate of a mode that is so far below the others that it might be taken for zero. `unsized`
     names the states that have stayed at zero, whose scales are guesses.
     """
@@ -83,6 +83,7 @@ class Layer:
     duration: float
     slowest: float | None = None
     unsized: frozenset[str] = frozenset()
+    depth: int = 1
 
     @property
     def problem(self) -> Model:
@@ -108,10 +109,6 @@ class Layer:
             else values - self.tails[name].T
             for name, values in path.states.items()
         }
-        # The layer of a reduced model also moves the states that it eliminated.
-        for name, values in path.outputs().items():
-            if name not in added:
-                added[name] = values - values[..., -1:]
         # Past its duration the layer adds nothing.
         whole = {name: np.zeros((len(fast_times), *v.shape[:-1])).T for name, v in added.items()}
         for name, values in added.items():
@@ -173,7 +170,9 @@ def follow_layer(
     least = _UNKNOWN_SIZE * min(grown, default=1.0)
     unsized = frozenset(name for name in sizes if rest.largest[name] < rest.scales[name] / 2)
     scales = rest.scales | dict.fromkeys(unsized, least)
-    return Layer(form, terms, start, rest.tails, scales, rest.duration, slowest, unsized)
+    return Layer(
+        form, terms, start, rest.tails, scales, rest.duration, slowest, unsized, depth(model)
+    )
 
 
 def come_to_rest(

@@ -7,7 +7,7 @@ import numpy as np
 
 from multiscale.errors import InputError, ReductionError
 from multiscale.model import checks
-from multiscale.model.evaluate import Evaluator, constants
+from multiscale.model.evaluate import Evaluator, constants, small_value
 from multiscale.model.memo import remembered
 from multiscale.model.model import Model
 from multiscale.model.nodes import AfterLayer, symbol
@@ -30,7 +30,7 @@ def start_of(model: Model) -> Values:
         source = model.origin.model
         layer = layer_of(source, model.origin.order)
         _check_branch(model, layer)
-        ends = layer.end(source.parameters[source.small[-1]])
+        ends = layer.end(small_value(source))
     evaluate = at_start(model, constants(model), ends, {})
     start = {name: evaluate(symbol(name)) for name in model.states}
     # In this order a start is blamed before those that are worked out from it.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from multiscale.model.evaluate import small_value
 from multiscale.model.model import Model
 from multiscale.model.scales import LAYER_BEGIN
 from multiscale.solvers.landing import Ends, Lander, full_model, has_derived_start
@@ -43,7 +44,7 @@ class ManyRuns(Lander):
         problem = layer.problem._with_values_of(source)
         faults = np.zeros(len(runs), int)
         terms = come_to_rest(problem, layer, rows, begun, faults, self._engine, self._rtol, scales)
-        eps = self.given(source, runs)[source.small[-1]]
+        eps = small_value(source, self.given(source, runs))
         whole = {
             state: sum(eps**k * terms[name] for k, name in enumerate(names))
             for state, names in layer.terms.items()

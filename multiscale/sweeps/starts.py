@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial import polynomial
 
+from multiscale.model.evaluate import small_value
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.solvers.layer import EASE, SEED, Layer
@@ -23,11 +24,12 @@ def starts(model: Model, design: Design, engine: Engine, rtol: float) -> tuple[V
     """The states, with the runs as the last axis, and the fault of each run."""
     given, faults, ends = constants_of(model, design), np.zeros(count(design), int), Values()
     if model.origin:
-        source, eps = model.origin.model, model.origin.model.small[-1]
+        source = model.origin.model
+        eps = small_value(source, constants_of(source, design))
         layer = layer_of(source, model.origin.order)
         terms, faults = _layer_ends(source, layer, design, engine, rtol)
         for state, names in layer.terms.items():
-            ends[state] = sum(given[eps] ** k * terms[name] for k, name in enumerate(names))
+            ends[state] = sum(eps**k * terms[name] for k, name in enumerate(names))
         leading = {state: terms[state] for state in ends}
         for wrong in off_branch(model, given, leading, layer.scales).values():
             faults[(faults == 0) & in_any_cell(wrong)] = Status.OTHER_BRANCH

@@ -1,16 +1,11 @@
-"""SBML's algebraic rules: which variable each one fixes, and its formula if it has one."""
+"""SBML's algebraic rules: which variable each one fixes."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from multiscale.errors import InputError
-from multiscale.model import nodes
-from multiscale.model.calculus import along
-from multiscale.model.scales import Field
-from multiscale.model.sizes import written_out
 
 
 def _ids_in(tree: Any) -> Iterator[str]:
@@ -52,18 +47,3 @@ def matched(rules: Sequence[Any], has_value: Mapping[str, bool]) -> dict[str, An
                 "that keep their values as constant."
             )
     return {names[column]: rule for column, rule in zip(chosen, rules, strict=True)}
-
-
-def solved(residuals: Field) -> tuple[Field, Field]:
-    """Formulas for the variables in which a rule is linear, and the rules that are left."""
-    formulas, left = Field(), dict(residuals)
-    for unknown in residuals:
-        residual = left[unknown]
-        slope = along(residual, {unknown: 1})
-        jumps = (*residual.atoms(nodes.Switch), *(w.args[0] for w in residual.atoms(nodes.Where)))
-        if slope == 0 or any(part.has(unknown) for part in (slope, *jumps)):
-            continue
-        formulas[unknown] = -residual.xreplace({unknown: sp.S.Zero}) / slope
-        del left[unknown]
-        left = {z: written_out(e, {unknown: formulas[unknown]}) for z, e in left.items()}
-    return formulas, left

@@ -18,6 +18,7 @@ from multiscale.formats.sbml.events import formula_of
 from multiscale.model.calculus import along
 from multiscale.model.checks import in_dependency_order
 from multiscale.model.events import Event
+from multiscale.model.explicit import explicit
 from multiscale.model.flows import Flow, flow_terms
 from multiscale.model.model import Model
 from multiscale.model.nodes import TIME, symbol
@@ -287,7 +288,7 @@ class _Builder:
         """A rule that is linear in its variable becomes a definition."""
         known: dict[sp.Symbol, sp.Expr] = {}
         residuals = {z: self._written_out(expr, known) for z, expr in self.constraints.items()}
-        formulas, self.constraints = algebraic.solved(residuals)
+        formulas, self.constraints = explicit(residuals)
         self.definitions |= formulas
         for unknown in formulas:
             del self.starts[unknown]

@@ -16,7 +16,7 @@ from multiscale.solvers.drivers.cells import Cells
 from multiscale.solvers.drivers.denormals import sparing_denormals
 from multiscale.solvers.drivers.direct import Direct
 from multiscale.solvers.drivers.lanes import Lanes
-from multiscale.solvers.linalg.blocks import MAX_UNROLLED
+from multiscale.solvers.linalg.blocks import MAX_UNROLLED, widest_block
 from multiscale.solvers.numeric.system import System
 
 Driver = Callable[[Batch, Outcome], None]
@@ -36,6 +36,8 @@ FEW_STATES_FOR_KERNEL, FEW_STATES_FOR_XLA = 32, 150
 FEW_OPERATIONS = 20_000
 # Even on request, a stratified model is not written out past this many.
 MOST_OPERATIONS = 1_000_000
+# A dense block of more cells than this costs more than writing them out.
+LONG_CHAIN = 40
 
 
 def kernel_obstacle(system: System) -> str | None:
@@ -81,6 +83,15 @@ def _on_gpu() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def _has_long_chains(system: System) -> bool:
+    """Whether many cells act on their neighbours both ways, as in diffusion.
+
+    XLA would invert each chain as a dense block, where the direct driver sees a band.
+    """
+    inputs = system.formulas.inputs
+    return system.code("long chains", lambda: widest_block(inputs.links, inputs.cells) > LONG_CHAIN)
+
+
 def for_one_solve(system: System) -> str:
     """The direct driver, unless there are many cells."""
     if not system.size:
@@ -91,6 +102,8 @@ def for_one_solve(system: System) -> str:
     operations = system.size * system.formulas.operations
     if system.states <= few_states and operations <= FEW_OPERATIONS:
         return "direct"
+    if _has_long_chains(system) and operations <= MOST_OPERATIONS:
+        return "direct"
     # diffrax is no quicker than our own loop under XLA, and the cache cannot keep its code.
     return "xla" if obstacle or _on_gpu() else "kernel"
 
@@ -100,7 +113,9 @@ def for_sweep_on_cpu(system: System) -> str:
     system = system.for_steps()
     if not kernel_obstacle(system):
         return "kernel"
-    return "direct" if not system.size and len(system.shared) > MAX_XLA_STATES else "xla"
+    if system.size:
+        return for_one_solve(system) if _has_long_chains(system) else "xla"
+    return "direct" if len(system.shared) > MAX_XLA_STATES else "xla"
 
 
 def able(system: System, name: str) -> str:

@@ -81,6 +81,14 @@ def invert(
     return _swept(xp, rows, local, cells, depth)
 
 
+def widest_block(links: Sequence[CellMap], cells: int) -> int:
+    """The most cells in one of the dense blocks that `invert` would form for these couplings."""
+    local = list(filter(is_local, links))
+    if not local or _depth(local, cells) is not None:
+        return 1
+    return members(sum(map(as_sparse, local), sparse.eye_array(cells))).shape[1]
+
+
 def _depth(links: Sequence[CellMap], cells: int) -> int | None:
     """The longest chain of cells that act one on the next. None if a chain closes."""
     pattern = sum(map(as_sparse, links), sparse.csr_array((cells, cells)))

@@ -1,0 +1,88 @@
+"""From the formulas of a reduction to a Model."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from multiscale.model import scales
+from multiscale.model.model import Model, Origin
+from multiscale.model.nodes import AfterLayer, symbol
+from multiscale.model.reading import derived
+from multiscale.model.remarks import remarked
+from multiscale.model.scales import Field
+from multiscale.reduction.events import landing_events
+from multiscale.reduction.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a reduced model has beside the definitions and constraints of its Workspace.
+
+    Attributes
+    ----------
+    flow, initial : Field
+        The rate and the start of each differential state.
+    formulas : Field
+        For the states that are gone, and for outputs that are not as in the full model.
+    guesses : Field
+        The start of those algebraic states that are states of the full model.
+    lost : collection of str
+        The outputs that have no value on the manifold.
+    """
+
+    flow: Field
+    initial: Field
+    formulas: Field
+    guesses: Field = field(default_factory=dict)
+    lost: Collection[str] = ()
+
+
+def slow_start(model: Model, order: int) -> Field:
+    """Where each state is after the layer. One that the layer does not move keeps its formula."""
+    given, rates = scales.start_terms(model, 0), scales.layer_field(model)
+    if order or model.events:
+        return {x: AfterLayer(x) for x in rates}
+    return {
+        x: AfterLayer(x) if rates[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
+        for x in rates
+    }
+
+
+def assembled(model: Model, space: Workspace, order: int, parts: Parts, more: bool) -> Model:
+    """With `more`, the reduced model still has large terms in the same small parameter."""
+    kept = (name for name in model.outputs if name not in parts.lost)
+    outputs = list(dict.fromkeys([*kept, *model.states]))
+    known = space.definitions | space.constraints | parts.formulas
+    formulas = {**model.definitions, **{s.name: expr for s, expr in known.items()}}
+    timing = [expr for event in model.events for _, expr in event.timing()]
+    roots = [*parts.flow.values(), *parts.initial.values(), *map(symbol, outputs), *timing]
+    used = scales.needed(formulas, roots)
+
+    # Algebraic states are solved together, so one that is used needs its whole system.
+    constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
+    while missing := {u for s in constraints for u in space.system(s)} - constraints.keys():
+        used |= scales.needed(formulas, missing)
+        constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
+
+    landed = parts.initial | {s: e for s, e in parts.guesses.items() if s in constraints}
+    initial = parts.initial | {s: parts.guesses.get(s, sp.S.Zero) for s in constraints}
+    in_cells = tuple(s.name for s in initial if s in space.per_cell)
+    names = {*used, *map(str, initial)}
+    note = f"{', '.join(parts.lost)} has no finite limit, and is left out." if parts.lost else None
+    return Model(
+        derived(parts.flow),
+        derived(initial),
+        {n: v for n, v in model.parameters.items() if symbol(n) not in space.definitions},
+        begin=model.begin,
+        time=model.time,
+        small=model.small if more else model.small[:-1],
+        definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),
+        constraints=derived(constraints),
+        events=landing_events(model, landed),
+        strata=model.strata and model.strata._with(states=in_cells),
+        outputs=outputs,
+        name=model.name if model.name.endswith("_reduced") else f"{model.name}_reduced",
+        description=remarked(model.description, note, space.meanings, names),
+        origin=Origin(model, order),
+    )
