@@ -17,6 +17,7 @@ from multiscale.model.checks import names_in
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import inlined_definitions
+from multiscale.reduction.outputs import poles
 from multiscale.solvers.numeric.form import Values
 
 _RTOL = 1e-11
@@ -45,6 +46,7 @@ def differences(
     assert comparison.candidate is not None
     full, expected = comparison.full, comparison.expected
     names = [*comparison.names, *shared_definitions(full, comparison.candidate, comparison.names)]
+    names += _shared_limits(comparison)
     sizes = _sizes_of_definitions(comparison, highest, names) | dict(sizes)
     is_fixed = not comparison.reduced.order and not _reads_eps(comparison.candidate, full.small)
 
@@ -67,15 +69,26 @@ def differences(
 def shared_definitions(full: Model, candidate: Model, compared: tuple[str, ...]) -> list[str]:
     """The further names that both models have. One such as I/eps has no value on the manifold."""
 
-    def is_regular(name: str) -> bool:
-        try:
-            written = inlined_definitions(full)[symbol(name)]
-            return all(leading_power(written, symbol(eps))[0] >= 0 for eps in full.small)
-        except NoExpansion:
-            return False
-
     theirs = {*candidate.definitions, *candidate.states} - set(compared)
-    return [name for name in full.definitions if name in theirs and is_regular(name)]
+    return [name for name in full.definitions if name in theirs and _is_regular(full, name, full)]
+
+
+def _shared_limits(comparison: Comparison) -> list[str]:
+    """The outputs that divide by eps, for which both reductions give a finite limit."""
+    full, candidate = comparison.full, comparison.candidate
+    assert candidate is not None
+    ours = (name for name in poles(full) if name in comparison.reduced.outputs)
+    theirs = {*candidate.definitions, *candidate.states}
+    return [name for name in ours if name in theirs and _is_regular(candidate, name, full)]
+
+
+def _is_regular(model: Model, name: str, full: Model) -> bool:
+    """Whether a state or definition of a model divides by no small parameter of the full one."""
+    try:
+        written = inlined_definitions(model).get(symbol(name), symbol(name))
+        return all(leading_power(written, symbol(eps))[0] >= 0 for eps in full.small)
+    except NoExpansion:
+        return False
 
 
 def _reads_eps(model: Model, small: tuple[str, ...]) -> bool:
@@ -134,4 +147,5 @@ def _both(
     on_manifold = replace(derived, model=comparison.at(comparison.full, eps), states=states)
     with np.errstate(all="ignore"):
         theirs = comparison.solve(comparison.candidate, eps, times, rtol).evaluate(wanted)
-        return on_manifold.evaluate(wanted), theirs
+        limits = {name: outputs[name] for name in poles(comparison.full) if name in wanted}
+        return on_manifold.evaluate(wanted) | limits, theirs

@@ -34,8 +34,8 @@ _SAMPLES_AFTER_AN_EVENT = 48
 class Solutions:
     """By name, with `times` as the last axis. `slow` has the errors of the slow sums.
 
-    `ages` has the time since the last event, or since the start. `limits` has the outputs that divide
-    by eps, in the full and in the reduced model. They are large within a layer.
+    `ages` has the time since the last event, or since the start. `limits` has the outputs that
+    divide by eps, in the full and in the reduced model. They are large within a layer.
     """
 
     times: np.ndarray

@@ -91,8 +91,8 @@ def _to_the_candidate(ladder: Ladder) -> Judgement | None:
                 how = f"like eps^{order:.2g}, and by {share:.2g} of its size at eps = {eps:.1g}"
             return Judgement(
                 FAILS,
-                f"The error does not shrink like eps^{ladder.expected:.3g}: {difference.name} differs "
-                f"from that of the derived reduction {how}.",
+                f"The error does not shrink like eps^{ladder.expected:.3g}: {difference.name} "
+                f"differs from that of the derived reduction {how}.",
             )
     if not found:
         return None
@@ -121,8 +121,8 @@ def _unexpected(ladder: Ladder, growth: causes.Amplification | None) -> Judgemen
         if cause or ladder.is_measured_to_the_end(missed[0]):
             return Judgement(
                 FAILS,
-                f"The {missed[0]} error does not shrink like eps^{ladder.expected:.3g}: down to eps = "
-                f"{lowest:.3g} its observed order is {ladder.order(missed[0]):.2f}. "
+                f"The {missed[0]} error does not shrink like eps^{ladder.expected:.3g}: down to "
+                f"eps = {lowest:.3g} its observed order is {ladder.order(missed[0]):.2f}. "
                 + (cause or "Nothing amplifies it, so the equations are not smooth enough."),
             )
     if lowest in ladder.failures:

@@ -138,7 +138,7 @@ def times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr:
 
 
 def depth(model: Model) -> int:
-    """The highest power of 1/eps in the rates, for the smallest eps. The fast time is t/eps^depth."""
+    """The highest power of 1/eps in the rates, for the smallest eps: the fast time has it."""
     if "depth" not in model._memo:
         eps, powers = symbol(model.small[-1]), [1]
         for state, rate in inlined_field(model).items() if len(model.small) == 1 else ():
@@ -254,6 +254,8 @@ def _build_layer_problem(model: Model, order: int) -> Model:
         strata=strata,
         outputs=model.outputs if shown else None,
         name=f"{model.name}_layer",
-        description=f"The layer problem of {model.name}. Its time is {to_text(TIME / eps ** depth(model))}.",
+        description=(
+            f"The layer problem of {model.name}. Its time is {to_text(TIME / eps ** depth(model))}."
+        ),
         origin=model.origin,
     )

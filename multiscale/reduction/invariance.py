@@ -1,9 +1,9 @@
 """The slow manifold and the flow on it, order by order, from the invariance equation.
 
 With eps^m w' = H(x, z, eps), the manifold z = sum eps^k phi_k(x) and the flow
-eps^(m - 1) x' = sum eps^k X_k(x) satisfy eps X = H_x and eps D phi X = H_z. At the power k + 1 these
-are linear in phi_(k+1). For k = 0, solving them is the projection of the slow field along the fast
-fibres. Mostly m is 1. If it is more, the first terms of the flow may be a further fast scale.
+eps^(m - 1) x' = sum eps^k X_k(x) satisfy eps X = H_x and eps D phi X = H_z. At the power k + 1
+these are linear in phi_(k+1). For k = 0, solving them is the projection of the slow field along the
+fast fibres. Mostly m is 1. If it is more, the first terms of the flow may be a further fast scale.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Outputs that divide by eps, such as a fast flow. Their limit needs further terms of the manifold."""
+"""Outputs that divide by eps, such as a fast flow. Their limit needs more of the manifold."""
 
 import sympy as sp
 
@@ -35,7 +35,8 @@ def limits(
 ) -> Field:
     """Each such output on the manifold, to `order`, from all the terms that it needs.
 
-    `replaced` has the states that totals stand for. One that grows without bound is left out, unless a slower scale is still to come: `more`.
+    `replaced` has the states that totals stand for. An output that grows without bound is left
+    out, unless a slower scale is still to come: `more`.
     """
     written, eps = scales.inlined_definitions(model), symbol(model.small[-1])
     found = Field()
@@ -55,7 +56,7 @@ def limits(
 
 
 def _is_a_fast_term(model: Model, expr: sp.Expr) -> bool:
-    """Whether it is a sum of the layer's rates, which vanish on the manifold whatever its formula."""
+    """Whether it is a sum of the layer's rates, which vanish on any manifold."""
     field = scales.layer_field(model)
     columns = [*(rate for rate in field.values() if rate != 0), expr]
     moves = dependence({*field, TIME})

@@ -33,7 +33,7 @@ STATES = ("auto", "own", "totals")
 
 # The user's own states are kept while their equations cost less than this in all: two lines.
 _SHORT = 3 * LONGEST_INLINE
-# The formulas of the manifold are put into a rate if that makes it no longer, or leaves it this short.
+# The formulas of the manifold go into a rate if that makes it no longer, or leaves it this short.
 _SHORT_RATE = 18
 # A coefficient that costs more than this gets a name.
 _LONG_COEFFICIENT = 12

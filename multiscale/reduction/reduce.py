@@ -69,7 +69,7 @@ class ReducedModel(Model):
 
     @property
     def _inner(self) -> "ReducedModel":
-        """This reduction in the engine's own small parameter, with the rewritten model as `full`."""
+        """This reduction in the engine's own small parameter. Its `full` is the rewritten model."""
         return self._for_checks or self
 
     @property

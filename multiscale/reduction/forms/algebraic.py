@@ -1,9 +1,9 @@
 """Algebraic states as definitions, or as fast states with the same solution.
 
-A constraint c = 0 that has no formula becomes c' = -k c/eps, in the manner of Baumgarte (1972). From
-a start on the constraint that changes nothing, and the state is now one more that a layer holds on
-a manifold. The start is put on the constraint by a layer of its own, which is Newton's method as a
-flow, so that it follows any change of the parameters.
+A constraint c = 0 that has no formula becomes c' = -k c/eps, in the manner of Baumgarte (1972).
+From a start on the constraint that changes nothing, and the state is now one more that a layer
+holds on a manifold. The start is put on the constraint by a layer of its own, which is Newton's
+method as a flow, so that it follows any change of the parameters.
 """
 
 from typing import Any

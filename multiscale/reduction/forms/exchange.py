@@ -186,7 +186,7 @@ def _at_random_states(model: Model, layer: Layer, trials: int) -> Evaluator:
 
 
 def _cancelling(evaluate: Evaluator, over: Sum, rates: Field) -> list[Field]:
-    """The combinations of some rates whose sum is zero at every trial, each with a last share of 1."""
+    """The combinations of rates whose sum is zero at every trial. The last share of each is 1."""
     found = []
     basis: dict[sp.Symbol, np.ndarray] = {}
     for state, rate in rates.items():

@@ -82,7 +82,8 @@ def _split(model: Model, layer: Layer, states: list[sp.Symbol], factor: sp.Expr)
     assert model.strata is not None
     in_cells = [name for name in model.strata.states if symbol(name) not in parts]
     in_cells += [part.name for pair in parts.values() for part in pair]
-    note = f"{', '.join(map(str, states))} is fast only where {to_text(factor)} is not 0, so it is split."
+    names = ", ".join(map(str, states))
+    note = f"{names} is fast only where {to_text(factor)} is not 0, so it is split."
     return model.replace(
         equations=derived(equations),
         flows=None,

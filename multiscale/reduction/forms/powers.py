@@ -228,7 +228,8 @@ def _freed(model: Model, scaling: Scaling) -> Model:
 def _note(scaling: Scaling) -> str:
     eps = symbol(scaling.eps)
     if not scaling.slowing:
-        return f"The powers of {eps} are whole in {to_text(eps**scaling.power)}, so each order adds one power of that."
+        root = to_text(eps**scaling.power)
+        return f"The powers of {eps} are whole in {root}, so each order adds one power of that."
     slow_time = to_text(eps ** (scaling.power * scaling.slowing) * TIME)
     return (
         f"No term is large, so the model is read as one in fast time. The limit is taken at a "

@@ -129,7 +129,7 @@ def test_short_and_long_formulas_give_the_same_first_correction(size):
     values = np.zeros(len(space.constraints))
     if space.constraints:
         values = root(lambda v: list(map(at(v), space.constraints.values())), values, tol=1e-13).x
-    found = list(map(at(values), manifold.values()))
+    found = [at(values)(manifold[0][z] + 0.01 * manifold[1][z]) for z in manifold[0]]
     np.testing.assert_allclose(found, z0 + 0.01 * z1, rtol=1e-10)
 
 

@@ -100,11 +100,10 @@ def test_a_model_in_which_every_state_is_fast():
     ("fast", "reason"),
     [
         ("-z^3/eps", "hyperbolic|exponential rate"),
-        ("(x - z)/sqrt(eps)", "whole powers"),
-        ("(x - z)/eps^2", "further time scale"),
+        ("(x - z + sin(t/eps))/eps", "smooth|powers"),
+        ("(x - z)/(eps*log(1/eps))", "smooth|powers"),
         ("eps*z", "Nothing is fast"),
         ("(1 + z^2)/eps", "escapes"),
-        ("(where(t < 1, 1, -1) + z - z^3)/eps", "jumps at t = 1"),
     ],
 )
 def test_what_the_theorem_does_not_cover_is_refused(fast, reason):
