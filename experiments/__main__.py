@@ -16,6 +16,7 @@ from experiments.manual import ROOT
 # Each with the optional packages that it needs.
 EXPERIMENTS = {
     "reductions": (),
+    "gallery": (),
     "prevalence": (),
     "sources": (),
     "fit_coverage": (),
@@ -31,6 +32,7 @@ EXPERIMENTS = {
     "benchmarks.sweep_growth": (),
     "benchmarks.stratified_solve": ("sksundae",),
     "benchmarks.reduce_and_verify": (),
+    "benchmarks.aggregation": (),
     "benchmarks.growth": (),
     "benchmarks.stochastic": (),
 }

@@ -51,7 +51,9 @@ def test_every_measured_value_and_figure_has_its_experiment():
     places = re.findall(r"<!-- ([\w-]+) -->(.*?)<!-- /\1 -->", text, re.DOTALL)
     made = re.findall(r'manual\.(?:fill|table)\(\s*"(.*?)"', code)
     assert {key for key, _ in places} == set(made)
-    for path in ROOT.glob("docs/figures/*"):
+    shown = sorted(path.stem for path in ROOT.glob("docs/figures/gallery/*"))
+    assert shown == sorted(path.stem[3:] for path in ROOT.glob("experiments/gallery_models/*"))
+    for path in ROOT.glob("docs/figures/*.png"):
         assert f"figures/{path.name}" in text
         assert f'figure("{path.stem}"' in code or f"def {path.stem}(ax" in code
 

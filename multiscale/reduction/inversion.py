@@ -59,7 +59,9 @@ def _quadratic_roots(
         return [sp.sqrt(-c / a), -sp.sqrt(-c / a)]
 
     discriminant = middle**2 + algebra.read(sp.Integer(-4)) * leading * constant
-    forms = b**2 - 4 * a * c, (-b) ** 2 - 4 * a * c, algebra.expanded(discriminant)
+    # Of equal costs the first is taken, so the square with the fewer minus signs.
+    squared = sorted((b, -b), key=lambda form: form.could_extract_minus_sign())
+    forms = *(form**2 - 4 * a * c for form in squared), algebra.expanded(discriminant)
     root = sp.sqrt(min(forms, key=cost))
     # Of the two forms of each root, the one that subtracts nothing at the start.
     turn = -1 if np.mean(value(b)) < 0 else 1

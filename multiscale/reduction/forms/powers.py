@@ -72,6 +72,10 @@ class Scaling:
             return model
         delta, value = self.small[0], symbol(self.eps) ** self.power
         origin = model.origin and Origin(self.tied(model.origin.model), model.origin.order)
+        if value.is_Symbol and not model.small and not (model.origin and model.origin.order):
+            # A reduction of order 0 expands nothing in it, so it needs no name of its own.
+            inlined = {n: e.xreplace({symbol(delta): value}) for n, e in model.definitions.items()}
+            model = model.replace(definitions=derived(inlined))
         sections = (model.initial, model.derivatives, model.constraints, model.definitions)
         roots = [expr for section in sections for expr in section.values()]
         roots += [expr for event in model.events for _, expr in event.formulas()]

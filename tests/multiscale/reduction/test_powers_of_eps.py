@@ -122,7 +122,9 @@ def food_chain():
 def test_nested_powers_work_above_order_0(build, field, start, order):
     full = build()
     ladder = [0.01, 0.005]
-    found = observed_order(full, order, full.states, field, lambda _: start, lambda _: TIMES, ladder)
+    found = observed_order(
+        full, order, full.states, field, lambda _: start, lambda _: TIMES, ladder
+    )
     assert found == pytest.approx(order + 1, abs=0.15)
     assert verify(full, order).verdict == "holds"
 
