@@ -23,6 +23,7 @@ EXPERIMENTS = {
     "verdicts": (),
     "sbml_suite": ("libsbml", "roadrunner"),
     "biomodels": ("libsbml", "roadrunner"),
+    "searches": ("libsbml", "roadrunner"),
     "benchmarks.first_solve": ("libsbml", "roadrunner"),
     "benchmarks.commands": (),
     "benchmarks.network": (),
@@ -41,9 +42,10 @@ EXPERIMENTS = {
 def obstacle(name: str) -> str | None:
     if missing := [package for package in EXPERIMENTS[name] if not find_spec(package)]:
         return f'it needs {", ".join(missing)}. Install gfortran, then pip install ".[benchmarks]".'
-    if name == "sbml_suite" and not os.environ.get("SBML"):
+    if name in ("sbml_suite", "searches") and not os.environ.get("SBML"):
         return "it needs files that are not part of the project. Set SBML to their folder."
-    if name in ("biomodels", "benchmarks.first_solve") and not os.environ.get(corpus.VARIABLE):
+    needs_corpus = name in ("biomodels", "searches", "benchmarks.first_solve")
+    if needs_corpus and not os.environ.get(corpus.VARIABLE):
         return f"it needs BioModels files. Set {corpus.VARIABLE} to their folder or archive."
     return None
 

@@ -17,10 +17,15 @@ from multiscale.model.model import Model, Origin, check_model
 from multiscale.model.nodes import TIME, AfterLayer, symbol
 from multiscale.model.parser import NAME
 from multiscale.model.reading import derived
+from multiscale.model.relaxed import relaxed
 from multiscale.model.scales import inlined_definitions
+from multiscale.model.sizes import tree_size
 from multiscale.solvers.numeric.rules import lands
 
 SBML_SUFFIXES = (".xml", ".sbml")
+# Constraints are differentiated if there are so many at most. A reduction has another way, which
+# it takes unless their nodes, times the square of their number, are within the second figure.
+_MOST_TO_DIFFERENTIATE, _SHORT_TO_DIFFERENTIATE = 6, 1000
 
 
 def load(source: str | os.PathLike[str], *, species: str | None = None) -> Model:
@@ -96,8 +101,15 @@ def _without_events(model: Model) -> Model:
     return model.replace(equations=derived(model.derivatives), flows=None, events=None)
 
 
+def _with_fast_equations(model: Model) -> Model | None:
+    from multiscale.simulation import simulate
+
+    start = simulate(model.replace(outputs=[*model.states, *model.definitions]), [model.begin])
+    return relaxed(model, {str(name): values.item() for name, values in start.items()})
+
+
 def _as_sbml(model: Model) -> str:
-    """Few programs take algebraic rules, so a constraint is written as its derivative."""
+    """Few programs take algebraic rules, so a constraint is written as a differential equation."""
     from multiscale.simulation import simulate
 
     if model.strata:
@@ -115,8 +127,14 @@ def _as_sbml(model: Model) -> str:
         written, z = inlined_definitions(model), list(map(symbol, model.constraints))
         rows = [row.xreplace(written) for row in model.constraints.values()]
         motion = {symbol(name): rate for name, rate in rates.items()} | {TIME: sp.S.One}
-        if len(z) > 6:
-            raise InputError("SBML is written with up to 6 algebraic states. Save it as TOML.")
+        is_long = sum(map(tree_size, rows)) * len(z) ** 2 > _SHORT_TO_DIFFERENTIATE
+        if (is_long or len(z) > _MOST_TO_DIFFERENTIATE) and (quick := _with_fast_equations(model)):
+            return to_sbml(quick, quick.derivatives, quick.initial)
+        if len(z) > _MOST_TO_DIFFERENTIATE:
+            raise InputError(
+                f"SBML is written with up to {_MOST_TO_DIFFERENTIATE} algebraic states. Save it "
+                "as TOML."
+            )
         slopes = sp.Matrix([[along(row, {u: 1}) for u in z] for row in rows])
         pushed = -slopes.adjugate("berkowitz") * sp.Matrix([along(row, motion) for row in rows])
         rates |= dict(zip(model.constraints, pushed / slopes.det("berkowitz"), strict=True))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from multiscale.model.model import Model
     from multiscale.scaling.auto import Proposal
+    from multiscale.sweeps.designs import Design
 
 ModelName = Annotated[
     str,
@@ -42,6 +43,9 @@ Fast = Annotated[
     str | None, typer.Option(metavar="A,B,...", help="Put eps into these flows, rates or states.")
 ]
 Auto = Annotated[bool, typer.Option("--auto", help="Find the smallest model within --tolerance.")]
+Keep = Annotated[
+    str | None, typer.Option(metavar="A,B,...", help="For --auto: only these outputs matter.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -79,18 +83,26 @@ def load_model(
 
 
 def scaled(
-    model: "Model", fast: str | None, auto: bool, tolerance: float | None
+    model: "Model",
+    fast: str | None,
+    auto: bool,
+    tolerance: float | None,
+    keep: str | None,
+    conditions: "Design | None" = None,
 ) -> tuple["Model", "Proposal | None"]:
     """The model with eps put in, as --fast or --auto asks."""
     import multiscale
 
     if fast and auto:
         raise InputError("--auto finds what is fast. Leave out --fast or --auto.")
+    if keep is not None and not auto:
+        raise InputError("--keep is for --auto. Add that, or set outputs in the model file.")
     if not auto:
         return multiscale.with_fast(model, fast) if fast else model, None
     with progress() as say:
+        tolerance = 0.01 if tolerance is None else tolerance
         found = multiscale.auto_reduce(
-            model, 0.01 if tolerance is None else tolerance, progress=say
+            model, tolerance, keep=keep, conditions=conditions, progress=say
         )
     return found.reduced.full, found
 

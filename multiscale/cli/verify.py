@@ -22,6 +22,7 @@ def verify(
     ] = None,
     fast: common.Fast = None,
     auto: common.Auto = False,
+    keep: common.Keep = None,
     as_json: common.AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write report.html, figures and numbers.")
@@ -39,12 +40,13 @@ def verify(
     from multiscale.formats.files import make_folder
     from multiscale.formats.results import to_json
     from multiscale.model.reading import read_number
+    from multiscale.report.search import search_files, search_sections, search_text
 
     full, found = common.scaled(
-        common.load_model(model, settings, time, full=True), fast, auto, tolerance
+        common.load_model(model, settings, time, full=True), fast, auto, tolerance, keep
     )
     if found:
-        print(found, file=sys.stderr)
+        print(search_text(found), file=sys.stderr)
         tolerance = None
     ladder = None if eps is None else [read_number(value, "--eps") for value in eps.split(",")]
     candidate = None
@@ -60,8 +62,10 @@ def verify(
         result = multiscale.verify(
             full, order, eps=ladder, tolerance=tolerance, against=candidate, progress=say
         )
-    common.show(to_json(result.to_dict()) if as_json else result)
+    searched = {"auto": found.to_dict()} if found else {}
+    common.show(to_json(result.to_dict() | searched) if as_json else result)
     if out:
-        result.write_report(out)
+        lead, files = (search_sections(found), search_files(found)) if found else ([], {})
+        result.write_report(out, lead=lead, attachments=files)
         print(f"Wrote {out / 'report.html'}", file=sys.stderr)
     raise typer.Exit(0 if result.verdict == "holds" else 3)

@@ -10,6 +10,8 @@ from multiscale.model.remarks import meanings_in, notes_in
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.report.text import wrapped
 
+_MOST_BRANCHES = 4
+
 
 def starts(reduced: ReducedModel) -> str:
     values = [(name, value) for name, value in reduced.start.items() if name in reduced.derivatives]
@@ -18,7 +20,10 @@ def starts(reduced: ReducedModel) -> str:
 
 def slow_and_fast(reduced: ReducedModel) -> list[str]:
     slow = "; ".join(map(to_text, reduced.slow)) or "no sum of states"
-    return [f"Fast: {', '.join(reduced.fast)}", f"Slow (unchanged by the layer): {slow}"]
+    return [
+        f"Fast: {', '.join(reduced.fast) or 'nothing'}",
+        f"Slow (unchanged by the layer): {slow}",
+    ]
 
 
 def reduction_text(reduced: ReducedModel) -> str:
@@ -30,6 +35,8 @@ def reduction_text(reduced: ReducedModel) -> str:
     if reduced.derivatives:
         lines.append(wrapped(f"Start, after the layer: {starts(reduced)}"))
     if others := [str(branch) for branch in reduced.branches if not branch.chosen]:
+        if len(others) > _MOST_BRANCHES:
+            others[_MOST_BRANCHES:] = [f"and {len(others) - _MOST_BRANCHES} more"]
         lines.append(wrapped(f"Other quasi-equilibria at t = {full.begin:g}: {'; '.join(others)}"))
     return "\n".join(lines).rstrip()
 

@@ -1,142 +1,91 @@
-"""`auto_reduce`: scalings proposed from the time scales, each measured against the full model."""
+"""`auto_reduce`: the smallest model found whose error, beside the full one, is within a bound."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from multiscale.errors import InputError, MultiscaleError, ReductionError
+from multiscale.errors import InputError, ReductionError, suggest
+from multiscale.model import scales
 from multiscale.model.model import Model, check_model
-from multiscale.model.reading import read_number
-from multiscale.reduction.reduce import ReducedModel, derive
-from multiscale.scaling.fast import with_fast
-from multiscale.scaling.modes import Mode, Modes, find_modes, flow_names, ranked
-from multiscale.scaling.paths import path_of
-from multiscale.simulation import simulate
-from multiscale.sweeps.sweep import sweep
+from multiscale.model.reading import derived, read_names, read_number
+from multiscale.reduction.reduce import ReducedModel
+from multiscale.scaling.modes import check_plain
+from multiscale.scaling.paths import with_horizon
+from multiscale.scaling.search.greedy import Greedy
+from multiscale.scaling.search.network import conserved, network_of, only_needed
+from multiscale.scaling.search.reach import Reach, reach_of
+from multiscale.scaling.search.realise import Realised, Realiser
+from multiscale.scaling.search.screen import Screen
+from multiscale.scaling.search.steps import Step, names_of, steps_of
+from multiscale.scaling.search.yardstick import Yardstick, yardstick_of
+from multiscale.solvers.start import start_of
+from multiscale.sweeps.batches import count
+from multiscale.sweeps.designs import Design, read_design
 
-# The search is limited by a count of trials. Screening a candidate is one, and deriving its
-# reduction takes about as long as ten.
-MAX_TRIALS, _TRIALS_TO_DERIVE = 250, 10
-# Adding states one by one stops at the first count, and all screening at the second. That leaves
-# enough to derive the best candidates.
-_TRIALS_ONE_BY_ONE, _TRIALS_TO_SCREEN = 100, 150
-# A layer has fallen to a thousandth after this many of its time scales.
-_LAYER = 7.0
+MAX_CONDITIONS = 200
+# The interval begins at the end of the layer if that makes the error at most so many times that
+# from a tenth of the horizon. Else it reaches back only as far as the error is no larger.
+_EARLIER = 1.25
 
 
 @dataclass(frozen=True, repr=False)
 class Proposal:
-    """`error` is the largest on `interval`, with each output relative to its largest value."""
+    """What the search found. docs/timescales.md describes each field."""
 
     reduced: ReducedModel
     fast: tuple[str, ...]
     error: float
     interval: tuple[float, float]
+    tolerance: float = 0.01
+    states_before: int = 0
+    errors: Mapping[str, float] = field(default_factory=dict)
+    steps: tuple[Step, ...] = ()
+    reach: tuple[Reach, ...] = ()
+    conditions: int = 0
+    cut_short: bool = False
+    paths: xr.Dataset | None = field(default=None, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the reduced model, for JSON."""
+        plain = "fast", "error", "interval", "tolerance", "states_before", "conditions", "cut_short"
+        paths = {str(name): v.values for name, v in (self.paths or {}).items()}
+        return {name: getattr(self, name) for name in plain} | {
+            "states": len(self.reduced.derivatives),
+            "algebraic_states": len(self.reduced.constraints),
+            "errors": dict(self.errors),
+            "steps": list(map(asdict, self.steps)),
+            "reach": list(map(asdict, self.reach)),
+            "times": [] if self.paths is None else self.paths["t"].values,
+            "paths": {name: {"full": pair[0], "reduced": pair[1]} for name, pair in paths.items()},
+        }
 
     def __str__(self) -> str:
+        left, algebraic = len(self.reduced.derivatives), len(self.reduced.constraints)
+        beside = f", beside {algebraic} algebraic" if algebraic else ""
+        cause = f"With {', '.join(self.fast)} fast, the" if self.fast else "The"
+        others = f" and under {self.conditions} more conditions" if self.conditions else ""
         return (
-            f"With {', '.join(self.fast)} fast, the relative error at the model's own values is at "
-            f"most {self.error:.3g} for t from {self.interval[0]:.3g} to {self.interval[1]:g}."
+            f"Differential states: {left} of {self.states_before}{beside}. "
+            f"{cause} relative error at the model's own values{others} is at most "
+            f"{self.error:.3g} for t from {self.interval[0]:.3g} to {self.interval[1]:g}."
+            + " The search was cut short by its limit on trials."
+            * self.cut_short
         )
 
     __repr__ = __str__
 
 
-class _Candidate(NamedTuple):
-    """It removes about this many `modes`, of which the slowest has the time scale `scale`."""
-
-    modes: int
-    names: tuple[str, ...]
-    scale: float
-
-
-def _by_modes(found: Modes) -> Iterator[_Candidate]:
-    """For each gap: the states above it, and the flows that make it, with their reverse flows."""
-    flows = dict(zip(flow_names(found.model), found.model.flows, strict=True))
-    ends = {name: (sorted(f.sources), sorted(f.targets)) for name, f in flows.items()}
-    seen = set()
-    for count, mode in enumerate(found.modes, 1):
-        shares = ranked(found.modes, count, "flows")
-        choices = [tuple(ranked(found.modes, count, "states"))[:count]]
-        for least in (0.3, 0.03):
-            strong = [ends[name] for name in flows if shares[name] > least]
-            choices.append(tuple(n for n, e in ends.items() if e in strong or e[::-1] in strong))
-        for names in choices:
-            if names and frozenset(names) not in seen and (mode.gap or 0) > 1.5:
-                seen.add(frozenset(names))
-                yield _Candidate(count, names, mode.time)
-
-
-def _own_scale(modes: tuple[Mode, ...], state: str) -> float:
-    return max(modes, key=lambda mode: mode.states[state]).time
-
-
-class _Search:
-    def __init__(self, found: Modes, tolerance: float, say: Callable[[str], None]) -> None:
-        self.found, self.tolerance, self.say = found, tolerance, say
-        path = path_of(found.model)
-        self.elapsed = path.times
-        self.exact = np.array(list(path.outputs().values()))
-        sizes = np.abs(self.exact).max(axis=1, keepdims=True)
-        atol = 1e-9 * float(sizes[sizes > 0].min(initial=1.0))
-        # A scaling that needs far more steps than the full model is no simplification.
-        self.settings: dict[str, Any] = {"times": found.times, "rtol": 1e-7, "atol": atol}
-        self.settings["max_steps"] = 2000 + 5 * path.steps
-        self.sizes = np.where(sizes > 0, sizes, np.inf)
-        self.trials = 0
-        self.nearest: tuple[float, tuple[str, ...]] = np.inf, ()
-
-    def _errors(self, result: xr.Dataset) -> np.ndarray:
-        paths = np.array([result[name].to_numpy().ravel() for name in self.found.model.outputs])
-        return (np.abs(paths - self.exact) / self.sizes).max(axis=0)
-
-    def _late(self, candidate: _Candidate) -> np.ndarray:
-        return self.elapsed >= min(_LAYER * candidate.scale, self.elapsed[-1] / 10)
-
-    def _is_within(self, candidate: _Candidate, errors: np.ndarray) -> bool:
-        error = errors[self._late(candidate)].max()
-        if self.tolerance < error < self.nearest[0]:
-            self.nearest = error, candidate.names
-        return bool(error <= self.tolerance)
-
-    def promises(self, candidate: _Candidate) -> bool:
-        """A solve at a tiny eps stands in for the reduction, and needs no algebra."""
-        self.say(f"Trying {', '.join(candidate.names)} as fast")
-        self.trials += 1
-        scaled = with_fast(self.found.model, candidate.names)
-        # A sweep of one run, since it gives NaN where `simulate` would raise.
-        result = sweep(scaled, {scaled.small[0]: [1e-5]}, driver="direct", **self.settings)
-        return self._is_within(candidate, self._errors(result))
-
-    def one_by_one(self) -> Iterator[_Candidate]:
-        """Each state in turn joins those that are fast already, if the error allows."""
-        modes, best = self.found.modes, _Candidate(0, (), 0.0)
-        scales = {n: _own_scale(modes, n) for n in self.found.model.states}
-        for name, scale in sorted(scales.items(), key=lambda item: item[1]):
-            wider = _Candidate(best.modes + 1, (*best.names, name), max(best.scale, scale))
-            room = wider.modes < len(modes) and _LAYER * scale < self.elapsed[-1] / 10
-            if room and self.trials < _TRIALS_ONE_BY_ONE and self.promises(wider):
-                yield (best := wider)
-
-    def proposal(self, candidate: _Candidate) -> Proposal | None:
-        self.trials += _TRIALS_TO_DERIVE
-        scaled, times = with_fast(self.found.model, candidate.names), self.found.times
-        with suppress(MultiscaleError):
-            reduced = derive(scaled, 0)
-            errors = self._errors(simulate(reduced, **self.settings))
-            if reduced.valid_until is None and self._is_within(candidate, errors):
-                first = int(np.argmax(self._late(candidate)))
-                interval = float(times[first]), float(times[-1])
-                return Proposal(reduced, candidate.names, float(errors[first:].max()), interval)
-        return None
-
-
 def auto_reduce(
-    model: Model, tolerance: float = 0.01, *, progress: Callable[[str], None] | None = None
+    model: Model,
+    tolerance: float = 0.01,
+    *,
+    keep: str | Sequence[str] | None = None,
+    conditions: Mapping[str, ArrayLike] | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Proposal:
     """The smallest reduced model found whose relative error after the layer is within tolerance.
 
@@ -148,18 +97,23 @@ def auto_reduce(
         It needs no small parameter.
     tolerance : float
         The error allowed in each output, relative to its largest value.
+    keep : str or sequence of str, optional
+        The states or definitions that must stay within it. By default, the model's outputs.
+    conditions : mapping of str to array_like, optional
+        A design of parameters and starts, as for `sweep`, under all of which it must hold too.
     progress : callable, optional
-        Is given a line of text for each candidate.
+        Is given a line of text at each stage.
 
     Returns
     -------
     Proposal
-        The `reduced` model, the names that are `fast`, and the `error` on its `interval`.
+        The `reduced` model, its `error` on an `interval`, the `steps` that led to it, and its
+        `reach` at other values.
 
     Raises
     ------
     ReductionError
-        If none is found. The message names the nearest.
+        If no state can be removed. The message names the nearest step.
 
     Examples
     --------
@@ -170,23 +124,119 @@ def auto_reduce(
     """
     if not 0 < (tolerance := read_number(tolerance, "tolerance")) < 1:
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")
+    say = progress or (lambda text: None)
+    outputs = _checked_outputs(model, keep)
+    full, design, numbers = _with_starts_as_parameters(with_horizon(model), conditions)
+
+    say("Solving the full model")
+    needed = only_needed(full, outputs)
+    yardstick, of_states = (yardstick_of(m, design) for m in (needed, needed.replace(outputs=None)))
+    of_states.check_solved()
+    sizes = dict(zip(needed.states, of_states.sizes[:, 0, 0].tolist(), strict=True))
+    abundance = np.abs(of_states.paths[:, 0, of_states.is_late]).mean(axis=1)
+    gone = conserved(needed, dict(zip(needed.states, abundance, strict=True)))
+
+    screen = Screen(network_of(full, needed, gone), yardstick, sizes, tolerance)
+    greedy = Greedy(screen, tolerance, say)
+    realiser = Realiser(yardstick, sizes, numbers, tolerance, say)
+    found = realiser.best(greedy)
+    is_cut_short, left = greedy.is_spent or realiser.is_spent, len(found.reduced.derivatives)
+    errors, first = _errors(found, yardstick, tolerance)
+    error = max(errors.values())
+    if left >= len(model.states) or error > tolerance:
+        raise _none_found(greedy, full, tolerance, is_cut_short)
+
+    say("Trying other parameters and starts")
+    exact = [name for name in full.states if name not in needed.states], list(map(str, gone))
+    return Proposal(
+        found.reduced,
+        found.reduced.fast,
+        error,
+        (full.begin + float(yardstick.elapsed[first]), full.begin + full._horizon()),
+        tolerance,
+        len(model.states),
+        errors,
+        steps_of(found.choice, screen, exact, (left, error)),
+        reach_of(needed, found.general, tolerance),
+        yardstick.paths.shape[1] - 1,
+        is_cut_short,
+        yardstick.beside(found.paths, full.begin),
+    )
+
+
+def _checked_outputs(model: Model, keep: str | Sequence[str] | None) -> tuple[str, ...]:
     check_model(model)
     if model.events:
         raise ReductionError(
             "The search cannot measure its errors round events. See what is fast with "
             "timescales, and name it with --fast."
         )
-    search = _Search(found := find_modes(model), tolerance, progress or (lambda text: None))
-    tried = list(search.one_by_one()) if found.modes else []
-    for candidate in sorted([*_by_modes(found), *tried], key=lambda c: -c.modes):
-        may_screen = search.trials < _TRIALS_TO_SCREEN
-        worth = candidate in tried or (may_screen and search.promises(candidate))
-        if worth and search.trials < MAX_TRIALS and (proposal := search.proposal(candidate)):
-            return proposal
-    (error, names), end = search.nearest, found.times[-1]
-    raise ReductionError(
-        f"No reduction found has a relative error within {tolerance:g} up to t = {end:g}."
-        + f" The nearest, with {', '.join(names)} fast, has {error:.2g}." * bool(names)
-        + f" {found.advice}" * (not found.fast)
-        + " The search was cut short by its limit on trials." * (search.trials >= _TRIALS_TO_SCREEN)
+    check_plain(model)
+    if keep is None:
+        return model.outputs
+    names, known = read_names(keep, "keep"), [*model.states, *model.definitions]
+    for name in names or ("",):
+        if name not in known:
+            raise InputError(f"keep: '{name}' is no state or definition. {suggest(name, known)}")
+    return tuple(dict.fromkeys(names))
+
+
+def _with_starts_as_parameters(
+    model: Model, conditions: Mapping[str, ArrayLike] | None
+) -> tuple[Model, Design, dict[str, float]]:
+    """A conserved total then follows the start.
+
+    Returns the model, the conditions with its own values first, and the values of the new
+    parameters that no condition names.
+    """
+    given = {} if conditions is None else read_design(model, conditions)[0]
+    if given and count(given) > MAX_CONDITIONS:
+        raise InputError(
+            f"The search takes up to {MAX_CONDITIONS} conditions, not {count(given):,}. Each trial "
+            "is solved under all of them, so give the corners of your range."
+        )
+    start, taken = start_of(model), scales.names_of(model)
+    initial = dict(model.initial)
+    aliases = {}
+    for name, formula in model.initial.items():
+        if name in given or model.origin or (formula.is_Number and formula != 0):
+            taken.add(alias := scales.fresh(f"{name}_start", taken))
+            aliases[name] = alias
+    values = {alias: float(start[name]) for name, alias in aliases.items()}
+    model = model.replace(
+        parameters={**model.parameters, **values},
+        initial=derived(initial) | aliases,
+        small=None,
+        origin=None,
     )
+    columns = {aliases.get(name, name): column for name, column in given.items()}
+    design = {name: np.append(model.parameters[name], column) for name, column in columns.items()}
+    return model, design, {name: value for name, value in values.items() if name not in design}
+
+
+def _errors(
+    found: Realised, yardstick: Yardstick, tolerance: float
+) -> tuple[dict[str, float], int]:
+    """The largest error of each output on the interval, and the first time of that interval."""
+    by_time = found.errors.max(axis=(0, 1))
+    late = by_time[yardstick.is_late].max()
+    first = int(np.flatnonzero(by_time > late).max(initial=-1)) + 1
+    after_layer = int(np.searchsorted(yardstick.elapsed, found.reduced._layer_time))
+    allowed = min(_EARLIER * late, tolerance) if found.choice.moves else tolerance
+    if after_layer < first and by_time[after_layer:].max() <= allowed:
+        first = after_layer
+    largest = found.errors[..., first:].max(axis=(1, 2))
+    return dict(zip(yardstick.outputs, largest.tolist(), strict=True)), first
+
+
+def _none_found(greedy: Greedy, model: Model, tolerance: float, cut_short: bool) -> ReductionError:
+    message = (
+        f"No reduction found has a relative error within {tolerance:g} up to t = {model.time:g}."
+    )
+    error, move = greedy.nearest
+    if move:
+        names = ", ".join(names_of(greedy.screen.network, move))
+        message += f" The nearest ({move.kind}: {names}) has {error:.2g}."
+    if cut_short:
+        return ReductionError(f"{message} The search was cut short by its limit on trials.")
+    return ReductionError(f"{message} Allow a larger error, or name fewer outputs with --keep.")

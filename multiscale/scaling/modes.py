@@ -93,14 +93,18 @@ def _jacobians(model: Model, path: Path) -> dict[str, list[tuple[int, int, np.nd
     return found
 
 
-def find_modes(model: Model) -> Modes:
-    """`multiscale.timescales` describes this."""
+def check_plain(model: Model) -> None:
     check_model(model)
     if model.strata or model.constraints or not 0 < model.size <= MAX_STATES:
         raise InputError(
             f"Time scales are found for up to {MAX_STATES} differential states, without strata. "
             "Try the model of one cell."
         )
+
+
+def find_modes(model: Model) -> Modes:
+    """`multiscale.timescales` describes this."""
+    check_plain(model)
     model, laws = with_horizon(model), conservation_laws(model)
     path, count = path_of(model), model.size - len(laws)
     parts = _jacobians(model, path)

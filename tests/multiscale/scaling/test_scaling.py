@@ -72,11 +72,11 @@ def test_auto_finds_michaelis_menten():
 
 
 @pytest.mark.parametrize("time", [5, 100])
-def test_with_all_rates_alike_it_declines(time):
+def test_with_all_rates_alike_only_the_laws_are_used(time):
     alike = ENZYME.with_values({"k2": 1, "k3": 1, "E0": 1, "S": 1}, time=time)
     assert "no useful separation" in timescales(alike).advice
-    with pytest.raises(ReductionError, match="No reduction found"):
-        auto_reduce(alike, 0.05)
+    found = auto_reduce(alike, 0.001)
+    assert ([step.kind for step in found.steps], found.fast) == (["conservation law"], ())
 
 
 @pytest.mark.parametrize("names", ["bind,release", "k1,k2"])
@@ -95,10 +95,10 @@ def test_the_commands_take_fast_and_auto(command):
 
 
 def test_a_search_that_runs_out_of_trials_says_so(monkeypatch):
-    for limit in ("_TRIALS_ONE_BY_ONE", "_TRIALS_TO_SCREEN"):
-        monkeypatch.setattr(f"multiscale.scaling.auto.{limit}", 0)
+    monkeypatch.setattr("multiscale.scaling.search.greedy.MAX_TRIALS", 0)
+    assert "limit on trials" in str(auto_reduce(load("robertson")))
     with pytest.raises(ReductionError, match="limit on trials"):
-        auto_reduce(load("robertson"))
+        auto_reduce(Model({"x": "-z", "z": "1000*(x - z)"}, {"x": 1, "z": 0}, time=3))
 
 
 def test_an_unknown_name_is_refused():

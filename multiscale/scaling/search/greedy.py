@@ -1,0 +1,115 @@
+"""The order in which moves are tried. It is limited by a count of trials, never by a clock."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from multiscale.scaling.search.moves import NEGLIGIBLE, REACTION, STEADY, Choice, Move, moves_of
+from multiscale.scaling.search.screen import Screen
+
+MAX_TRIALS = 6000
+# A round tries so many of the moves that did best before. Only if none of them will do are all
+# tried again.
+_SHORTLIST = 12
+# The screen's estimate must be within this share of the tolerance.
+_MARGIN = 0.99
+
+
+class Greedy:
+    """Takes the move that costs the least error for each state that it removes, until none is left.
+
+    `nearest` is the least error of a move that was too costly, with that move.
+    """
+
+    def __init__(self, screen: Screen, tolerance: float, say: Callable[[str], None]) -> None:
+        self.screen, self.allowed, self.say = screen, _MARGIN * tolerance, say
+        self.nearest: tuple[float, Move | None] = np.inf, None
+
+    @property
+    def is_spent(self) -> bool:
+        return self.screen.runs >= MAX_TRIALS
+
+    def search(self, choice: Choice, banned: Collection[Move] = ()) -> Choice:
+        moves = [move for move in moves_of(choice.network) if move not in banned]
+        flows = [Move(NEGLIGIBLE, term=term) for term in range(len(choice.network.terms))]
+        flows = [move for move in flows if move not in banned]
+        while not self.is_spent:
+            choice = self._tidied(self._grown(choice, moves + flows), banned)
+            further = self._tidied(self._without_flows(choice, flows), banned)
+            if further.left >= choice.left:
+                break
+            choice = further
+        return choice
+
+    def _grown(self, choice: Choice, moves: list[Move]) -> Choice:
+        error, costs = float(self.screen.errors([choice])[0]), dict[Move, float]()
+        while not self.is_spent:
+            tries_all = not costs
+            candidates = self._candidates(
+                choice,
+                moves if tries_all else sorted(costs, key=costs.__getitem__),
+                None if tries_all else _SHORTLIST,
+            )
+            errors = dict(zip(candidates, self.screen.errors([*candidates.values()]), strict=True))
+            for move in list(costs):
+                if move in errors or not choice.plus(move).is_possible:
+                    del costs[move]
+            for move, found in errors.items():
+                if found <= self.allowed:
+                    costs[move] = max(found - error, 0) / (choice.left - candidates[move].left)
+                elif found < self.nearest[0]:
+                    self.nearest = float(found), move
+
+            for move in sorted(
+                errors.keys() & costs.keys(), key=lambda m: (costs[m], errors[m], m)
+            ):
+                del costs[move]
+                if self.screen.attracts(candidates[move]):
+                    choice, error = candidates[move], float(errors[move])
+                    self.say(f"{choice.left} states are left, with an error of {error:.2g}")
+                    break
+            else:
+                if tries_all:
+                    break
+                if not candidates:
+                    costs.clear()
+        return choice
+
+    @staticmethod
+    def _candidates(choice: Choice, moves: list[Move], most: int | None) -> dict[Move, Choice]:
+        """The first of these moves that remove a state."""
+        found: dict[Move, Choice] = {}
+        for move in moves:
+            wider = choice.plus(move)
+            if len(found) != most and wider.is_possible and wider.left < choice.left:
+                found[move] = wider
+        return found
+
+    def _without_flows(self, choice: Choice, flows: list[Move]) -> Choice:
+        """As many flows as can be neglected together, since it may take several to free a state."""
+        is_live = choice.rows[choice.needed].any(axis=0)
+        flows = [move for move in flows if is_live[move.term]]
+        errors = self.screen.errors([choice.plus(move) for move in flows])
+        waiting = [flows[k] for k in np.argsort(errors, kind="stable") if errors[k] <= self.allowed]
+        while waiting and not self.is_spent:
+            growing = [choice.plus(*waiting[: k + 1]) for k in range(len(waiting))]
+            too_many = np.flatnonzero(~(self.screen.errors(growing) <= self.allowed))
+            taken = int(too_many[0]) if len(too_many) else len(waiting)
+            choice, waiting = choice.plus(*waiting[:taken]), waiting[taken + 1 :]
+        return choice
+
+    def _tidied(self, choice: Choice, banned: Collection[Move]) -> Choice:
+        """Without the moves that remove no state, and with the simpler kind of fast move."""
+        for move in reversed(choice.moves):
+            simpler = [choice.minus(move)]
+            if move.kind == REACTION and (plain := Move(STEADY, move.state)) not in banned:
+                swapped = tuple(plain if other == move else other for other in choice.moves)
+                simpler.append(Choice(choice.network, swapped))
+            for other in simpler:
+                if other.is_possible and other.left <= choice.left and self._will_do(other):
+                    choice = other
+                    break
+        return choice
+
+    def _will_do(self, choice: Choice) -> bool:
+        return self.screen.errors([choice])[0] <= self.allowed and self.screen.attracts(choice)

@@ -1,0 +1,121 @@
+"""The reduced Model of a choice: the limit of its scaled model, less all that is not needed."""
+
+from dataclasses import fields
+from typing import Any
+
+import sympy as sp
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from multiscale.errors import ReductionError
+from multiscale.model import scales
+from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
+from multiscale.model.nodes import symbol
+from multiscale.model.reading import derived
+from multiscale.model.remarks import remarked
+from multiscale.reduction.branches import Branch
+from multiscale.reduction.conservation import without_states
+from multiscale.reduction.reduce import ReducedModel, derive
+from multiscale.scaling.search.network import only_needed
+from multiscale.scaling.search.scaled import Scaled
+from multiscale.scaling.search.tearing import torn
+from multiscale.simulation import simulate
+from multiscale.solvers.start import start_of
+
+_THOUSANDTH = 7.0
+
+
+class Searched(ReducedModel):
+    """A reduction that the search found. `_limit` is the engine's, or None if nothing is fast."""
+
+    _limit: ReducedModel | None
+
+    @property
+    def fast(self) -> tuple[str, ...]:
+        return self._limit.fast if self._limit else ()
+
+    @property
+    def slow(self) -> tuple[sp.Expr, ...]:
+        return tuple(map(symbol, self.derivatives))
+
+    @property
+    def start(self) -> dict[str, Any]:
+        values = start_of(self)
+        return {name: values[name] for name in self.derivatives}
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        return self._limit.branches if self._limit else ()
+
+    @property
+    def valid_until(self) -> float | None:
+        return self._limit.valid_until if self._limit else None
+
+    @property
+    def layer_problem(self) -> Model:
+        if self._limit is None:
+            raise ReductionError(f"Nothing in '{self.name}' is fast, so it has no layer.")
+        return self._limit.layer_problem
+
+    @property
+    def _layer_time(self) -> float:
+        """The time by which the layer has fallen to a thousandth."""
+        return _THOUSANDTH / float(self._limit._course.surveys[0].rates[0]) if self._limit else 0.0
+
+    def composite(self, times: ArrayLike | None = None) -> xr.Dataset:
+        return self._limit.composite(times) if self._limit else simulate(self, times)
+
+
+def limit_of(scaled: Scaled, has_fast: bool) -> Searched:
+    """Raises ReductionError unless the fast states attract along the whole path."""
+    full, limit = scaled.model, None
+    model: Model
+    if has_fast:
+        model = limit = derive(full, 0, "own")
+        validity = limit._validity
+        if validity.until is not None or validity.failure:
+            raise ReductionError(str(validity.failure or validity.sentence()))
+        if limit.events:
+            raise ReductionError("A fast term jumps in time, and each jump starts a layer.")
+        if not all(state.name in limit.derivatives for state in scaled.constant):
+            raise ReductionError("A state that was taken to be slow is fast.")
+    else:
+        model = with_numbers(full, {full.small[0]: 0.0}).replace(name=f"{full.name}_reduced")
+        # With nothing fast, the terms in eps would be read as the slow ones of a fast time.
+        unscaled = with_numbers(full, {full.small[0]: 1.0})
+        full = unscaled.replace(parameters=full.parameters, small=full.small)
+
+    model = without_states(model, scaled.constant, full.outputs)
+    model = torn(only_needed(model, full.outputs, scaled.needed))
+    names = scales.names_of(model)
+    model = model.replace(description=remarked(model.description, names=names))
+    return _searched(model, full, limit)
+
+
+def at_numbers(reduced: Searched, values: dict[str, float]) -> Searched:
+    """With these parameters replaced by their values."""
+    return _searched(
+        with_numbers(reduced, values), with_numbers(reduced.full, values), reduced._limit
+    )
+
+
+def with_numbers(model: Model, values: dict[str, float]) -> Model:
+    numbers = {symbol(name): sp.Rational(repr(value)) for name, value in values.items()}
+    sections = {
+        section: derived({n: e.xreplace(numbers) for n, e in getattr(model, section).items()})
+        for section in EXPRESSION_SECTIONS
+    }
+    return model.replace(
+        **sections,
+        parameters={name: v for name, v in model.parameters.items() if name not in values},
+        small=[name for name in model.small if name not in values],
+        origin=model.origin and Origin(with_numbers(model.origin.model, values), 0),
+        outputs=model.outputs,
+    )
+
+
+def _searched(model: Model, full: Model, limit: ReducedModel | None) -> Searched:
+    searched = object.__new__(Searched)
+    vars(searched).update({field.name: getattr(model, field.name) for field in fields(Model)})
+    vars(searched).update(_memo=model._memo, full=full, order=0, _limit=limit)
+    return searched

@@ -1,0 +1,138 @@
+"""The approximations that the search may make, and the number of states that a set of them leaves.
+
+A fast move puts one state z at rest, f_z = 0, by a quick change along a direction d. For a
+quasi-steady state, d changes z alone. For a fast reaction, d is the stoichiometry of the reaction,
+so that the slow states are totals which the reaction conserves. With the directions as the columns
+of D, the slow states are y = x - D inv(D_z) z, where D_z has the rows of the fast states.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from multiscale.model.nodes import symbol
+from multiscale.model.scales import inlined_field
+from multiscale.scaling.search.network import Network
+from multiscale.solvers.numeric.pulses import Pulse
+from multiscale.solvers.numeric.switches import time_switches
+
+STEADY, REACTION = "quasi-steady state", "fast reaction"
+FROZEN, NEGLIGIBLE = "frozen state", "negligible flow"
+# The entries are small fractions, so anything below this is a zero.
+_ZERO = 1e-9
+
+
+class Move(NamedTuple):
+    """`state` and `term` are positions in the Network, or -1."""
+
+    kind: str
+    state: int = -1
+    term: int = -1
+
+    @property
+    def is_fast(self) -> bool:
+        return self.kind in (STEADY, REACTION)
+
+
+def moves_of(network: Network) -> Iterator[Move]:
+    """All but the negligible flows, the simplest first."""
+    states = range(len(network.states))
+    yield from (Move(FROZEN, state) for state in states)
+    yield from (Move(STEADY, state) for state in states)
+    seen = set()
+    for term, column in enumerate(network.stoichiometry.T):
+        # A flow can only put at rest a state that it depends on.
+        for state in np.flatnonzero(network.reads[term] & (column != 0)):
+            direction = int(state), *(column / column[state])
+            if np.count_nonzero(column) > 1 and direction not in seen:
+                seen.add(direction)
+                yield Move(REACTION, int(state), term)
+
+
+def moves_with_jumps(network: Network) -> set[Move]:
+    """The fast moves of states whose rates have a switch in t."""
+    field = inlined_field(network.model)
+
+    def jumps(move: Move) -> bool:
+        switches = time_switches(network.model, [field[symbol(network.states[move.state])]])
+        return not all(isinstance(switch, Pulse) for switch in switches)
+
+    return {move for move in moves_of(network) if move.is_fast and jumps(move)}
+
+
+class Choice:
+    """Some moves, in the order in which they were made."""
+
+    def __init__(self, network: Network, moves: tuple[Move, ...] = ()) -> None:
+        self.network, self.moves = network, moves
+        self.fast = [move.state for move in moves if move.is_fast]
+        self.frozen = [move.state for move in moves if move.kind == FROZEN]
+        self.neglected = [move.term for move in moves if move.kind == NEGLIGIBLE]
+
+    def plus(self, *moves: Move) -> "Choice":
+        return Choice(self.network, (*self.moves, *moves))
+
+    def minus(self, move: Move) -> "Choice":
+        return Choice(self.network, tuple(other for other in self.moves if other != move))
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """D, which is (states, fast states). A frozen state is moved by none."""
+        columns = np.zeros((len(self.network.states), len(self.fast)))
+        for k, move in enumerate(move for move in self.moves if move.is_fast):
+            if move.kind == REACTION:
+                columns[:, k] = self.network.stoichiometry[:, move.term]
+                columns[:, k] /= columns[move.state, k]
+            columns[move.state, k] = 1
+        columns[self.frozen] = 0
+        return columns
+
+    @cached_property
+    def is_possible(self) -> bool:
+        used = [*self.fast, *self.frozen]
+        return (
+            len(set(used)) == len(used) and abs(np.linalg.det(self.directions[self.fast])) > _ZERO
+        )
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        """D inv(D_z): how each state changes with each fast one, at fixed slow states."""
+        shifts = self.directions @ np.linalg.inv(self.directions[self.fast])
+        return np.where(np.abs(shifts) > _ZERO, shifts, 0.0)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The stoichiometry of the slow states y and of the fast states z."""
+        own = self.network.stoichiometry.copy()
+        own[:, self.neglected] = 0
+        own[self.frozen] = 0
+        rows = own - self.shifts @ own[self.fast]
+        rows[self.fast] = own[self.fast]
+        return np.where(np.abs(rows) > _ZERO, rows, 0.0)
+
+    @cached_property
+    def needed(self) -> np.ndarray:
+        """Whether the outputs depend on each of y and z."""
+        made_of = np.eye(len(self.network.states))
+        made_of[:, self.fast] += self.shifts != 0
+        reads = (self.rows != 0) @ (self.network.reads @ made_of) > 0
+        needed = self.network.shown @ made_of > 0
+        while (more := needed | reads[needed].any(axis=0)).sum() > needed.sum():
+            needed = more
+        return needed
+
+    @cached_property
+    def left(self) -> int:
+        """The differential states. A sum of slow ones is constant if its rate is one of f_z."""
+        rows = self.rows[self.needed]
+        at_rest = self.rows[[z for z in self.fast if self.needed[z]]]
+        return _rank(rows) - _rank(at_rest)
+
+
+def _rank(rows: np.ndarray) -> int:
+    rows = rows[rows.any(axis=1)]
+    if not rows.size:
+        return 0
+    return int(np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1, keepdims=True), tol=_ZERO))

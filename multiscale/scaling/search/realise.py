@@ -1,0 +1,104 @@
+"""From the screen's choice to a reduced Model whose own error is within the tolerance.
+
+The screen is only an estimate. If the model of a choice cannot be derived, does not attract, or
+misses the tolerance, the move that is to blame is found by bisection, and the search goes on
+without it.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from multiscale.errors import MultiscaleError
+from multiscale.scaling.search.greedy import Greedy
+from multiscale.scaling.search.limit import Searched, at_numbers, limit_of
+from multiscale.scaling.search.moves import Choice, Move, moves_with_jumps
+from multiscale.scaling.search.scaled import scaled_by
+from multiscale.scaling.search.yardstick import Yardstick, solved
+from multiscale.solvers.numeric.form import Values
+
+# So many choices are derived at most, beside that of no move at all.
+MAX_DERIVED = 12
+# A reduced model that needs more steps than this is no simplification.
+_MAX_STEPS = 20_000
+
+
+class Realised(NamedTuple):
+    """`general` has the starts as parameters. `errors` is (outputs, conditions, times)."""
+
+    choice: Choice
+    reduced: Searched
+    general: Searched
+    paths: Values
+    errors: np.ndarray
+
+
+class Realiser:
+    """`numbers` has the parameters that stand for starts, and are not to stay in the result."""
+
+    def __init__(
+        self,
+        yardstick: Yardstick,
+        sizes: dict[str, float],
+        numbers: dict[str, float],
+        tolerance: float,
+        say: Callable[[str], None],
+    ) -> None:
+        self.yardstick, self.sizes, self.numbers = yardstick, sizes, numbers
+        self.tolerance, self.say, self.derived = tolerance, say, 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.derived >= MAX_DERIVED
+
+    def best(self, greedy: Greedy) -> Realised:
+        nothing = Choice(greedy.screen.network)
+        best, banned = self._measured(nothing), set[Move]()
+        while not self.is_spent:
+            choice = greedy.search(best.choice, banned)
+            if choice.left >= best.choice.left:
+                break
+            if found := self._checked(choice):
+                return found
+            if jumping := set(choice.moves) & moves_with_jumps(nothing.network):
+                # Each jump would start a layer, and the result would have events.
+                banned |= jumping
+                continue
+            part, blamed = self._bisected(choice, best)
+            best = min(part, best, key=lambda realised: realised.choice.left)
+            banned.add(blamed)
+        return best
+
+    def _bisected(self, choice: Choice, best: Realised) -> tuple[Realised, Move]:
+        """The longest start of the choice that was found to do, and the move after it."""
+        shared = zip(choice.moves, best.choice.moves, strict=False)
+        good, bad = len(best.choice.moves) * all(a == b for a, b in shared), len(choice.moves)
+        good = min(good, bad - 1)
+        # The last move is the likeliest, since it leaves the least room.
+        middle = bad - 1
+        while good < middle and not self.is_spent:
+            if found := self._checked(Choice(choice.network, choice.moves[:middle])):
+                good, best = middle, found
+            else:
+                bad = middle
+            middle = (good + bad) // 2
+        return best, choice.moves[bad - 1]
+
+    def _checked(self, choice: Choice) -> Realised | None:
+        self.derived += 1
+        if choice.is_possible:
+            self.say(f"Deriving a model of {choice.left} states, and measuring its error")
+            with suppress(MultiscaleError):
+                found = self._measured(choice)
+                if found.errors[..., self.yardstick.is_late].max() <= self.tolerance:
+                    return found
+        return None
+
+    def _measured(self, choice: Choice) -> Realised:
+        general = limit_of(scaled_by(choice, self.sizes), bool(choice.fast))
+        reduced, yardstick = at_numbers(general, self.numbers), self.yardstick
+        steps = _MAX_STEPS if choice.moves else 10 * _MAX_STEPS
+        paths = solved(reduced, yardstick.conditions, yardstick.elapsed, max_steps=steps)[0]
+        return Realised(choice, reduced, general, paths, yardstick.errors(paths)[:, 0])

@@ -1,0 +1,126 @@
+"""The error of a reduction: the full model's paths under each condition, and what they are in."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from multiscale.errors import SolveError
+from multiscale.model.model import Model
+from multiscale.model.scales import fresh, names_of
+from multiscale.solvers.numeric.form import Values
+from multiscale.sweeps.designs import Design
+from multiscale.sweeps.engine import Engine
+from multiscale.sweeps.job import Job
+
+# An error counts from this share of the horizon, which leaves room for a layer.
+FROM_SHARE = 0.1
+# The size of an output is its largest value at so many even times. A spike between them would else
+# hide the error of all that follows it.
+EVEN_TIMES = 101
+# A size is at least this share of the largest value at any time.
+_LEAST_SIZE = 1e-6
+# The error is measured at so many even times, and at so many more that crowd towards the start.
+_FINE_TIMES, _EARLY_TIMES = 1001, 120
+_SHOWN_TIMES = 201
+RTOL, MAX_STEPS = 1e-8, 200_000
+
+
+def solved(
+    model: Model,
+    design: Design,
+    elapsed: np.ndarray,
+    rtol: float = RTOL,
+    atol: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> tuple[Values, np.ndarray]:
+    """One sweep: each output as (runs, times), which is NaN where a run failed, and the steps."""
+    if not design:
+        # A sweep needs something to vary.
+        name = fresh("run", names_of(model))
+        model = model.replace(parameters={**model.parameters, name: 0.0})
+        design = {name: np.zeros(1)}
+    engine, times = Engine("direct", "cpu", None), model.begin + elapsed
+    job = Job((model,), {}, "full", times, rtol, atol, max_steps, False, engine)
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        answers = job.run(design)
+    return answers["values"], answers["runs"]["steps"]
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """`paths` is (outputs, conditions, times), and `sizes` is (outputs, conditions, 1)."""
+
+    outputs: tuple[str, ...]
+    conditions: Design
+    elapsed: np.ndarray
+    paths: np.ndarray
+    sizes: np.ndarray
+
+    @property
+    def is_late(self) -> np.ndarray:
+        return self.elapsed >= FROM_SHARE * self.elapsed[-1] * (1 - 1e-12)
+
+    @property
+    def is_solved(self) -> np.ndarray:
+        """Under which conditions the full model reached the horizon."""
+        return np.asarray(~np.isnan(self.paths[..., -1]).all(axis=0))
+
+    def beside(self, values: Values, begin: float) -> xr.Dataset:
+        """The full and the reduced paths at the model's own values, at even times."""
+        shown = even_columns(self.elapsed, _SHOWN_TIMES)
+        # An output may have any name, also that of the first axis.
+        axis = fresh("model", set(self.outputs))
+        pairs = {
+            name: ((axis, "t"), np.array([exact[0, shown], values[name][0, shown]]))
+            for name, exact in zip(self.outputs, self.paths, strict=True)
+        }
+        return xr.Dataset(pairs, {axis: ["full", "reduced"], "t": begin + self.elapsed[shown]})
+
+    def at(self, columns: np.ndarray) -> "Yardstick":
+        """The same at fewer times."""
+        paths = self.paths[..., columns]
+        return Yardstick(self.outputs, self.conditions, self.elapsed[columns], paths, self.sizes)
+
+    def errors(self, values: Values) -> np.ndarray:
+        """(outputs, candidates, conditions, times), from runs that are ordered in that way."""
+        count, conditions, times = self.paths.shape
+        found = np.reshape([values[name] for name in self.outputs], (count, -1, conditions, times))
+        exact = self.paths[:, None]
+        with np.errstate(all="ignore"):
+            errors = np.abs(found - exact) / self.sizes[:, None]
+        # Where the full model has no value, as for a ratio at the start, nothing is asked.
+        return np.where(np.isfinite(exact), np.where(np.isnan(errors), np.inf, errors), 0.0)
+
+    def check_solved(self) -> None:
+        failed = np.flatnonzero(~self.is_solved)
+        if len(failed):
+            values = (f"{name} = {column[failed[0]]:g}" for name, column in self.conditions.items())
+            place = f"at {', '.join(values)}" if failed[0] else "at its own values"
+            raise SolveError(f"The full model cannot be solved {place}. Simulate it to see why.")
+
+
+def fine_times(horizon: float) -> np.ndarray:
+    even = np.linspace(0, horizon, _FINE_TIMES)
+    early = np.geomspace(1e-7 * horizon, FROM_SHARE * horizon, _EARLY_TIMES, endpoint=False)
+    return np.union1d(even, early)
+
+
+def even_columns(elapsed: np.ndarray, count: int = EVEN_TIMES) -> np.ndarray:
+    """Where so many even times are among the fine ones."""
+    return np.searchsorted(elapsed, np.linspace(0, elapsed[-1], count) * (1 - 1e-12))
+
+
+def yardstick_of(model: Model, conditions: Design, rtol: float = RTOL) -> Yardstick:
+    elapsed = fine_times(model._horizon())
+    values = solved(model, conditions, elapsed, rtol)[0]
+    paths = np.array([values[name] for name in model.outputs])
+    amounts = np.where(np.isfinite(paths), np.abs(paths), 0.0)
+    sizes = np.maximum(
+        amounts[..., even_columns(elapsed)].max(axis=2), _LEAST_SIZE * amounts.max(axis=2)
+    )
+    # An output that is 0 throughout must stay so, beside the smallest of the others.
+    nothing = _LEAST_SIZE * sizes[sizes > 0].min(initial=1.0)
+    sizes = np.where(sizes > 0, sizes, nothing)
+    return Yardstick(model.outputs, conditions, elapsed, paths, sizes[..., None])
