@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from multiscale.report.sweeps import plot_sweep
     from multiscale.report.totals import totals
     from multiscale.scaling.auto import auto_reduce
+    from multiscale.scaling.critical.sets import small_parameters
     from multiscale.scaling.fast import with_fast
     from multiscale.shown.fit import fit
     from multiscale.shown.timescales import timescales
@@ -65,6 +66,7 @@ __all__ = [
     "save_result",
     "simulate",
     "simulate_stochastic",
+    "small_parameters",
     "sweep",
     "timescales",
     "totals",
@@ -92,6 +94,7 @@ _HOMES = {
     "read_table": "formats.tables",
     "simulate_stochastic": "stochastic.simulate",
     "auto_reduce": "scaling.auto",
+    "small_parameters": "scaling.critical.sets",
     "with_fast": "scaling.fast",
     "timescales": "shown.timescales",
     "grid": "sweeps.designs",

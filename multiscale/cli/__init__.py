@@ -5,7 +5,18 @@ from typing import Annotated
 import typer
 
 from multiscale import __version__
-from multiscale.cli import equilibria, fit, models, r0, reduce, simulate, sweep, timescales, verify
+from multiscale.cli import (
+    equilibria,
+    fit,
+    models,
+    r0,
+    reduce,
+    simulate,
+    small_parameters,
+    sweep,
+    timescales,
+    verify,
+)
 from multiscale.cli.common import run
 
 app = typer.Typer(
@@ -39,6 +50,7 @@ for command in (
     verify.verify,
     sweep.sweep,
     timescales.timescales,
+    small_parameters.small_parameters,
     fit.fit,
     equilibria.equilibria,
     r0.r0,

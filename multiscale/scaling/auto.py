@@ -27,9 +27,6 @@ from multiscale.sweeps.batches import count
 from multiscale.sweeps.designs import Design, read_design
 
 MAX_CONDITIONS = 200
-# The interval begins at the end of the layer if that makes the error at most so many times that
-# from a tenth of the horizon. Else it reaches back only as far as the error is no larger.
-_EARLIER = 1.25
 
 
 @dataclass(frozen=True, repr=False)
@@ -217,13 +214,16 @@ def _with_starts_as_parameters(
 def _errors(
     found: Realised, yardstick: Yardstick, tolerance: float
 ) -> tuple[dict[str, float], int]:
-    """The largest error of each output on the interval, and the first time of that interval."""
+    """The largest error of each output on the interval, and the first time of that interval.
+
+    That is the end of the layer if the tolerance allows. Else the interval reaches back from a
+    tenth of the horizon for as long as the error is no larger.
+    """
     by_time = found.errors.max(axis=(0, 1))
     late = by_time[yardstick.is_late].max()
     first = int(np.flatnonzero(by_time > late).max(initial=-1)) + 1
     after_layer = int(np.searchsorted(yardstick.elapsed, found.reduced._layer_time))
-    allowed = min(_EARLIER * late, tolerance) if found.choice.moves else tolerance
-    if after_layer < first and by_time[after_layer:].max() <= allowed:
+    if after_layer < first and by_time[after_layer:].max() <= tolerance:
         first = after_layer
     largest = found.errors[..., first:].max(axis=(1, 2))
     return dict(zip(yardstick.outputs, largest.tolist(), strict=True)), first

@@ -1,0 +1,1 @@
+"""Critical parameter values, after Goeke, Walcher and Zerz (2015)."""

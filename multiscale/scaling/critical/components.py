@@ -1,0 +1,102 @@
+"""The components of a given codimension of the zeros of some polynomials.
+
+One polynomial is split into its factors. Each factor is solved for a state in which it is linear,
+and that is put into the rest. The last factor need not be linear, so at codimension 1 this finds
+every common factor.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+# Elements of a sympy ring of polynomials, and of its field of fractions. States come first.
+Polynomial = Any
+Fraction = Any
+
+
+class Equation(NamedTuple):
+    """An irreducible polynomial that fixes the state at a `position`."""
+
+    position: int
+    polynomial: Polynomial
+
+    @property
+    def is_linear(self) -> bool:
+        return bool(self.polynomial.degree(self.position) == 1)
+
+    def parts(self) -> tuple[Polynomial, Polynomial]:
+        """a and b in a z + b."""
+        slope = self.polynomial.coeff_wrt(self.position, 1)
+        return slope, self.polynomial.coeff_wrt(self.position, 0)
+
+    def put_into(self, polynomial: Polynomial) -> Fraction:
+        field = polynomial.ring.to_field()
+        if not self.is_linear or (degree := polynomial.degree(self.position)) <= 0:
+            return field(polynomial)
+        a, b = self.parts()
+        numerator = polynomial.ring.zero
+        for power in range(degree, -1, -1):
+            coefficient = polynomial.coeff_wrt(self.position, power)
+            numerator = -b * numerator + coefficient * a ** (degree - power)
+        return field(numerator) / field(a**degree)
+
+
+class Component(NamedTuple):
+    """No equation has a state that an earlier one fixes. Only the last may be nonlinear."""
+
+    equations: tuple[Equation, ...]
+
+    def value(self, fraction: Fraction) -> Fraction:
+        """On the component. Raises ZeroDivisionError if it has none there."""
+        for equation in self.equations:
+            fraction = equation.put_into(fraction.numer) / equation.put_into(fraction.denom)
+        if self._divides(fraction.denom):
+            raise ZeroDivisionError
+        return fraction
+
+    def is_zero(self, fraction: Fraction) -> bool:
+        found = self.value(fraction)
+        return not found or self._divides(found.numer)
+
+    def _divides(self, polynomial: Polynomial) -> bool:
+        last = self.equations[-1]
+        return not last.is_linear and not polynomial.rem(last.polynomial)
+
+
+class Splitter:
+    """`is_complete` turns false if a factor that is linear in no state had to be passed over."""
+
+    def __init__(self, states: int, codimension: int) -> None:
+        self.states, self.codimension, self.is_complete = states, codimension, True
+
+    def components(
+        self, polynomials: list[Polynomial], found: tuple[Equation, ...] = ()
+    ) -> Iterator[Component]:
+        """Some may be repeated, or lie within a larger component."""
+        polynomials = sorted(filter(None, polynomials), key=len)
+        room = self.codimension - len(found)
+        if not polynomials or not all(map(self._has_states, polynomials)):
+            return
+        first, *rest = polynomials
+        for factor, _ in first.factor_list()[1]:
+            if not self._has_states(factor):
+                continue
+            equation = self._equation(factor.monic())
+            if room == 1:
+                if not any(other.rem(factor) for other in rest):
+                    yield Component((*found, equation))
+            elif not equation.is_linear:
+                self.is_complete = False
+            else:
+                reduced = [equation.put_into(other).numer for other in rest]
+                yield from self.components(reduced, (*found, equation))
+                # The formula misses the points at which its denominator is 0.
+                yield from self.components([*equation.parts(), *rest], found)
+
+    def _has_states(self, polynomial: Polynomial) -> bool:
+        return any(degree > 0 for degree in polynomial.degrees()[: self.states])
+
+    def _equation(self, factor: Polynomial) -> Equation:
+        """For the last of the states in which the factor has the lowest degree."""
+        degrees = factor.degrees()[: self.states]
+        position = min((degree, -k) for k, degree in enumerate(degrees) if degree > 0)[1]
+        return Equation(-position, factor)
