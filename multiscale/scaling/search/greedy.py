@@ -29,17 +29,18 @@ class Greedy:
     def is_spent(self) -> bool:
         return self.screen.runs >= MAX_TRIALS
 
-    def search(self, choice: Choice, banned: Collection[Move] = ()) -> Choice:
+    def search(self, choice: Choice, banned: Collection[Move]) -> tuple[Choice, Choice]:
+        """The best choice, and the first that was grown, each start of which passed the screen."""
         moves = [move for move in moves_of(choice.network) if move not in banned]
         flows = [Move(NEGLIGIBLE, term=term) for term in range(len(choice.network.terms))]
         flows = [move for move in flows if move not in banned]
-        while not self.is_spent:
-            choice = self._tidied(self._grown(choice, moves + flows), banned)
+        choice = first = self._grown(choice, moves + flows)
+        while True:
+            choice = self._tidied(choice, banned)
             further = self._tidied(self._without_flows(choice, flows), banned)
             if further.left >= choice.left:
-                break
-            choice = further
-        return choice
+                return choice, first
+            choice = self._grown(further, moves + flows)
 
     def _grown(self, choice: Choice, moves: list[Move]) -> Choice:
         error, costs = float(self.screen.errors([choice])[0]), dict[Move, float]()

@@ -5,7 +5,8 @@ misses the tolerance, the move that is to blame is found by bisection, and the s
 without it.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,13 +15,14 @@ import numpy as np
 from multiscale.errors import MultiscaleError
 from multiscale.scaling.search.greedy import Greedy
 from multiscale.scaling.search.limit import Searched, at_numbers, limit_of
-from multiscale.scaling.search.moves import Choice, Move, moves_with_jumps
+from multiscale.scaling.search.moves import FROZEN, Choice, Move, moves_with_jumps
 from multiscale.scaling.search.scaled import scaled_by
 from multiscale.scaling.search.yardstick import Yardstick, solved
+from multiscale.simulation import simulate
 from multiscale.solvers.numeric.form import Values
 
 # So many choices are derived at most, beside that of no move at all.
-MAX_DERIVED = 12
+MAX_DERIVED = 16
 # A reduced model that needs more steps than this is no simplification.
 _MAX_STEPS = 20_000
 
@@ -53,29 +55,36 @@ class Realiser:
     def is_spent(self) -> bool:
         return self.derived >= MAX_DERIVED
 
-    def best(self, greedy: Greedy) -> Realised:
-        nothing = Choice(greedy.screen.network)
-        best, banned = self._measured(nothing), set[Move]()
+    def best(self, greedy: Greedy, still: Collection[str]) -> Realised:
+        """The states that stand `still` in the full model are frozen first.
+
+        Taken as fast, one that is 0 throughout would be all rounding errors.
+        """
+        network = greedy.screen.network
+        frozen = tuple(Move(FROZEN, j) for j, name in enumerate(network.states) if name in still)
+        exact = self._checked(Choice(network, frozen)) if frozen else None
+        best, banned = exact or self._measured(Choice(network)), set[Move]()
         while not self.is_spent:
-            choice = greedy.search(best.choice, banned)
+            choice, grown = greedy.search(best.choice, banned)
             if choice.left >= best.choice.left:
                 break
             if found := self._checked(choice):
                 return found
-            if jumping := set(choice.moves) & moves_with_jumps(nothing.network):
+            if jumping := set(choice.moves) & moves_with_jumps(network):
                 # Each jump would start a layer, and the result would have events.
                 banned |= jumping
                 continue
-            part, blamed = self._bisected(choice, best)
-            best = min(part, best, key=lambda realised: realised.choice.left)
+            if grown.moves != choice.moves and (found := self._checked(grown)):
+                return found
+            if grown.moves == best.choice.moves:
+                break
+            best, blamed = self._bisected(grown, best)
             banned.add(blamed)
         return best
 
     def _bisected(self, choice: Choice, best: Realised) -> tuple[Realised, Move]:
         """The longest start of the choice that was found to do, and the move after it."""
-        shared = zip(choice.moves, best.choice.moves, strict=False)
-        good, bad = len(best.choice.moves) * all(a == b for a, b in shared), len(choice.moves)
-        good = min(good, bad - 1)
+        good, bad = len(best.choice.moves), len(choice.moves)
         # The last move is the likeliest, since it leaves the least room.
         middle = bad - 1
         while good < middle and not self.is_spent:
@@ -93,6 +102,9 @@ class Realiser:
             with suppress(MultiscaleError):
                 found = self._measured(choice)
                 if found.errors[..., self.yardstick.is_late].max() <= self.tolerance:
+                    # It is no use unless it can also be solved at the default settings.
+                    with warnings.catch_warnings(action="ignore"):
+                        simulate(found.reduced)
                     return found
         return None
 

@@ -30,23 +30,35 @@ _STEPS, _TIMES_THE_STEPS = 400, 4
 _LEAST_DECAY = 1e-2
 # Trials are compared at so many even times.
 _TIMES = 201
-# Attraction is screened at every so manyth of those, and at the start.
+# Attraction is screened at the start, and at one in so many of those.
 _EVERY = 10
+# It is also screened at one in so many of the times that crowd towards the start.
+_EVERY_EARLY = 3
+# A state of the full model is never negative if it stays above this share of its size.
+_ROUNDING = 1e-6
 
 
 class Screen:
     """Estimates the error of any Choice. `runs` counts the trials."""
 
     def __init__(
-        self, network: Network, yardstick: Yardstick, sizes: dict[str, float], tolerance: float
+        self, network: Network, yardstick: Yardstick, of_states: Yardstick, tolerance: float
     ) -> None:
         self.network, self.runs = network, 0
-        fine = yardstick.elapsed
-        # The first time after the start is past every layer, with the slow states still unmoved.
-        soon = np.searchsorted(fine, fine[-1] / np.sqrt(_GAIN) / 10)
-        self.yardstick = yardstick.at(np.union1d(even_columns(fine, _TIMES), [soon]))
+        fine, sizes = yardstick.elapsed, of_states.own_sizes()
+        even = even_columns(fine, _TIMES)
+        early = np.arange(1, even[1], _EVERY_EARLY)
+        self.yardstick = yardstick.at(np.union1d(even, early))
+        self._sampled = np.r_[1 : len(early) + 1, len(early) + 1 : len(early) + _TIMES : _EVERY]
+        # An amount that turns negative is no approximation, and is often the start of a blow-up
+        # which a long step of the solver would hide.
+        lowest = (of_states.paths / of_states.sizes).min(axis=(1, 2))
+        amounts = (n for n, low in zip(of_states.outputs, lowest, strict=True) if low > -_ROUNDING)
+        self._floors = {
+            n: -tolerance * of_states.sizes[of_states.outputs.index(n)] for n in amounts
+        }
         self._pairs = _pairs(network)
-        self._model, self._knobs = _with_knobs(network, self._pairs, sizes)
+        self._model, self._knobs = _with_knobs(network, self._pairs, sizes, of_states.outputs)
 
         self._rtol = _RTOL_SHARE * tolerance
         self._atol: float | None = _ATOL_SHARE * self._rtol
@@ -61,8 +73,12 @@ class Screen:
         if not choices:
             return np.zeros(0)
         self.runs += len(choices)
-        errors = self.yardstick.errors(self._solved(choices)[0])
-        return errors[..., self.yardstick.is_late].max(axis=(0, 2, 3))
+        values = self._solved(choices)[0]
+        errors = self.yardstick.errors(values)[..., self.yardstick.is_late].max(axis=(0, 2, 3))
+        for name, floors in self._floors.items():
+            paths = values[name].reshape(len(choices), len(floors), -1)
+            errors[(paths < floors).any(axis=(1, 2))] = np.inf
+        return np.asarray(errors)
 
     def attracts(self, choice: Choice) -> bool:
         """Whether the fast states decay, at the start and at samples of the choice's own path."""
@@ -74,7 +90,7 @@ class Screen:
             model = self.network.model.with_values({n: v[run] for n, v in conditions.items()})
             form = NumericalForm(model)
             landed = path[0] + choice.shifts @ (path[1] - path[0])[choice.fast]
-            points = [(0.0, landed), *zip(elapsed[1::_EVERY], path[1::_EVERY], strict=True)]
+            points = [(0.0, landed), *zip(elapsed[self._sampled], path[self._sampled], strict=True)]
             with np.errstate(all="ignore"):
                 slopes = [form.jacobian(dict(zip(states, x, strict=True)), t) for t, x in points]
                 blocks = np.array(slopes)[:, choice.fast] @ choice.shifts
@@ -111,7 +127,7 @@ def _pairs(network: Network) -> tuple[np.ndarray, ...]:
 
 
 def _with_knobs(
-    network: Network, pairs: tuple[np.ndarray, ...], sizes: dict[str, float]
+    network: Network, pairs: tuple[np.ndarray, ...], sizes: dict[str, float], shown: Sequence[str]
 ) -> tuple[Model, list[str]]:
     """Its states are in units of their sizes. The knobs are the gains, then the terms' weights."""
     model, taken = network.model, scales.names_of(network.model)
@@ -138,6 +154,6 @@ def _with_knobs(
         definitions=derived(definitions),
         initial=derived(dict(zip(shares, starts, strict=True))),
         parameters={**model.parameters, **dict.fromkeys(knobs, 1.0)},
-        outputs=tuple(dict.fromkeys([*model.outputs, *states])),
+        outputs=tuple(dict.fromkeys([*model.outputs, *shown])),
     )
     return screened, knobs

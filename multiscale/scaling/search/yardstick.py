@@ -24,6 +24,8 @@ _LEAST_SIZE = 1e-6
 # The error is measured at so many even times, and at so many more that crowd towards the start.
 _FINE_TIMES, _EARLY_TIMES = 1001, 120
 _SHOWN_TIMES = 201
+# An output stands still if it changes by less than this share of its size.
+_STILL = 1e-12
 RTOL, MAX_STEPS = 1e-8, 200_000
 
 
@@ -66,6 +68,15 @@ class Yardstick:
     def is_solved(self) -> np.ndarray:
         """Under which conditions the full model reached the horizon."""
         return np.asarray(~np.isnan(self.paths[..., -1]).all(axis=0))
+
+    def own_sizes(self) -> dict[str, float]:
+        """At the model's own values."""
+        return dict(zip(self.outputs, self.sizes[:, 0, 0].tolist(), strict=True))
+
+    def still(self) -> list[str]:
+        """The outputs that change under no condition, beyond rounding."""
+        changes = (np.ptp(self.paths, axis=2, keepdims=True) / self.sizes).max(axis=(1, 2))
+        return [name for name, change in zip(self.outputs, changes, strict=True) if change < _STILL]
 
     def beside(self, values: Values, begin: float) -> xr.Dataset:
         """The full and the reduced paths at the model's own values, at even times."""
