@@ -11,9 +11,9 @@ from multiscale.errors import InputError
 
 def fit(
     model: common.ModelName,
-    data: Annotated[Path, typer.Argument(help="A table: the time, and states or definitions.")],
-    free: Annotated[str, option("A,B,...", "The parameters or starts to estimate.")],
-    loss: Annotated[str, option("squares|poisson", "Poisson is for counts.")] = "squares",
+    data: Annotated[Path, typer.Argument(help="A table: times, and states, definitions or flows.")],
+    free: Annotated[str, option("A,B,...", "Parameters or starts. k[axis] is one a class.")],
+    loss: Annotated[str, option("squares|poisson|log", "Poisson is for counts.")] = "squares",
     bounds: Annotated[
         list[str] | None, option("NAME=LOW:HIGH", "Else positive. Repeatable.")
     ] = None,
@@ -22,6 +22,12 @@ def fit(
     order: common.Order = 0,
     origin: Annotated[str | None, option("DATE", "The date of the start. Else the first.")] = None,
     unit: Annotated[str, option("days|weeks|months|years", "Of time, for dates.")] = "days",
+    differences: Annotated[
+        str | None, option("A,B,...", "Columns of running totals, whose changes are fitted.")
+    ] = None,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Take intervals from the profile likelihood.")
+    ] = False,
     as_json: common.AsJson = False,
     out: Annotated[Path | None, option("DIR", "Write the plot, numbers and fitted model.")] = None,
     settings: common.Settings = None,
@@ -57,6 +63,8 @@ def fit(
             order=order,
             origin=origin,
             unit=unit,
+            differences=differences,
+            profile=profile,
         )
     common.show(to_json(result.to_dict()) if as_json else result)
     for warning in result.warnings if as_json else ():
@@ -68,5 +76,7 @@ def fit(
             "fit-model.toml": to_toml(result.model),
             "fit.png": image(result.plot()),
         }
+        if profile:
+            files["profiles.png"] = image(result.plot_profiles())
         write_files({out / name: content for name, content in files.items()})
         print(f"Wrote {out / 'fit.png'}", file=sys.stderr)

@@ -2,26 +2,34 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import sympy as sp
 import xarray as xr
-from scipy.optimize import OptimizeResult, least_squares
-from scipy.stats import qmc
 
-from multiscale.errors import InputError, ReductionError, SolveError, suggest
+from multiscale.errors import InputError, ReductionError, suggest
 from multiscale.fitting import losses
+from multiscale.fitting.classes import by_class
+from multiscale.fitting.combinations import determined
 from multiscale.fitting.data import Data, read_data
+from multiscale.fitting.intervals import doubts, estimates_of, wald_at
+from multiscale.fitting.objective import Objective
+from multiscale.fitting.observed import observed, rows_of_curves
 from multiscale.fitting.prediction import RTOL, Prediction
+from multiscale.fitting.profiles import profile_of
+from multiscale.fitting.residual_checks import decade_notes, residual_warnings
 from multiscale.fitting.result import Estimate, Fitted
 from multiscale.fitting.unknowns import Unknowns, read_unknowns
 from multiscale.model.model import Model, check_model
+from multiscale.model.nodes import symbol
 from multiscale.model.reading import read_names
+from multiscale.model.scales import needed
 from multiscale.reduction.reduce import derive
 from multiscale.solvers.options import recorded_tolerances
-from multiscale.sweeps.engine import runs_that_fit
 from multiscale.sweeps.job import models_for
+
+_CURVE_POINTS = 400
 
 
 def estimate(
@@ -36,6 +44,8 @@ def estimate(
     order: int,
     origin: str | None,
     unit: str,
+    differences: str | Sequence[str] | None,
+    profile: bool,
 ) -> Fitted:
     """`multiscale.fit` describes the arguments."""
     check_model(model)
@@ -43,48 +53,74 @@ def estimate(
         raise InputError(f"starts must be a whole number from 1 to 256, not {starts!r}.")
     if order and not reduced:
         raise InputError("An order applies to a reduction. Fit the reduced model.")
-    given = read_data(model, data, origin, unit)
-    _check_data(given, loss, len(read_names(free, "free")), model.begin)
-    end = float(given.times.max())
-    observed = model.replace(outputs=given.names, time=end)
-    unknowns = read_unknowns(observed, free, bounds or {})
-    design = dict.fromkeys(unknowns.names, np.empty(0))
-    (solved,), aliases = models_for(observed, design, "reduced" if reduced else "full", order)
-    if reduced:
-        solved = solved.replace(outputs=given.names)
-    solved.with_values(dict.fromkeys(design.keys() & model.parameters.keys(), 1.0))
-    prediction = Prediction(solved, unknowns, [aliases.get(n, n) for n in unknowns.names])
-    best, *others = _search(prediction, given, loss, starts)
-    values = dict(zip(unknowns.names, unknowns.values(best.x).tolist(), strict=True))
-    means, slopes = prediction.with_slopes(best.x, given.times)
-    estimates, warnings = _intervals(unknowns, best, others, loss, given, means, slopes)
-    if reduced and (fault := _fault_of_reduction(observed.with_values(values))):
+    differenced = read_names(differences, "differences")
+    given = read_data(model, data, origin, unit, differenced)
+    model, names, limits = by_class(model, free, bounds or {})
+    _check_data(given, loss, len(names), model.begin)
+
+    watched = observed(model, given)
+    unknowns = read_unknowns(watched, names, limits)
+    prediction = _prediction(watched, unknowns, reduced, order, loss)
+    objective = Objective(prediction, given, loss)
+    best, *others = objective.search(starts)
+
+    values = dict(zip(names, unknowns.values(best.x).tolist(), strict=True))
+    wald, fitted = wald_at(objective, best.x), objective.fitted(best.x)
+    estimates = estimates_of(objective, best.x, wald)
+    warnings = [*given.warnings, *doubts(objective, best, others, wald)]
+    warnings += residual_warnings(objective, best.x)
+    if reduced and (fault := _fault_of_reduction(watched.with_values(values))):
         warnings.insert(0, f"At the estimates the reduction fails. {fault}")
     if prediction.doubt:
         warnings.insert(0, f"At the estimates the solution is in doubt. {prediction.doubt}")
-    guess = dict(zip(unknowns.names, unknowns.values(unknowns.guess), strict=True))
-    fine = np.union1d(np.linspace(model.begin, end, 400), given.times)
+    combinations = determined(watched.with_values(values), objective, best.x, wald)
+
+    profiles = {}
+    for index, name in enumerate(names if profile else ()):
+        profiles[name], lower, upper = profile_of(objective, best, wald, index)
+        estimates[name] = Estimate(values[name], lower, upper)
+
+    fine = np.union1d(np.linspace(model.begin, given.times.max(), _CURVE_POINTS), given.times)
+    rows = rows_of_curves(given, fine, model.begin)
+    curves = rows.values(prediction.paths(best.x[None], rows.times, RTOL)[0])
 
     def labelled(times: np.ndarray, table: np.ndarray) -> xr.Dataset:
         return xr.Dataset({n: ("t", table[:, i]) for i, n in enumerate(given.names)}, {"t": times})
 
+    settings = recorded_tolerances(RTOL, None) | {"starts": starts, "bounds": dict(bounds or {})}
+    settings |= {"reduced": bool(reduced), "order": order}
+    settings |= {"guess": dict(zip(names, unknowns.values(unknowns.guess), strict=True))}
+    settings |= {"differences": differenced, "profile": bool(profile)}
     return Fitted(
         model=model.with_values(values),
         parameters=estimates,
         loss=loss,
         cost=2 * best.cost,
         data=labelled(given.times, given.values),
-        fitted=labelled(given.times, means),
-        curves=labelled(fine, prediction.paths(best.x[None], fine, RTOL)[0]),
+        fitted=labelled(given.times, fitted),
+        curves=labelled(fine, curves),
         warnings=tuple(warnings),
-        notes=given.notes,
-        _settings={
-            **recorded_tolerances(RTOL, None),
-            "starts": starts,
-            "bounds": dict(bounds or {}),
-        }
-        | {"reduced": bool(reduced), "order": order, "guess": guess},
+        notes=(*given.notes, *decade_notes(objective)),
+        combinations=combinations,
+        profiles=profiles,
+        _is_below=given.is_below,
+        _settings=settings,
     )
+
+
+def _prediction(
+    model: Model, unknowns: Unknowns, reduced: bool, order: int, loss: str
+) -> Prediction:
+    design = dict.fromkeys(unknowns.names, np.empty(0))
+    (solved,), aliases = models_for(model, design, "reduced" if reduced else "full", order)
+    if reduced:
+        solved = solved.replace(outputs=model.outputs)
+    solved.with_values(dict.fromkeys(design.keys() & model.parameters.keys(), 1.0))
+
+    shown = needed(model.definitions, list(map(symbol, model.outputs))).values()
+    logarithms = (part for formula in shown for part in formula.atoms(sp.log))
+    is_deep = loss == "log" or any(part.free_symbols for part in logarithms)
+    return Prediction(solved, unknowns, [aliases.get(n, n) for n in unknowns.names], is_deep)
 
 
 def _fault_of_reduction(model: Model) -> str | None:
@@ -110,89 +146,15 @@ def _check_data(data: Data, loss: str, unknowns: int, begin: float) -> None:
             f"{data.names[column]} is {data.values[row, column]:g} at t = {data.times[row]:g}, and "
             "the Poisson loss takes counts. Use least squares."
         )
-
-
-def _search(prediction: Prediction, data: Data, loss: str, starts: int) -> list[OptimizeResult]:
-    """A local optimum from each start, the best first. The user's guess is one of the starts."""
-    unknowns, seen = prediction.unknowns, np.isfinite(data.values)
-    values = data.values[seen]
-    # The optimiser's tolerances are absolute, so the residuals are given no unit.
-    size = float(np.abs(values).max()) or 1.0 if loss == "squares" else 1.0
-    count = max(runs_that_fit(prediction.model.size * len(data.times), 2**21, 2048), 32)
-    shares = qmc.Sobol(len(unknowns.names), seed=0).random(count if starts > 1 else 1)
-    points = np.vstack([unknowns.guess, unknowns.spread(shares)])
-    with np.errstate(all="ignore"):
-        misfits = losses.residuals(
-            loss, prediction.paths(points, data.times, 1e-5)[:, seen], values
+    if loss == "poisson" and data.is_below.any():
+        raise InputError("The Poisson loss takes no limits, such as <50. Use --loss log.")
+    if loss == "log" and len(wrong := np.argwhere(data.values <= 0)):
+        (row, column), *_ = wrong
+        raise InputError(
+            f"{data.names[column]} is {data.values[row, column]:g} at t = {data.times[row]:g}, "
+            "which has no logarithm. If it is below a limit of detection, write that, as in <50."
         )
-        costs = np.sum(misfits[0] ** 2, axis=1)
-    chosen = [i for i in dict.fromkeys([0, *np.argsort(costs)]) if np.isfinite(costs[i])][:starts]
-
-    @lru_cache(maxsize=1)
-    def both(*point: float) -> tuple[np.ndarray, np.ndarray]:
-        means, slopes = prediction.with_slopes(np.array(point), data.times)
-        misfit, factor = losses.residuals(loss, means[seen], values)
-        return misfit / size, np.nan_to_num(factor[:, None] * slopes[seen]) / size
-
-    found = []
-    for point in (points[i] for i in chosen if np.isfinite(both(*points[i])[0]).all()):
-        optimum = least_squares(
-            lambda x: both(*x)[0],
-            point,
-            lambda x: both(*x)[1],
-            (unknowns.low, unknowns.high),
-            ftol=1e-10,
-            gtol=1e-13,
-            max_nfev=50 + 25 * len(point),
+    if np.sum(data.seen & ~data.is_below) <= unknowns:
+        raise InputError(
+            f"Values below a limit cannot determine the noise. Give over {unknowns} measured ones."
         )
-        optimum.cost *= size**2
-        found.append(optimum)
-    if not found:
-        raise SolveError(
-            "No first guess gives a solution at all the times of the data. Simulate the model to "
-            "see why, and give values at which it runs."
-        )
-    return sorted(found, key=lambda optimum: optimum.cost)
-
-
-def _intervals(
-    unknowns: Unknowns,
-    best: OptimizeResult,
-    others: list[OptimizeResult],
-    loss: str,
-    data: Data,
-    means: np.ndarray,
-    slopes: np.ndarray,
-) -> tuple[dict[str, Estimate], list[str]]:
-    seen, names = np.isfinite(data.values), np.array(unknowns.names)
-    covariance, loose, quantile, warnings = losses.uncertainty(
-        loss, means[seen], data.values[seen], np.nan_to_num(slopes[seen]), np.nonzero(seen)[1]
-    )
-    spread = np.sqrt(np.diag(covariance))
-    ends = (np.clip(best.x + s * quantile * spread, unknowns.low, unknowns.high) for s in (-1, 1))
-    rows = np.transpose([unknowns.values(x) for x in (best.x, *ends)]).tolist()
-    estimates = {
-        name: Estimate(row[0], None, None) if undetermined else Estimate(*row)
-        for name, row, undetermined in zip(unknowns.names, rows, loose, strict=True)
-    }
-    tied = np.abs(covariance) > 0.995 * np.outer(spread, spread)
-    rival = np.zeros(len(names), bool)
-    variance = 2 * best.cost / (seen.sum() - len(names)) if loss == "squares" else 1.0
-    for other in others:
-        if 2 * (other.cost - best.cost) <= 3.84 * variance + 1e-12 * np.sum(means[seen] ** 2):
-            rival |= np.abs(other.x - best.x) > 2 * quantile * spread + 1e-3
-    at_bound = np.minimum(best.x - unknowns.low, unknowns.high - best.x) < 1e-5
-    findings = {
-        "The data cannot tell apart, or do not determine: {}. Fix one, or observe more.": loose,
-        "The data can hardly tell apart: {}. Their correlation is over 0.995.": tied.sum(1) > 1,
-        "Quite other values of {} fit about as well, which the intervals do not show.": rival,
-        "At a bound, where an interval is not to be trusted: {}.": at_bound,
-        "The interval spans over a factor of 100 for: {}.": unknowns.logarithmic
-        & (quantile * spread > np.log(10)),
-    }
-    for text, flags in findings.items():
-        if (flags := flags if flags is loose else flags & ~loose).any():
-            warnings.append(text.format(", ".join(names[flags])))
-    if not best.success:
-        warnings.append("The search stopped before it converged. Start again from these estimates.")
-    return estimates, warnings

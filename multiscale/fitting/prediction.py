@@ -14,7 +14,7 @@ from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.numeric.system import System
 from multiscale.solvers.passes import DOUBTS, solved
 from multiscale.solvers.step.control import Status
-from multiscale.sweeps.batches import batch_of
+from multiscale.sweeps.batches import batch_of, deeper
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 from multiscale.sweeps.job import Job, evaluator_of, outputs_of
@@ -25,6 +25,8 @@ RTOL, MAX_STEPS = 1e-8, 20_000
 _NUDGE = 1e-5
 # At this tolerance the noise of the steps is small beside such a difference.
 _FINE_RTOL = 1e-11
+# Under a logarithm, states are followed in relative terms so much further down than by default.
+_DEEP = 1e-24
 
 
 class Prediction:
@@ -33,8 +35,9 @@ class Prediction:
     `doubt` says why the last solution of `with_slopes` may be wrong, if it may.
     """
 
-    def __init__(self, model: Model, unknowns: Unknowns, names: list[str]) -> None:
+    def __init__(self, model: Model, unknowns: Unknowns, names: list[str], is_deep: bool) -> None:
         self.model = model
+        self._depth = _DEEP if is_deep else 1.0
         self.unknowns = unknowns
         self.names = names
         self.form = NumericalForm(model)
@@ -47,7 +50,9 @@ class Prediction:
 
     def paths(self, points: np.ndarray, times: np.ndarray, rtol: float) -> np.ndarray:
         """(points, times, outputs), and NaN where a run fails."""
-        job = Job((self.model,), {}, "full", times, rtol, None, MAX_STEPS, True, self.engine)
+        job = Job(
+            (self.model,), {}, "full", times, rtol, None, MAX_STEPS, True, self.engine, self._depth
+        )
         return np.stack(list(job.run(self._design(points))["values"].values()), axis=-1)
 
     def with_slopes(self, point: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,6 +69,7 @@ class Prediction:
         ordered, position = np.unique(times - self.model.begin, return_inverse=True)
         start = starts(self.model, design, self.engine, RTOL)[0]
         batch = batch_of(self.form, design, start, ordered, RTOL, None, MAX_STEPS, alike=True)
+        batch = deeper(batch, self._depth)
 
         if self._is_small:
             means, slopes = self._on_the_same_steps(design, batch)

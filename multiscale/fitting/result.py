@@ -1,7 +1,7 @@
 """What a fit finds, as plain values."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import xarray as xr
@@ -20,6 +20,14 @@ class Estimate:
     upper: float | None
 
 
+@dataclass(frozen=True)
+class Profile:
+    """The `rise` of the least cost at some `values`. It is 1 at the ends of the interval."""
+
+    values: tuple[float, ...]
+    rise: tuple[float, ...]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Fitted:
     """`model` is the given one at the estimates. `cost` is the sum of squares, or the deviance.
@@ -36,6 +44,9 @@ class Fitted:
     curves: xr.Dataset
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    combinations: Mapping[str, Estimate] = field(default_factory=dict)
+    profiles: Mapping[str, Profile] = field(default_factory=dict)
+    _is_below: Any = None
     _settings: Mapping[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
@@ -43,7 +54,10 @@ class Fitted:
         return plain(
             {
                 "model": self.model.name,
-                "parameters": {name: asdict(value) for name, value in self.parameters.items()},
+                **{
+                    title: {name: asdict(value) for name, value in getattr(self, title).items()}
+                    for title in ("parameters", "combinations", "profiles")
+                },
                 **{name: getattr(self, name) for name in ("loss", "cost", "warnings", "notes")},
             }
             | record(self.model, **self._settings)

@@ -113,6 +113,16 @@ def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, tuple[str, .
         ) from None
 
 
+def _uncommented(
+    header: tuple[str, ...], delimiter: str, wanted: Collection[str]
+) -> tuple[str, ...]:
+    """numpy.savetxt puts a # before the header."""
+    if header[0] == "#" and delimiter == " ":
+        return header[1:]
+    name = header[0].removeprefix("#").strip()
+    return (name, *header[1:]) if name.casefold() in wanted else header
+
+
 def _find_header(
     path: Path, text: str, required: Sequence[str], wanted: Collection[str]
 ) -> tuple[str, int]:
@@ -122,19 +132,22 @@ def _find_header(
     limits.check(longest, csv.field_size_limit(), "characters in a line", "Is it a table?", path)
     wanted = {name.casefold() for name in (*required, *wanted)}
     found = []
-    for delimiter in _DELIMITERS:
+    for delimiter in f"{_DELIMITERS} ":
         for index, (_, row) in enumerate(_rows(path, top, delimiter)):
+            row = _uncommented(row, delimiter, wanted)
             cells = {cell.casefold() for cell in row if cell}
-            found.append(
-                (len(wanted & cells), len(cells), -index, delimiter == ",", delimiter, row)
-            )
+            known = len(wanted & cells)
+            # Spaces also part the words of a title, so they count only between known names.
+            if delimiter != " " or (known > 1 and set(_DELIMITERS).isdisjoint("".join(row))):
+                rank = known, delimiter != " ", len(cells), -index, delimiter == ","
+                found.append((rank, delimiter, index, row))
     if not found:
         raise InputError(f"{path}: the table is empty. It needs a header row, then the data.")
-    *_, row = best = max(found)
+    _, delimiter, index, row = max(found)
     for name in required:
         if name.casefold() not in {cell.casefold() for cell in row}:
             raise InputError(f"{path}: the header has no column '{name}'. {suggest(name, row)}")
-    return best[4], -best[2]
+    return delimiter, index
 
 
 def _sheet(path: Path, names: set[str]) -> str:
@@ -186,6 +199,7 @@ def read_table(
     check_shape(path, text.count("\n") - 1, 0, max(map(text.count, _DELIMITERS)))
     delimiter, index = _find_header(path, text, required, wanted)
     (header_line, header), *rows = _rows(path, text, delimiter)[index:]
+    header = _uncommented(header, delimiter, names)
     named = sum(map(bool, header))
     check_shape(path, len(rows), named, named * len(rows))
     if not rows:

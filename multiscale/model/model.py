@@ -25,7 +25,7 @@ from multiscale.model.reading import (
     read_number,
     read_section,
 )
-from multiscale.model.remarks import meanings_in
+from multiscale.model.remarks import meanings_in, warn_of_a_new_start
 from multiscale.model.strata import Strata
 
 EXPRESSION_SECTIONS = ("initial", "definitions", "equations", "constraints")
@@ -199,7 +199,10 @@ class Model:
         model = self._updated({**self.parameters, **numbers}, strata, horizon)
         checks.check_small(model)
         starts = {name: value for name, value in given.items() if name in self.states}
-        return model.replace(initial=derived(model.initial) | starts) if starts else model
+        if not starts:
+            return model
+        warn_of_a_new_start(self.description)
+        return model.replace(initial=derived(model.initial) | starts)
 
     def _with_values_of(self, other: "Model") -> "Model":
         """This derived model, at the parameters and columns that `other` has now."""

@@ -1,10 +1,22 @@
 """What a derived model says of itself, as lines of its description, so that it is saved with it."""
 
 import re
+import warnings
 from collections.abc import Collection, Mapping
+
+from multiscale.errors import ReductionWarning
 
 _NOTE = "Rewritten: "
 _MEANING = re.compile(r"^where (\w+) is (.*)\.$", re.MULTILINE)
+HOLDS_THE_START = (
+    "Conserved totals or frozen states hold the start of the full model as numbers, so they do not "
+    "follow a new start. To vary one, search again with it among the conditions."
+)
+
+
+def warn_of_a_new_start(description: str) -> None:
+    if HOLDS_THE_START in description:
+        warnings.warn(HOLDS_THE_START, ReductionWarning, stacklevel=3)
 
 
 def notes_in(description: str) -> list[str]:

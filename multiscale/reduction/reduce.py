@@ -63,6 +63,10 @@ class ReducedModel(Model):
     _derived: _Derived
     _for_checks: "ReducedModel | None"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What was learnt holds compiled code, so a copy in another process learns it again."""
+        return derive, (self._derived.model, self.order, self._derived.states)
+
     @property
     def _stages(self) -> tuple[Stage, ...]:
         return self._chain.stages
@@ -258,6 +262,12 @@ def derive(model: Model, order: int, states: str = "auto") -> ReducedModel:
 def at_order(reduced: ReducedModel, order: int) -> ReducedModel:
     """The same reduction with another number of terms."""
     return reduced if order == reduced.order else _finished(reduced._derived, order)
+
+
+def without_layers_at_jumps(reduced: ReducedModel) -> ReducedModel:
+    """A reduction of order 0 whose fast terms jump in time, with no event at those jumps."""
+    plain = chain_of(in_whole_powers(reduced._derived.model)[0])
+    return _finished(reduced._derived._replace(plain=plain), 0)
 
 
 def _finished(derived: _Derived, order: int) -> ReducedModel:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from multiscale.fitting.result import Fitted
+import numpy as np
+
+from multiscale.errors import InputError
+from multiscale.fitting.result import Estimate, Fitted
 from multiscale.report import drawing
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
@@ -14,19 +17,33 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_COLUMNS = 6
+_MEASURES = {
+    "squares": "sum of squares",
+    "poisson": "Poisson deviance",
+    "log": "sum of squares of logarithms",
+}
+
+
+def _interval(value: Estimate) -> str:
+    if value.lower is None:
+        return "not determined" if value.upper is None else f"below {value.upper:.4g}"
+    if value.upper is None:
+        return f"above {value.lower:.4g}"
+    return f"{value.lower:.4g} to {value.upper:.4g}"
 
 
 def _summary(fit: Fitted) -> Section:
     rows = [["", "estimate", "95 % interval"]]
-    for name, value in fit.parameters.items():
-        interval = (
-            "not determined" if value.lower is None else f"{value.lower:.4g} to {value.upper:.4g}"
-        )
-        rows.append([name, f"{value.estimate:.4g}", interval])
-    measure = "sum of squares" if fit.loss == "squares" else "Poisson deviance"
+    for name, value in (*fit.parameters.items(), *fit.combinations.items()):
+        rows.append([name, f"{value.estimate:.4g}", _interval(value)])
+    measure = _MEASURES[fit.loss]
     count = int(fit.data.count().to_dataarray().sum())
     title = f"{fit.model.name}, fitted to {count} observations: {measure} {fit.cost:.6g}"
     remarks = [*(f"Warning: {text}" for text in fit.warnings), *fit.notes]
+    if fit.combinations:
+        remarks.append(f"The data do determine: {'; '.join(fit.combinations)}.")
+    if fit.profiles:
+        remarks.append("The intervals of the free values are from the profile likelihood.")
     return Section(title, remarks, table=rows)
 
 
@@ -57,14 +74,38 @@ def _with_residuals(fit: Fitted, figure: Figure | None) -> Figure:
     if figure is None:
         figure = drawing.figure(4.8, max(6.4, 3.2 * len(names)))
     axes = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[2.5, 1])
-    for name, paths, misfit in zip(names, *axes, strict=True):
-        times, seen = fit.data["t"], fit.data[name].to_numpy()
+    is_logarithmic = fit.loss == "log"
+    for column, (name, paths, misfit) in enumerate(zip(names, *axes, strict=True)):
+        times, seen = fit.data["t"].to_numpy(), fit.data[name].to_numpy()
+        means = fit.fitted[name].to_numpy()
+        if fit._is_below is not None and (is_below := fit._is_below[:, column]).any():
+            paths.plot(times[is_below], seen[is_below], "kv", fillstyle="none", label="below this")
+            seen = np.where(is_below, np.nan, seen)
+        paths.set_yscale("log" if is_logarithmic else "linear")
         paths.plot(fit.curves["t"], fit.curves[name], color="#d55e00", label="fitted")
         paths.plot(times, seen, "ko", markersize=4, label="data")
         paths.set_title(drawing.label(name))
         misfit.axhline(0, color="0.5", linewidth=0.8)
-        misfit.plot(times, seen - fit.fitted[name].to_numpy(), "ko", markersize=4)
+        gaps = np.log(seen / means) if is_logarithmic else seen - means
+        misfit.plot(times, gaps, "ko", markersize=4)
         misfit.set_xlabel("t")
     axes[0, 0].legend(frameon=False)
-    axes[1, 0].set_ylabel("data less fit")
+    axes[1, 0].set_ylabel("log(data/fit)" if is_logarithmic else "data less fit")
+    return figure
+
+
+def plot_profiles(fit: Fitted, figure: Figure | None) -> Figure:
+    if not fit.profiles:
+        raise InputError("This fit has no profiles. Fit again with profile=True.")
+    across = min(len(fit.profiles), 3)
+    down = -(-len(fit.profiles) // across)
+    figure = figure or drawing.figure(2.8 * down, max(4.0, 3.0 * across))
+    for number, (name, profile) in enumerate(fit.profiles.items(), 1):
+        ax = figure.add_subplot(down, across, number)
+        ax.plot(profile.values, profile.rise, ".-")
+        ax.axhline(1, color="k", linestyle=":")
+        if 0 < 10 * min(profile.values) < max(profile.values):
+            ax.set_xscale("log")
+        ax.set(xlabel=drawing.label(name), ylim=(-0.05, 1.6))
+    figure.supylabel("rise of the cost (95 % at 1)", fontsize="medium")
     return figure

@@ -16,12 +16,12 @@ from multiscale.reduction.reduce import ReducedModel
 from multiscale.scaling.modes import check_plain
 from multiscale.scaling.paths import with_horizon
 from multiscale.scaling.search.greedy import Greedy
-from multiscale.scaling.search.network import conserved, network_of, only_needed
+from multiscale.scaling.search.network import conserved, needed_by, network_of, only_needed
 from multiscale.scaling.search.reach import Reach, reach_of
 from multiscale.scaling.search.realise import Realised, Realiser
 from multiscale.scaling.search.screen import Screen
 from multiscale.scaling.search.steps import Step, names_of, steps_of
-from multiscale.scaling.search.yardstick import Yardstick, yardstick_of
+from multiscale.scaling.search.yardstick import Yardstick, times_at_switches, yardstick_of
 from multiscale.solvers.start import start_of
 from multiscale.sweeps.batches import count
 from multiscale.sweeps.designs import Design, read_design
@@ -44,6 +44,7 @@ class Proposal:
     reach: tuple[Reach, ...] = ()
     conditions: int = 0
     cut_short: bool = False
+    negative: tuple[str, ...] = ()
     paths: xr.Dataset | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -53,6 +54,7 @@ class Proposal:
         return {name: getattr(self, name) for name in plain} | {
             "states": len(self.reduced.derivatives),
             "algebraic_states": len(self.reduced.constraints),
+            "negative": self.negative,
             "errors": dict(self.errors),
             "steps": list(map(asdict, self.steps)),
             "reach": list(map(asdict, self.reach)),
@@ -69,8 +71,8 @@ class Proposal:
             f"Differential states: {left} of {self.states_before}{beside}. "
             f"{cause} relative error at the model's own values{others} is at most "
             f"{self.error:.3g} for t from {self.interval[0]:.3g} to {self.interval[1]:g}."
-            + " The search was cut short by its limit on trials."
-            * self.cut_short
+            + f" Before then it makes {', '.join(self.negative)} negative." * bool(self.negative)
+            + " The search was cut short by its limit on trials." * self.cut_short
         )
 
     __repr__ = __str__
@@ -126,13 +128,17 @@ def auto_reduce(
     full, design, numbers = _with_starts_as_parameters(with_horizon(model), conditions)
 
     say("Solving the full model")
+    if needed_by(full, outputs).isdisjoint(full.states):
+        raise InputError(f"keep: {', '.join(outputs)} depends on no state, so it needs no model.")
     needed = only_needed(full, outputs)
-    yardstick, of_states = (yardstick_of(m, design) for m in (needed, needed.replace(outputs=None)))
+    switches = times_at_switches(needed, design)
+    yardstick = yardstick_of(needed, design, switches)
+    of_states = yardstick_of(needed.replace(outputs=None), design, switches)
     of_states.check_solved()
     abundance = np.abs(of_states.paths[:, 0, of_states.is_late]).mean(axis=1)
     gone = conserved(needed, dict(zip(needed.states, abundance, strict=True)))
 
-    screen = Screen(network_of(full, needed, gone), yardstick, of_states, tolerance)
+    screen = Screen(network_of(full, needed, gone), yardstick, of_states.own_sizes(), tolerance)
     greedy = Greedy(screen, tolerance, say)
     realiser = Realiser(yardstick, of_states.own_sizes(), numbers, tolerance, say)
     found = realiser.best(greedy, of_states.still())
@@ -156,6 +162,7 @@ def auto_reduce(
         reach_of(needed, found.general, tolerance),
         yardstick.paths.shape[1] - 1,
         is_cut_short,
+        _negative(found, yardstick, tolerance),
         yardstick.beside(found.paths, full.begin),
     )
 
@@ -226,6 +233,16 @@ def _errors(
         first = after_layer
     largest = found.errors[..., first:].max(axis=(1, 2))
     return dict(zip(yardstick.outputs, largest.tolist(), strict=True)), first
+
+
+def _negative(found: Realised, yardstick: Yardstick, tolerance: float) -> tuple[str, ...]:
+    """The outputs that only the reduced model takes below 0, by more than the tolerance."""
+    outputs = zip(yardstick.outputs, yardstick.sizes, yardstick.never_negative(), strict=True)
+    return tuple(
+        n
+        for n, size, is_amount in outputs
+        if is_amount and (found.paths[n] < -tolerance * size).any()
+    )
 
 
 def _none_found(greedy: Greedy, model: Model, tolerance: float, cut_short: bool) -> ReductionError:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from multiscale.fitting.fit import estimate
 from multiscale.fitting.result import Fitted
 from multiscale.model.model import Model
-from multiscale.report.fit import fit_html, fit_text, plot_fit
+from multiscale.report.fit import fit_html, fit_text, plot_fit, plot_profiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +25,10 @@ class Fit(Fitted):
         A figure gets a panel for each column, with its residuals below. Axes get all the columns.
         """
         return plot_fit(self, ax or figure)
+
+    def plot_profiles(self, figure: "Figure | None" = None) -> "Figure":
+        """The profile of each free value, from a fit with `profile=True`."""
+        return plot_profiles(self, figure)
 
     def __str__(self) -> str:
         return fit_text(self)
@@ -47,6 +51,8 @@ def fit(
     order: int = 0,
     origin: str | None = None,
     unit: str = "days",
+    differences: str | Sequence[str] | None = None,
+    profile: bool = False,
 ) -> Fit:
     """Estimate parameters or starts from data, with 95 % intervals.
 
@@ -55,11 +61,12 @@ def fit(
     model : Model
         Its values are the first guess.
     data : path, DataFrame or dict
-        A time column, and columns named after states or definitions.
+        A time column, and columns named after states, definitions or flows. A column named after
+        an axis selects cells.
     free : str or sequence of str
-        The parameters or starts to estimate.
-    loss : {"squares", "poisson"}, optional
-        The second is for counts.
+        The parameters or starts to estimate. `k[axis]` is one for each class of an axis.
+    loss : {"squares", "poisson", "log"}, optional
+        The second is for counts, and the third is least squares on logarithms.
     bounds : mapping, optional
         The lowest and the highest value, by name. A value that has none stays positive.
     starts : int, optional
@@ -73,6 +80,10 @@ def fit(
         model in years that has a `begin` such as 1990 reads dates as calendar years.
     unit : str, optional
         In which dates are counted.
+    differences : str or sequence of str, optional
+        Columns of running totals, whose changes from row to row are fitted.
+    profile : bool, optional
+        Take the intervals from the profile likelihood.
 
     Returns
     -------
@@ -105,5 +116,7 @@ def fit(
         order=order,
         origin=origin,
         unit=unit,
+        differences=differences,
+        profile=profile,
     )
     return Fit(**vars(fitted))

@@ -1,6 +1,7 @@
 """From a design to what a driver takes. Values by name have the runs as their last axis."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -74,6 +75,11 @@ def _stops(
         return stops
     given = constants_of(model, design) | {name: start[name] for name in form.system.clocks}
     return stops_of_runs(model, switches, given, 0.0, end, alike)
+
+
+def deeper(batch: Batch, depth: float) -> Batch:
+    """With the default absolute tolerance of each state that keeps its sign times `depth`."""
+    return replace(batch, settings=batch.settings._replace(share=batch.settings.share * depth))
 
 
 def batch_of(

@@ -53,7 +53,7 @@ def on_cluster(
     # Dask runs a task on each of a worker's threads, so a task takes one.
     packed = pickle.dumps(replace(job, engine=replace(job.engine, workers=job.engine.workers or 1)))
     with _connected(client) as client:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker, as_completed
 
         waiting, running = iter(chunks.items()), dict[Any, int]()
         try:
@@ -63,9 +63,10 @@ def on_cluster(
                     running[client.submit(_run, packed, design, pure=False)] = index
                 if not running:
                     return
-                for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-                    answers = future.result()
-                    yield running.pop(future), answers
+                # `wait` would look for a default client, which ours is not.
+                future = next(as_completed(list(running), loop=client.loop))
+                answers = future.result()
+                yield running.pop(future), answers
         except KilledWorker:
             raise SolveError(
                 "One chunk has killed several workers, probably by its memory. Use smaller chunks."

@@ -17,6 +17,7 @@ from multiscale.formats.tables import read_table
 from multiscale.model.model import Model
 from multiscale.model.parser import NAME, canonical
 from multiscale.model.reading import text_array
+from multiscale.model.remarks import warn_of_a_new_start
 
 Design = dict[str, np.ndarray]
 
@@ -95,6 +96,8 @@ def read_design(model: Model, values: Any) -> tuple[Design, Design]:
         design[name] = _numbers(name, given)
         if name not in known or name in model.small:
             model.with_values({name: design[name].min()})
+    if design.keys() & model.states:
+        warn_of_a_new_start(model.description)
     lengths = {name: len(column) for name, column in (design | labels).items()}
     if not design:
         raise InputError(f"The sweep varies nothing. {suggest(next(iter(labels)), known)}")

@@ -20,7 +20,7 @@ from multiscale.solvers.numeric.system import system_of
 from multiscale.solvers.start import start_of
 from multiscale.solvers.step.control import Status
 from multiscale.sweeps.attraction import attracts_until
-from multiscale.sweeps.batches import batch_of, constants_of
+from multiscale.sweeps.batches import batch_of, constants_of, deeper
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 from multiscale.sweeps.landing import ManyRuns
@@ -40,7 +40,8 @@ DOUBTFUL = STATUSES.index("doubtful")
 class Job:
     """`models` has one model, or the full and the reduced one if the error is wanted.
 
-    `aliases` maps swept starts to the parameters that stand for them in `models`.
+    `aliases` maps swept starts to the parameters that stand for them in `models`. `depth` scales
+    the default absolute tolerance.
     """
 
     models: tuple[Model, ...]
@@ -52,6 +53,7 @@ class Job:
     max_steps: int
     totals: bool
     engine: Engine
+    depth: float = 1.0
 
     def run(self, design: Design) -> dict[str, Any]:
         """`values` are (runs, times) or (runs, times, cells)."""
@@ -82,6 +84,7 @@ class Job:
         start, faults = starts(model, design, self.engine, self.rtol)
         form = NumericalForm(model)
         batch = batch_of(form, design, start, ordered, self.rtol, self.atol, self.max_steps)
+        batch = deeper(batch, self.depth)
         if lands(model):
             landings = partial(ManyRuns, model, design, self.engine, self.rtol)
             batch = replace(batch, landings=landings)

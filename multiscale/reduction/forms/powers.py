@@ -206,14 +206,22 @@ def _substitution(model: Model, scaling: Scaling, factor: sp.Expr) -> Callable[[
     eps, delta = symbol(scaling.eps), symbol(scaling.small[0])
     # sympy simplifies the powers of a positive symbol.
     positive = sp.Dummy(positive=True)
-    begin = sp.Rational(repr(model.begin))
-    changes = {eps: positive ** (1 / scaling.power), TIME: begin + (TIME - begin) * factor}
-    states = [symbol(name) for name in (*model.states, *model.definitions)]
+    changes = {eps: positive ** (1 / scaling.power), TIME: TIME * factor}
+    written = scales.inlined_definitions(model)
+    states = list(map(symbol, model.states))
+    states += [name for name, expr in written.items() if expr.has(TIME, eps, *states)]
+
+    def is_a_time(total: sp.Expr) -> bool:
+        """As t - t0 is. All of it is stretched, or t0 would be lost in the limit."""
+        terms = [term for term in total.args if term.has(TIME)]
+        is_linear = terms and not any((term / TIME).has(TIME) for term in terms)
+        return bool(is_linear) and not total.has(eps, *states)
 
     def new(expr: sp.Expr) -> sp.Expr:
         jumps = expr.atoms(nodes.Comparison, nodes.Floor, nodes.Sign) if scaling.slowing else ()
         kept = {jump: jump for jump in jumps if jump.has(TIME) and not jump.has(*states)}
-        return expr.xreplace(changes | kept).xreplace({positive: delta})
+        times = {total: total * factor for total in expr.atoms(sp.Add) if is_a_time(total)}
+        return expr.xreplace(changes | times | kept).xreplace({positive: delta})
 
     return new
 

@@ -5,12 +5,29 @@ and that is put into the rest. The last factor need not be linear, so at codimen
 every common factor.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+from multiscale.errors import InputError
 
 # Elements of a sympy ring of polynomials, and of its field of fractions. States come first.
 Polynomial = Any
 Fraction = Any
+
+
+# No step may have to handle more terms than this, by a bound that is known beforehand.
+_MOST_TERMS = 400
+# Nor may the polynomials that are split for all the sets have more terms than this.
+_MOST_TERMS_IN_ALL = 25_000
+
+
+def check_size(terms: int, most: int = _MOST_TERMS) -> None:
+    if terms > most:
+        raise InputError(
+            "The algebra for this list grows too large. Ask for fewer fast directions with --slow, "
+            "write the parameters that cannot be small as numbers, or try reduce --auto."
+        )
 
 
 class Equation(NamedTuple):
@@ -33,6 +50,7 @@ class Equation(NamedTuple):
         if not self.is_linear or (degree := polynomial.degree(self.position)) <= 0:
             return field(polynomial)
         a, b = self.parts()
+        check_size(len(polynomial) * math.comb(len(a) + len(b) + degree - 1, degree))
         numerator = polynomial.ring.zero
         for power in range(degree, -1, -1):
             coefficient = polynomial.coeff_wrt(self.position, power)
@@ -67,6 +85,7 @@ class Splitter:
 
     def __init__(self, states: int, codimension: int) -> None:
         self.states, self.codimension, self.is_complete = states, codimension, True
+        self._terms = 0
 
     def components(
         self, polynomials: list[Polynomial], found: tuple[Equation, ...] = ()
@@ -76,6 +95,9 @@ class Splitter:
         room = self.codimension - len(found)
         if not polynomials or not all(map(self._has_states, polynomials)):
             return
+        if self.codimension > 1:
+            self._terms += sum(map(len, polynomials))
+            check_size(self._terms, _MOST_TERMS_IN_ALL)
         first, *rest = polynomials
         for factor, _ in first.factor_list()[1]:
             if not self._has_states(factor):

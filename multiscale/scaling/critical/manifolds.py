@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
-from multiscale.scaling.critical.components import Component, Fraction
+from multiscale.scaling.critical.components import Component, Fraction, check_size
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ def manifold_of(
 
     def on_it(rows: list[list[Fraction]]) -> DomainMatrix:
         values = [list(map(component.value, row)) for row in rows]
+        check_size(len(fast) ** 3 * max(len(v.numer) + len(v.denom) for row in values for v in row))
         return DomainMatrix(values, (len(rows), len(rows[0])), field.to_domain())
 
     try:

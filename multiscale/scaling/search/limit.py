@@ -12,10 +12,10 @@ from multiscale.model import scales
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
-from multiscale.model.remarks import remarked
+from multiscale.model.remarks import HOLDS_THE_START, remarked
 from multiscale.reduction.branches import Branch
 from multiscale.reduction.conservation import without_states
-from multiscale.reduction.reduce import ReducedModel, derive
+from multiscale.reduction.reduce import ReducedModel, derive, without_layers_at_jumps
 from multiscale.scaling.search.network import only_needed
 from multiscale.scaling.search.scaled import Scaled
 from multiscale.scaling.search.tearing import torn
@@ -29,6 +29,9 @@ class Searched(ReducedModel):
     """A reduction that the search found. `_limit` is the engine's, or None if nothing is fast."""
 
     _limit: ReducedModel | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _searched, (self.replace(), self.full, self._limit)
 
     @property
     def fast(self) -> tuple[str, ...]:
@@ -76,7 +79,8 @@ def limit_of(scaled: Scaled, has_fast: bool) -> Searched:
         if validity.until is not None or validity.failure:
             raise ReductionError(str(validity.failure or validity.sentence()))
         if limit.events:
-            raise ReductionError("A fast term jumps in time, and each jump starts a layer.")
+            # A layer moves no slow state here, so the constraints alone can follow a jump.
+            model = limit = without_layers_at_jumps(limit)
         if not all(state.name in limit.derivatives for state in scaled.constant):
             raise ReductionError("A state that was taken to be slow is fast.")
     else:
@@ -94,9 +98,11 @@ def limit_of(scaled: Scaled, has_fast: bool) -> Searched:
 
 def at_numbers(reduced: Searched, values: dict[str, float]) -> Searched:
     """With these parameters replaced by their values."""
-    return _searched(
-        with_numbers(reduced, values), with_numbers(reduced.full, values), reduced._limit
-    )
+    model = with_numbers(reduced, values)
+    sections = reduced.derivatives, reduced.constraints, reduced.definitions
+    if any(e.has(*map(symbol, values)) for section in sections for e in section.values()):
+        model = model.replace(description=remarked(model.description, HOLDS_THE_START))
+    return _searched(model, with_numbers(reduced.full, values), reduced._limit)
 
 
 def with_numbers(model: Model, values: dict[str, float]) -> Model:

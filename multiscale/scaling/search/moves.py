@@ -12,11 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiscale.model.nodes import symbol
-from multiscale.model.scales import inlined_field
 from multiscale.scaling.search.network import Network
-from multiscale.solvers.numeric.pulses import Pulse
-from multiscale.solvers.numeric.switches import time_switches
 
 STEADY, REACTION = "quasi-steady state", "fast reaction"
 FROZEN, NEGLIGIBLE = "frozen state", "negligible flow"
@@ -49,17 +45,6 @@ def moves_of(network: Network) -> Iterator[Move]:
             if np.count_nonzero(column) > 1 and direction not in seen:
                 seen.add(direction)
                 yield Move(REACTION, int(state), term)
-
-
-def moves_with_jumps(network: Network) -> set[Move]:
-    """The fast moves of states whose rates have a switch in t."""
-    field = inlined_field(network.model)
-
-    def jumps(move: Move) -> bool:
-        switches = time_switches(network.model, [field[symbol(network.states[move.state])]])
-        return not all(isinstance(switch, Pulse) for switch in switches)
-
-    return {move for move in moves_of(network) if move.is_fast and jumps(move)}
 
 
 class Choice:

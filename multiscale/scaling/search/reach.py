@@ -44,7 +44,7 @@ def _within(
     factors = sample(dict.fromkeys(own, (1 / factor, factor, "log")), _RUNS)
     design = {name: value * factors[name] for name, value in own.items()}
     rtol = _RTOL_SHARE * tolerance
-    yardstick = yardstick_of(full, design, rtol)
+    yardstick = yardstick_of(full, design, np.zeros(0), rtol)
     yardstick = yardstick.at(even_columns(yardstick.elapsed))
     values = solved(reduced, design, yardstick.elapsed, rtol, max_steps=_MAX_STEPS)[0]
     errors = yardstick.errors(values)[..., yardstick.is_late].max(axis=(0, 1, 3))

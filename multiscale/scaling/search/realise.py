@@ -15,7 +15,7 @@ import numpy as np
 from multiscale.errors import MultiscaleError
 from multiscale.scaling.search.greedy import Greedy
 from multiscale.scaling.search.limit import Searched, at_numbers, limit_of
-from multiscale.scaling.search.moves import FROZEN, Choice, Move, moves_with_jumps
+from multiscale.scaling.search.moves import FROZEN, Choice, Move
 from multiscale.scaling.search.scaled import scaled_by
 from multiscale.scaling.search.yardstick import Yardstick, solved
 from multiscale.simulation import simulate
@@ -70,10 +70,6 @@ class Realiser:
                 break
             if found := self._checked(choice):
                 return found
-            if jumping := set(choice.moves) & moves_with_jumps(network):
-                # Each jump would start a layer, and the result would have events.
-                banned |= jumping
-                continue
             if grown.moves != choice.moves and (found := self._checked(grown)):
                 return found
             if grown.moves == best.choice.moves:

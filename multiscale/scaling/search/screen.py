@@ -34,31 +34,23 @@ _TIMES = 201
 _EVERY = 10
 # It is also screened at one in so many of the times that crowd towards the start.
 _EVERY_EARLY = 3
-# A state of the full model is never negative if it stays above this share of its size.
-_ROUNDING = 1e-6
 
 
 class Screen:
     """Estimates the error of any Choice. `runs` counts the trials."""
 
     def __init__(
-        self, network: Network, yardstick: Yardstick, of_states: Yardstick, tolerance: float
+        self, network: Network, yardstick: Yardstick, sizes: dict[str, float], tolerance: float
     ) -> None:
         self.network, self.runs = network, 0
-        fine, sizes = yardstick.elapsed, of_states.own_sizes()
+        fine = yardstick.elapsed
         even = even_columns(fine, _TIMES)
         early = np.arange(1, even[1], _EVERY_EARLY)
-        self.yardstick = yardstick.at(np.union1d(even, early))
-        self._sampled = np.r_[1 : len(early) + 1, len(early) + 1 : len(early) + _TIMES : _EVERY]
-        # An amount that turns negative is no approximation, and is often the start of a blow-up
-        # which a long step of the solver would hide.
-        lowest = (of_states.paths / of_states.sizes).min(axis=(1, 2))
-        amounts = (n for n, low in zip(of_states.outputs, lowest, strict=True) if low > -_ROUNDING)
-        self._floors = {
-            n: -tolerance * of_states.sizes[of_states.outputs.index(n)] for n in amounts
-        }
+        columns = np.union1d(np.union1d(even, early), np.flatnonzero(yardstick.is_at_a_switch))
+        self.yardstick = yardstick.at(columns)
+        self._sampled = np.searchsorted(columns, np.union1d(early, even[1::_EVERY]))
         self._pairs = _pairs(network)
-        self._model, self._knobs = _with_knobs(network, self._pairs, sizes, of_states.outputs)
+        self._model, self._knobs = _with_knobs(network, self._pairs, sizes)
 
         self._rtol = _RTOL_SHARE * tolerance
         self._atol: float | None = _ATOL_SHARE * self._rtol
@@ -73,12 +65,8 @@ class Screen:
         if not choices:
             return np.zeros(0)
         self.runs += len(choices)
-        values = self._solved(choices)[0]
-        errors = self.yardstick.errors(values)[..., self.yardstick.is_late].max(axis=(0, 2, 3))
-        for name, floors in self._floors.items():
-            paths = values[name].reshape(len(choices), len(floors), -1)
-            errors[(paths < floors).any(axis=(1, 2))] = np.inf
-        return np.asarray(errors)
+        errors = self.yardstick.errors(self._solved(choices)[0])
+        return errors[..., self.yardstick.is_late].max(axis=(0, 2, 3))
 
     def attracts(self, choice: Choice) -> bool:
         """Whether the fast states decay, at the start and at samples of the choice's own path."""
@@ -127,7 +115,7 @@ def _pairs(network: Network) -> tuple[np.ndarray, ...]:
 
 
 def _with_knobs(
-    network: Network, pairs: tuple[np.ndarray, ...], sizes: dict[str, float], shown: Sequence[str]
+    network: Network, pairs: tuple[np.ndarray, ...], sizes: dict[str, float]
 ) -> tuple[Model, list[str]]:
     """Its states are in units of their sizes. The knobs are the gains, then the terms' weights."""
     model, taken = network.model, scales.names_of(network.model)
@@ -154,6 +142,6 @@ def _with_knobs(
         definitions=derived(definitions),
         initial=derived(dict(zip(shares, starts, strict=True))),
         parameters={**model.parameters, **dict.fromkeys(knobs, 1.0)},
-        outputs=tuple(dict.fromkeys([*model.outputs, *shown])),
+        outputs=tuple(dict.fromkeys([*model.outputs, *states])),
     )
     return screened, knobs

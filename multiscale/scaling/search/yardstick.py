@@ -1,15 +1,17 @@
 """The error of a reduction: the full model's paths under each condition, and what they are in."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from multiscale.errors import SolveError
+from multiscale.errors import InputError, SolveError
 from multiscale.model.model import Model
 from multiscale.model.scales import fresh, names_of
-from multiscale.solvers.numeric.form import Values
+from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.start import start_of
+from multiscale.sweeps.batches import count
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 from multiscale.sweeps.job import Job
@@ -24,6 +26,8 @@ _LEAST_SIZE = 1e-6
 # The error is measured at so many even times, and at so many more that crowd towards the start.
 _FINE_TIMES, _EARLY_TIMES = 1001, 120
 _SHOWN_TIMES = 201
+# It is also measured after each switch, at these shares of the time to the next even one.
+_AFTER_A_SWITCH, _MOST_AT_SWITCHES = np.array([1e-4, 1e-2, 0.1, 0.3]), 20_000
 # An output stands still if it changes by less than this share of its size.
 _STILL = 1e-12
 RTOL, MAX_STEPS = 1e-8, 200_000
@@ -59,6 +63,7 @@ class Yardstick:
     elapsed: np.ndarray
     paths: np.ndarray
     sizes: np.ndarray
+    is_at_a_switch: np.ndarray
 
     @property
     def is_late(self) -> np.ndarray:
@@ -78,6 +83,9 @@ class Yardstick:
         changes = (np.ptp(self.paths, axis=2, keepdims=True) / self.sizes).max(axis=(1, 2))
         return [name for name, change in zip(self.outputs, changes, strict=True) if change < _STILL]
 
+    def never_negative(self) -> np.ndarray:
+        return np.asarray(~(self.paths < -_LEAST_SIZE * self.sizes).any(axis=(1, 2)))
+
     def beside(self, values: Values, begin: float) -> xr.Dataset:
         """The full and the reduced paths at the model's own values, at even times."""
         shown = even_columns(self.elapsed, _SHOWN_TIMES)
@@ -91,8 +99,8 @@ class Yardstick:
 
     def at(self, columns: np.ndarray) -> "Yardstick":
         """The same at fewer times."""
-        paths = self.paths[..., columns]
-        return Yardstick(self.outputs, self.conditions, self.elapsed[columns], paths, self.sizes)
+        parts = "elapsed", "paths", "is_at_a_switch"
+        return replace(self, **{name: getattr(self, name)[..., columns] for name in parts})
 
     def errors(self, values: Values) -> np.ndarray:
         """(outputs, candidates, conditions, times), from runs that are ordered in that way."""
@@ -118,13 +126,34 @@ def fine_times(horizon: float) -> np.ndarray:
     return np.union1d(even, early)
 
 
+def times_at_switches(model: Model, conditions: Design) -> np.ndarray:
+    """Around each switch or pulse in t, whose effect may be over before the next even time."""
+    horizon, found = model._horizon(), [np.zeros(0)]
+    for run in range(count(conditions) if conditions else 1):
+        own = model.with_values({name: column[run] for name, column in conditions.items()})
+        if (stops := NumericalForm(own).switch_times(0.0, horizon, start_of(own))) is not None:
+            gaps = np.diff(stops)[1:, None]
+            within = gaps * np.array([0.5, 0.999])
+            soon = np.minimum(gaps, horizon / (_FINE_TIMES - 1)) * _AFTER_A_SWITCH
+            found.append((stops[1:-1, None] + np.hstack([within, soon])).ravel())
+    times = np.unique(np.concatenate(found))
+    if len(times) > _MOST_AT_SWITCHES:
+        raise InputError(
+            f"The search would have to measure its errors at {len(times):,} times round the "
+            "switches in t. Give a shorter horizon, or fewer conditions that move them."
+        )
+    return times
+
+
 def even_columns(elapsed: np.ndarray, count: int = EVEN_TIMES) -> np.ndarray:
     """Where so many even times are among the fine ones."""
     return np.searchsorted(elapsed, np.linspace(0, elapsed[-1], count) * (1 - 1e-12))
 
 
-def yardstick_of(model: Model, conditions: Design, rtol: float = RTOL) -> Yardstick:
-    elapsed = fine_times(model._horizon())
+def yardstick_of(
+    model: Model, conditions: Design, switches: np.ndarray, rtol: float = RTOL
+) -> Yardstick:
+    elapsed = np.union1d(fine_times(model._horizon()), switches)
     values = solved(model, conditions, elapsed, rtol)[0]
     paths = np.array([values[name] for name in model.outputs])
     amounts = np.where(np.isfinite(paths), np.abs(paths), 0.0)
@@ -134,4 +163,6 @@ def yardstick_of(model: Model, conditions: Design, rtol: float = RTOL) -> Yardst
     # An output that is 0 throughout must stay so, beside the smallest of the others.
     nothing = _LEAST_SIZE * sizes[sizes > 0].min(initial=1.0)
     sizes = np.where(sizes > 0, sizes, nothing)
-    return Yardstick(model.outputs, conditions, elapsed, paths, sizes[..., None])
+    return Yardstick(
+        model.outputs, conditions, elapsed, paths, sizes[..., None], np.isin(elapsed, switches)
+    )

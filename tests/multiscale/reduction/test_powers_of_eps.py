@@ -80,6 +80,18 @@ def test_little_enzyme_gives_the_law_of_michaelis_and_menten():
     assert verify(full).verdict == "holds"
 
 
+@pytest.mark.parametrize(
+    ("forcing", "begin", "phase"),
+    [("eps*t", 100, 0), ("eps*(t - 100)", 100, -1), ("eps*(t + 50)", 0, 0.5)],
+)
+def test_a_slow_input_in_fast_time_keeps_its_phase(forcing, begin, phase):
+    equations = {"x": "eps*(z - x)", "z": f"sin({forcing}) - z"}
+    full = model(equations, {"x": 0, "z": 0}, time=begin + 300, begin=begin)
+    times = begin + 100 * TIMES
+    np.testing.assert_allclose(solved(reduce(full), "z", times)[0], np.sin(times / 100 + phase))
+    assert verify(full).own_eps.error < 0.02
+
+
 def test_a_plain_perturbation_is_not_called_a_failure_of_the_theorem():
     oscillator = model({"x": "v", "v": "-x + eps*(1 - x^2)*v"}, {"x": 1, "v": 0})
     with pytest.raises(ReductionError, match="Nothing is fast"):

@@ -1,6 +1,7 @@
 """The search for a reduction. Each error is measured again here, against SciPy."""
 
 import json
+import pickle
 import subprocess
 import sys
 
@@ -12,11 +13,14 @@ from multiscale import (
     InputError,
     Model,
     ReductionError,
+    ReductionWarning,
     SolveError,
     auto_reduce,
     load,
+    reduce,
     save,
     simulate,
+    sweep,
     verify,
 )
 
@@ -162,9 +166,33 @@ def test_a_result_with_many_algebraic_states_is_saved(suffix, tmp_path):
 
 
 def test_a_switch_in_a_fast_term_gives_a_model_without_events():
-    equations = {"x": "z - x", "z": "1000*(1 + (t > 1.005) - z - z^3)", "w": "1000*(x - w)"}
+    equations = {"x": "z - x", "z": "1000*(1 + (t > 0.1) - z - z^3)", "w": "1000*(x - w)"}
     found = auto_reduce(Model(equations, {"x": 0, "z": 0, "w": 0}, time=2), 0.05)
-    assert (found.fast, found.reduced.events) == (("w",), ())
+    assert (found.fast, found.reduced.events) == (("z", "w"), ())
+    np.testing.assert_allclose(simulate(found.reduced, [1])["z"], 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("pulse", ["(5.0437 < t < 5.0442)", "exp(-((t - 5.0437)/2e-4)^2)"])
+def test_a_pulse_between_the_even_times_is_not_missed(pulse):
+    model = Model({"x": "-x*z", "z": f"1e4*{pulse} - 2000*(z - 1)"}, {"x": 1, "z": 1}, time=10)
+    with pytest.raises(ReductionError, match="No reduction found"):
+        auto_reduce(model)
+
+
+def test_a_new_start_is_warned_of_where_a_total_holds_the_old_one(tmp_path):
+    save(auto_reduce(ENZYME).reduced, path := tmp_path / "reduced.toml")
+    with pytest.warns(ReductionWarning, match="do not follow a new start"):
+        load(path).with_values({"S": 20})
+    with pytest.warns(ReductionWarning, match="do not follow a new start"):
+        sweep(load(path), {"S": [10, 20]})
+
+
+def test_results_can_be_pickled():
+    found = auto_reduce(buffer())
+    assert pickle.loads(pickle.dumps(found)).reduced.fast == found.fast
+    reduced = reduce(load("michaelis_menten"), 1)
+    again = pickle.loads(pickle.dumps(reduced))
+    assert (again, again.order, again.fast) == (reduced, 1, ("c",))
 
 
 def test_an_unknown_output_is_refused():

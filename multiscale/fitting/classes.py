@@ -1,0 +1,77 @@
+"""Free values that are fitted for each class of an axis, which are written k[axis]."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from multiscale.errors import InputError, suggest
+from multiscale.fitting.observed import with_column
+from multiscale.model import scales
+from multiscale.model.evaluate import constants
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.reading import Frozen, derived, read_names
+from multiscale.solvers.start import start_of
+
+_BY_CLASS = re.compile(r"\s*([^\[\]\s]+)\s*\[\s*([^\[\]]*?)\s*\]\s*")
+
+
+def by_class(
+    model: Model, free: Any, bounds: Mapping[str, Any]
+) -> tuple[Model, tuple[str, ...], dict[str, Any]]:
+    """The model with a parameter such as k_north for each class, the free names, their bounds."""
+    items = free.split(",") if isinstance(free, str) else free
+    if not isinstance(items, Sequence):
+        return model, read_names(free, "free"), dict(bounds)
+    names, limits = [], dict(bounds)
+    for item in items:
+        if not (match := _BY_CLASS.fullmatch(item) if isinstance(item, str) else None):
+            names.append(item)
+            continue
+        model, new = _split(model, match[1], match[2])
+        names += new
+        for shared in (match[1], match[0].strip()):
+            if shared in limits:
+                limits = dict.fromkeys(new, limits.pop(shared)) | limits
+    return model, read_names(names, "free"), limits
+
+
+def _split(model: Model, name: str, axis: str) -> tuple[Model, list[str]]:
+    axes = model.strata.axes if model.strata else ()
+    if model.strata is None or axis not in axes:
+        raise InputError(f"free: '{axis}' is no axis of the model. {suggest(axis, axes)}")
+    given = constants(model) | {
+        n: v for n, v in start_of(model).items() if n in model.strata.states
+    }
+    if name not in given:
+        raise InputError(
+            f"free: '{name}' is no parameter, column or start of a cell. {suggest(name, given)}"
+        )
+    own, labels = np.broadcast_to(given[name], len(model.strata)), model.strata.table[axis]
+
+    taken, values, formula = scales.names_of(model), {}, sp.S.Zero
+    for label in model.strata.classes(axis):
+        if np.ptp(own[labels == label]):
+            raise InputError(
+                f"free: '{name}' differs within '{label}'. Fit a factor that multiplies it."
+            )
+        word = re.sub(r"\W+", "_", label)
+        taken.add(parameter := scales.fresh(f"{name}_{word}", taken))
+        taken.add(mark := scales.fresh(f"is_{word}", taken))
+        model = with_column(model, mark, labels == label)
+        values[parameter] = float(own[labels == label][0])
+        formula += symbol(parameter) * symbol(mark)
+
+    assert model.strata is not None
+    section = "initial" if name in model.states else "definitions"
+    table = Frozen((n, column) for n, column in model.strata.table.items() if n != name)
+    changed = model.replace(
+        parameters={n: v for n, v in model.parameters.items() if n != name} | values,
+        strata=model.strata._with(table=table),
+        outputs=model.outputs,
+        **{section: derived({**getattr(model, section), name: formula})},
+    )
+    return changed, list(values)

@@ -1,0 +1,98 @@
+"""The model with one output for each series of the data, and the way from those to the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from sympy.core.symbol import Str
+
+from multiscale.fitting.data import Data, Series, cells_with
+from multiscale.model import nodes, scales
+from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
+from multiscale.model.reading import Frozen, derived
+
+
+def with_column(model: Model, name: str, values: np.ndarray) -> Model:
+    assert model.strata is not None
+    table = Frozen({**model.strata.table, name: values.astype(float)})
+    return model.replace(strata=model.strata._with(table=table), outputs=model.outputs)
+
+
+def observed(model: Model, data: Data) -> Model:
+    """A flow gets a state that adds it up, and a choice of cells gets a column that marks them."""
+    taken, outputs, marks = scales.names_of(model), [], dict[tuple[str, ...], sp.Symbol]()
+    equations, initial, definitions = (
+        {**s} for s in (model.equations, model.initial, model.definitions)
+    )
+
+    def new(stem: str) -> str:
+        taken.add(name := scales.fresh(stem, taken))
+        return name
+
+    for series in data.series:
+        if not (series.cells or series.is_flow):
+            outputs.append(series.name)
+            continue
+        amount, is_in_cells = _amount(model, series)
+        if is_in_cells:
+            if (key := (*series.cells, *series.cells.values())) not in marks:
+                marks[key] = symbol(new(f"chosen_{len(marks)}"))
+                model = with_column(model, marks[key].name, cells_with(model, series.cells))
+            amount = nodes.Total(nodes.Where(marks[key], amount, 0))
+        outputs.append(name := new(f"series_{len(outputs)}"))
+        if series.is_flow:
+            equations[name], initial[name] = amount, sp.S.Zero
+        else:
+            definitions[name] = amount
+    return model.replace(
+        equations=derived(equations),
+        initial=derived(initial),
+        definitions=derived(definitions),
+        outputs=outputs,
+        time=float(data.times.max()),
+    )
+
+
+def _amount(model: Model, series: Series) -> tuple[sp.Expr, bool]:
+    """The value or the rate, and whether each cell has its own."""
+    if not series.is_flow:
+        return symbol(series.name), symbol(series.name) in model._per_cell
+    flows = [flow for flow in model.flows if flow.name == series.name]
+    # Nothing leaves the last class of an axis.
+    rates = (f.rate * (nodes.Following(1, Str(f.along)) if f.along else 1) for f in flows)
+    ends = {symbol(name) for flow in flows for name in (*flow.sources, *flow.targets)}
+    return sp.Add(*rates), bool(ends & model._per_cell)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """From outputs at the distinct `times` to values in rows, which are (rows, series).
+
+    `now` and `before` are positions in `times`. The second is -1 where a value is no change.
+    """
+
+    times: np.ndarray
+    now: np.ndarray
+    before: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray, since: np.ndarray) -> "Rows":
+        is_change = np.isfinite(since)
+        distinct = np.union1d(times, since[is_change])
+        before = np.where(is_change, np.searchsorted(distinct, since), -1)
+        return cls(distinct, np.searchsorted(distinct, times), before)
+
+    def values(self, outputs: np.ndarray) -> np.ndarray:
+        """`outputs` is (..., times, series)."""
+        earlier = outputs[..., self.before, np.arange(outputs.shape[-1])]
+        return np.asarray(outputs[..., self.now, :] - np.where(self.before >= 0, earlier, 0.0))
+
+
+def rows_of_curves(data: Data, times: np.ndarray, begin: float) -> Rows:
+    """For drawing. A change is shown over the usual period of its series."""
+    since = np.full((len(times), len(data.series)), np.nan)
+    for column, lengths in enumerate((data.times[:, None] - data.since).T):
+        if np.isfinite(lengths).any():
+            since[:, column] = np.maximum(times - np.nanmedian(lengths), begin)
+    return Rows.of(times, since)
