@@ -1,6 +1,7 @@
 """How often the 95 % intervals of `fit` hold the true values, on seeded synthetic data.
 
-The true paths are SciPy's, or closed forms. Each fit starts from a guess that is wrong by a factor of two.
+The true paths are SciPy's, or closed forms. Each fit starts from a guess that is wrong by a factor
+of two.
 """
 
 from typing import Any

@@ -44,7 +44,12 @@ def _is(file: Path, number: int) -> bool:
 def searched(file: Path, horizon: float, keep: str | None, tolerance: float = TOLERANCE) -> Row:
     model = multiscale.load(file).with_values(time=horizon)
     begun = time.perf_counter()
-    found = multiscale.auto_reduce(model, tolerance, keep=keep)
+    try:
+        found = multiscale.auto_reduce(model, tolerance, keep=keep)
+    except multiscale.ReductionError as refusal:
+        print(file.name, refusal, flush=True)
+        size = len(model.states)
+        return Row(size, size, 0, time.perf_counter() - begun, np.nan, np.nan, np.nan, 0.0)
     seconds, reduced = time.perf_counter() - begun, found.reduced
 
     names = list(reduced.outputs)
@@ -69,9 +74,10 @@ def searched(file: Path, horizon: float, keep: str | None, tolerance: float = TO
 
 def _summary(title: str, rows: list[Row], prototype: int) -> list[str]:
     agree = sum(max(r.confirmed, r.saved) <= r.reported + SLACK * TOLERANCE for r in rows)
+    reduced = sum(row.left < row.before for row in rows)
     before, left, algebraic, seconds = np.sum([row[:4] for row in rows], axis=0)
     counts = (f"{int(count)}" for count in (before, left, algebraic, prototype))
-    return [title, *counts, manual.rounded(seconds / len(rows)), f"{agree} of {len(rows)}"]
+    return [title, *counts, manual.rounded(seconds / len(rows)), f"{agree} of {reduced}"]
 
 
 def main() -> None:

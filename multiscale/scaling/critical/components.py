@@ -18,8 +18,8 @@ Fraction = Any
 
 # No step may have to handle more terms than this, by a bound that is known beforehand.
 _MOST_TERMS = 400
-# Nor may the polynomials that are split for all the sets have more terms than this.
-_MOST_TERMS_IN_ALL = 25_000
+# With several fast directions, the components of all the sets may have so many equations in all.
+_MOST_EQUATIONS = 700
 
 
 def check_size(terms: int, most: int = _MOST_TERMS) -> None:
@@ -85,7 +85,7 @@ class Splitter:
 
     def __init__(self, states: int, codimension: int) -> None:
         self.states, self.codimension, self.is_complete = states, codimension, True
-        self._terms = 0
+        self._equations = 0
 
     def components(
         self, polynomials: list[Polynomial], found: tuple[Equation, ...] = ()
@@ -95,9 +95,6 @@ class Splitter:
         room = self.codimension - len(found)
         if not polynomials or not all(map(self._has_states, polynomials)):
             return
-        if self.codimension > 1:
-            self._terms += sum(map(len, polynomials))
-            check_size(self._terms, _MOST_TERMS_IN_ALL)
         first, *rest = polynomials
         for factor, _ in first.factor_list()[1]:
             if not self._has_states(factor):
@@ -105,6 +102,8 @@ class Splitter:
             equation = self._equation(factor.monic())
             if room == 1:
                 if not any(other.rem(factor) for other in rest):
+                    self._equations += self.codimension * bool(found)
+                    check_size(self._equations, _MOST_EQUATIONS)
                     yield Component((*found, equation))
             elif not equation.is_linear:
                 self.is_complete = False
