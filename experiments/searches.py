@@ -21,7 +21,8 @@ TOLERANCE = 0.05
 # libroadrunner's error may exceed the one that we report by this share of the tolerance.
 SLACK = 0.01
 # For each: the output, the horizon, and the states and final error of CLUE's approximate lumping.
-PUBLISHED = {447: ("TGFb1", 500, 6, 0.007), 103: ("C3", 5000, 14, 0.01)}
+# species_6 is TGFb1.
+PUBLISHED = {447: ("species_6", 500, 6, 0.007), 103: ("C3", 5000, 14, 0.01)}
 
 
 class Row(NamedTuple):

@@ -14,13 +14,14 @@ from multiscale.errors import InputError, suggest
 from multiscale.fitting.times import TIME_NAMES, Clock, read_times, time_columns
 from multiscale.formats.tables import Table, read_table
 from multiscale.model.model import Model
+from multiscale.model.nodes import symbol
 
 MAX_SERIES = 500
 # A column of one of these names tells repeats of one experiment apart.
 _REPLICATE = re.compile(
     r"(r[eé]p(licat|eat|[eé]tition)?[a-z]*)[ _#.]*(no|id|number)?", re.IGNORECASE
 )
-_UNIT, _NUMBER = re.compile(r"[\[(]?[^\W\d][^0-9]*"), re.compile(r"[-+<≤ .,\deE]*\d")
+_UNIT, _NUMBER = re.compile(r"[\[(]?(-|[^\W\d])[^0-9]*"), re.compile(r"[-+<≤ .,\deE]*\d")
 _BELOW = re.compile(r"(?:<=?|≤)\s*(.*)")
 
 
@@ -126,6 +127,12 @@ def read_data(
                     warnings += _periods(table, name, run, times, model.begin, own, since)
                 elif name in differences:
                     _differenced(table, name, run, times, is_below, own, since)
+            is_summed = not cells and symbol(name) in model._per_cell and not replicates
+            if is_summed and len(set(times[rows])) < rows.sum():
+                warnings.append(
+                    f"Some times have several values of {name}, and each is taken as the total "
+                    f"over all cells. If a row is about one class, name it in a column {axes[0]}."
+                )
             if np.isfinite(own).any() or not cells:
                 series.append(Series(name, cells, name in flows))
                 columns.append((own, is_below & rows, since))

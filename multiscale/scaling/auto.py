@@ -129,7 +129,9 @@ def auto_reduce(
 
     say("Solving the full model")
     if needed_by(full, outputs).isdisjoint(full.states):
-        raise InputError(f"keep: {', '.join(outputs)} depends on no state, so it needs no model.")
+        raise ReductionError(
+            f"No reduction is needed: the outputs ({', '.join(outputs):.80}) depend on no state."
+        )
     needed = only_needed(full, outputs)
     switches = times_at_switches(needed, design)
     yardstick = yardstick_of(needed, design, switches)

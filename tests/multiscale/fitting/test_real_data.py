@@ -106,6 +106,11 @@ def test_a_shared_rate_beside_a_start_for_each_place(name):
     assert estimates(found) == pytest.approx({"k": 0.4, f"{name}_north": 3, f"{name}_south": 8})
 
 
+def test_rows_that_lack_their_class_are_warned_of():
+    found = fit(PLACES, {"t": [1, 2, 1, 2], "x": [5, 2, 25, 12]}, "k", starts=1)
+    assert "name it in a column place" in found.warnings[0]
+
+
 def test_an_unknown_class_is_refused():
     with pytest.raises(InputError, match="Did you mean 'north'"):
         fit(PLACES, {"place": ["nort"] * 3, "t": [1, 2, 3], "x": [3, 2, 1]}, "k")
