@@ -19,7 +19,7 @@ Fraction = Any
 # No step may have to handle more terms than this, by a bound that is known beforehand.
 _MOST_TERMS = 400
 # With several fast directions, the components of all the sets may have so many equations in all.
-_MOST_EQUATIONS = 700
+_MOST_EQUATIONS = 400
 
 
 def check_size(terms: int, most: int = _MOST_TERMS) -> None:
