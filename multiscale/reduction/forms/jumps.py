@@ -23,6 +23,8 @@ from multiscale.solvers.numeric.switches import switch_times, time_switches
 
 # The two sides of a switch are this share of its time away.
 _BESIDE = 1e-13
+# Over this share, a continuous change is far larger than over the first.
+_FURTHER = 1e-9
 # A flip is located to a few rounding errors, so the new value is read a little later: by the first
 # share of t, and by the second at the start.
 _LATER, _AFTER_THE_START = sp.Rational(1, 10**12), sp.Rational(1, 10**80)
@@ -44,7 +46,27 @@ def fast_jumps(stage: Stage) -> list[float]:
     for rate in field.values():
         close = np.isclose(before(rate), after(rate), rtol=1e-8, atol=0, equal_nan=True)
         jumps |= ~np.atleast_2d(close).all(axis=0)
-    return times[jumps].tolist()
+    return times[jumps | _jumps_at_rest(stage, times)].tolist()
+
+
+def _jumps_at_rest(stage: Stage, times: np.ndarray) -> np.ndarray:
+    """Where a rate changes as much over a narrow span as over a wide one, at the layer's end.
+
+    This needs no size for the states, which have none if the layer leaves them at 0.
+    """
+    model = stage.source
+    given = beside_times(constants(model) | stage.layer.end())
+
+    def change(rate: sp.Expr, share: float) -> np.ndarray:
+        before, after = (Evaluator(model, given | {"t": times * f}) for f in (1 - share, 1 + share))
+        return np.abs(np.atleast_2d(after(rate) - before(rate)))
+
+    jumps = np.zeros(len(times), bool)
+    for rate in scales.layer_field(model).values():
+        with np.errstate(all="ignore"):
+            narrow, wide = change(rate, _BESIDE), change(rate, _FURTHER)
+        jumps |= ((wide > 0) & (narrow > wide / 2)).any(axis=0)
+    return jumps
 
 
 def needs_no_layers(stage: Stage) -> bool:

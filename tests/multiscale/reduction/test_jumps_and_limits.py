@@ -18,6 +18,14 @@ def test_a_square_wave_starts_a_layer_at_each_jump():
     assert verify(full, 1).verdict == "holds"
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e9])
+def test_a_step_from_rest_is_a_jump_in_any_unit(unit):
+    full = model({"x": "z - x", "z": "(u*(t > 1) - z)/eps"}, {"x": 0, "z": 0}, {"u": unit})
+    found = solved(reduce(full), "x", np.array([2.0]))
+    np.testing.assert_allclose(found, unit * (1 - np.exp(-1)), rtol=1e-7)
+    assert verify(full).verdict == "holds"
+
+
 def test_a_switch_remembers_a_pulse_that_has_ended():
     equations = {"x": "z - x", "z": "(z - z^3 + 2*(1 <= t < 2))/eps"}
     full = model(equations, {"x": -1, "z": -1})
