@@ -1,6 +1,6 @@
 """Events: changes of the states that take no time, at given times or on a condition."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import sympy as sp
 
 from multiscale.errors import InputError, suggest
 from multiscale.model.printer import to_text
-from multiscale.model.reading import check_entries, read_expression, read_name
+from multiscale.model.reading import check_entries, numbered_tables, read_expression, read_name
 
 _KEYS = (
     *("at", "every", "until", "when", "set", "name"),
@@ -74,12 +74,7 @@ class Event:
 
 
 def read_events(events: Any) -> tuple[Event, ...]:
-    if events is None:
-        return ()
-    if isinstance(events, str) or not isinstance(events, Sequence):
-        raise InputError("events must be a list. In a file, start each event with [[events]].")
-    check_entries(len(events), "[[events]]")
-    return tuple(_read_event(event, f"[[events]] number {i}") for i, event in enumerate(events, 1))
+    return tuple(_read_event(event, place) for event, place in numbered_tables(events, "event"))
 
 
 def _read_event(event: Any, place: str) -> Event:

@@ -1,7 +1,7 @@
 """Flows: amounts that move between states, and the terms that they add to the equations."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from sympy.core.symbol import Str
 
 from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
-from multiscale.model.reading import check_entries, read_expression, read_name
+from multiscale.model.reading import numbered_tables, read_expression, read_name
 
 _KEYS = ("from", "to", "rate", "along", "name")
 
@@ -30,12 +30,7 @@ class Flow:
 
 
 def read_flows(flows: Any) -> tuple[Flow, ...]:
-    if flows is None:
-        return ()
-    if isinstance(flows, str) or not isinstance(flows, Sequence):
-        raise InputError("flows must be a list. In a file, start each flow with [[flows]].")
-    check_entries(len(flows), "[[flows]]")
-    return tuple(_read_flow(flow, f"[[flows]] number {i}") for i, flow in enumerate(flows, 1))
+    return tuple(_read_flow(flow, place) for flow, place in numbered_tables(flows, "flow"))
 
 
 def _read_flow(flow: Any, place: str) -> Flow:

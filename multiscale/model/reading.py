@@ -49,6 +49,17 @@ def read_name(value: Any, place: str) -> str:
     return name
 
 
+def numbered_tables(tables: Any, noun: str) -> list[tuple[Any, str]]:
+    """Each entry of a list such as [[flows]], with how a message names it. `noun` is "flow"."""
+    if tables is None:
+        return []
+    section = f"[[{noun}s]]"
+    if isinstance(tables, str) or not isinstance(tables, Sequence):
+        raise InputError(f"{noun}s must be a list. In a file, start each {noun} with {section}.")
+    check_entries(len(tables), section)
+    return [(table, f"{section} number {i}") for i, table in enumerate(tables, 1)]
+
+
 def read_names(value: Any, place: str) -> tuple[str, ...]:
     """One name, a list, names with commas between them, or None."""
     if value is None:

@@ -153,19 +153,19 @@ def auto_reduce(
     say("Trying other parameters and starts")
     exact = [name for name in full.states if name not in needed.states], list(map(str, gone))
     return Proposal(
-        found.reduced,
-        found.reduced.fast,
-        error,
-        (full.begin + float(yardstick.elapsed[first]), full.begin + full._horizon()),
-        tolerance,
-        len(model.states),
-        errors,
-        steps_of(found.choice, screen, exact, (left, error)),
-        reach_of(needed, found.general, tolerance),
-        yardstick.paths.shape[1] - 1,
-        is_cut_short,
-        _negative(found, yardstick, tolerance),
-        yardstick.beside(found.paths, full.begin),
+        reduced=found.reduced,
+        fast=found.reduced.fast,
+        error=error,
+        interval=(full.begin + float(yardstick.elapsed[first]), full.begin + full._horizon()),
+        tolerance=tolerance,
+        states_before=len(model.states),
+        errors=errors,
+        steps=steps_of(found.choice, screen, exact, (left, error)),
+        reach=reach_of(needed, found.general, tolerance),
+        conditions=yardstick.paths.shape[1] - 1,
+        cut_short=is_cut_short,
+        negative=_negative(found, yardstick, tolerance),
+        paths=yardstick.beside(found.paths, full.begin),
     )
 
 
@@ -183,7 +183,7 @@ def _checked_outputs(model: Model, keep: str | Sequence[str] | None) -> tuple[st
     for name in names or ("",):
         if name not in known:
             raise InputError(f"keep: '{name}' is no state or definition. {suggest(name, known)}")
-    return tuple(dict.fromkeys(names))
+    return names
 
 
 def _with_starts_as_parameters(
@@ -201,7 +201,6 @@ def _with_starts_as_parameters(
             "is solved under all of them, so give the corners of your range."
         )
     start, taken = start_of(model), scales.names_of(model)
-    initial = dict(model.initial)
     aliases = {}
     for name, formula in model.initial.items():
         if name in given or model.origin or (formula.is_Number and formula != 0):
@@ -210,7 +209,7 @@ def _with_starts_as_parameters(
     values = {alias: float(start[name]) for name, alias in aliases.items()}
     model = model.replace(
         parameters={**model.parameters, **values},
-        initial=derived(initial) | aliases,
+        initial=derived(model.initial) | aliases,
         small=None,
         origin=None,
     )

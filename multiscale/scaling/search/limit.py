@@ -22,6 +22,7 @@ from multiscale.scaling.search.tearing import torn
 from multiscale.simulation import simulate
 from multiscale.solvers.start import start_of
 
+# A layer has fallen to a thousandth after this many of its time scales.
 _THOUSANDTH = 7.0
 
 
