@@ -21,7 +21,7 @@ LAYERS = [
     ["simulation"],
     ["storage", "reduction"],
     ["analysis", "sweeps"],
-    ["fitting", "stochastic", "scaling"],
+    ["fitting", "stochastic", "scaling", "orbits", "proof", "interop"],
     ["report"],
     ["shown"],
     ["cli"],
