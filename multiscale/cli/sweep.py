@@ -9,6 +9,8 @@ from multiscale.cli.common import option
 from multiscale.errors import InputError
 
 _SPEC = "NAME=LOW:HIGH"
+# The attributes of the result that --json repeats.
+_RECORDED = ("format", "multiscale", "model", "kind", "driver", "device")
 
 
 def sweep(
@@ -42,6 +44,7 @@ def sweep(
     show: Annotated[str | None, option("NAME", "The variable for --plot.")] = None,
     settings: common.Settings = None,
     time: common.Time = None,
+    as_json: common.AsJson = False,
 ) -> None:
     """Solve a model for many parameters or starts.
 
@@ -82,13 +85,23 @@ def sweep(
             progress=progress,
         )
     with result:
-        _conclude(result, out, plot, show)
+        _conclude(result, out, plot, show, as_json)
 
 
-def _conclude(result: Any, out: Path, plot: Path | None, show: str | None) -> None:
-    counts = result["status"].to_series().value_counts()
-    listed = ", ".join(f"{number:,} {status}" for status, number in counts.items())
-    common.show(f"Runs: {listed}. Driver: {result.attrs['driver']} on {result.attrs['device']}.")
+def _conclude(result: Any, out: Path, plot: Path | None, show: str | None, as_json: bool) -> None:
+    """Say how the runs have ended, and draw them. The status is 1 if none is ok."""
+    from multiscale.formats.results import to_json
+
+    counts = result["status"].to_series().value_counts().to_dict()
+    made_by = result.attrs
+    if as_json:
+        summary = {name: made_by[name] for name in _RECORDED}
+        summary |= {"runs": result.sizes["run"], "statuses": counts, "out": str(out)}
+        common.show(to_json(summary))
+    else:
+        listed = ", ".join(f"{number:,} {status}" for status, number in counts.items())
+        common.show(f"Runs: {listed}. Driver: {made_by['driver']} on {made_by['device']}.")
+
     print(f"Wrote {out}", file=sys.stderr)
     if plot:
         from multiscale.formats.results import save_result

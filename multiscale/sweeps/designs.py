@@ -43,7 +43,29 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 
 def grid(values: Mapping[str, ArrayLike]) -> Design:
-    """Every combination of the given values, as a design for `sweep`. The last varies fastest."""
+    """Every combination of the given values, as a design for `sweep`.
+
+    Parameters
+    ----------
+    values : mapping of str to array_like
+        The values of each name. The last name varies fastest.
+
+    Returns
+    -------
+    dict of str to ndarray
+        A value of each name for each run.
+
+    Raises
+    ------
+    InputError
+        If a value is not a finite number, or there are too many runs.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> multiscale.grid({"a": [1, 2], "b": [10, 20]})
+    {'a': array([1., 1., 2., 2.]), 'b': array([10., 20., 10., 20.])}
+    """
     axes = {name: _numbers(name, given) for name, given in values.items()}
     check_runs(math.prod(map(len, axes.values())))
     mesh = np.meshgrid(*axes.values(), indexing="ij")
@@ -51,7 +73,34 @@ def grid(values: Mapping[str, ArrayLike]) -> Design:
 
 
 def sample(ranges: Mapping[str, Sequence[Any]], runs: int, seed: int = 0) -> Design:
-    """A scrambled Sobol sample, as a design. A range is (low, high) or (low, high, "log")."""
+    """A scrambled Sobol sample, as a design for `sweep`.
+
+    Parameters
+    ----------
+    ranges : mapping of str to tuple
+        For each name (low, high), or (low, high, "log") for even steps in the logarithm.
+    runs : int
+        The size of the sample. A power of two covers the ranges most evenly.
+    seed : int, optional
+        The same seed gives the same sample.
+
+    Returns
+    -------
+    dict of str to ndarray
+        A value of each name for each run.
+
+    Raises
+    ------
+    InputError
+        If a range, the number of runs or the seed is not valid.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> k = multiscale.sample({"k": (0.01, 100, "log")}, 8)["k"]
+    >>> len(k), int((k < 1).sum())
+    (8, 4)
+    """
     from scipy.stats import qmc
 
     check_runs(runs)

@@ -35,6 +35,10 @@ STATUSES = (
 )
 DOUBTFUL = STATUSES.index("doubtful")
 
+# What a chunk gives. "values" has each output, as (runs, times) or (runs, times, cells). "runs" has
+# "status", "steps" and perhaps "error", each as (runs,). "driver" and "device" are words.
+Answers = dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Job:

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from multiscale.formats.files import replacing
+from multiscale.formats.records import replacing_with_record
 from multiscale.formats.results import to_frame
 from multiscale.sweeps.job import STATUSES
 
@@ -61,13 +62,20 @@ def gathered(chunks: Iterable[tuple[int, dict[str, Any]]], size: int, runs: int)
 
 
 def write(path: Path, labels: Labels, parts: Iterator[xr.Dataset], runs: int) -> None:
-    with replacing(path) as temporary:
-        if path.suffix.lower() == ".nc":
+    """Write the `parts` of a result to one netCDF or CSV file, with one in memory at a time."""
+    if path.suffix.lower() == ".nc":
+        with replacing(path) as temporary:
             _write_netcdf(temporary, labels, parts, runs)
-            return
-        with temporary.open("w", encoding="utf-8", newline="") as file:
-            for index, part in enumerate(parts):
-                to_frame(part).to_csv(file, index=False, header=not index)
+        return
+
+    first = next(parts)
+    with (
+        replacing_with_record(path, first.attrs) as temporary,
+        temporary.open("w", encoding="utf-8", newline="") as file,
+    ):
+        to_frame(first).to_csv(file, index=False)
+        for part in parts:
+            to_frame(part).to_csv(file, index=False, header=False)
 
 
 def _write_netcdf(path: Path, labels: Labels, parts: Iterator[xr.Dataset], runs: int) -> None:

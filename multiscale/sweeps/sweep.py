@@ -186,11 +186,16 @@ def _labels(
     cells = {axis: strata.table[axis] for axis in strata.axes} if strata else {}
     columns = [(f"{n}_start" if n in model.states else n, v) for n, v in design.items()]
     columns += named.items()
-    taken = ["run", "t", "cell", "status", "steps", *["error"] * (len(job.models) > 1), *cells]
-    for name in (*model.outputs, *(name for name, _ in columns)):
+
+    taken = {"run", "t", "cell", "status", "steps"}
+    if job.kind == "error":
+        taken.add("error")
+    # An axis called "cell" is simply the index of that dimension.
+    axes = [axis for axis in cells if axis != "cell"]
+    for name in (*axes, *model.outputs, *(name for name, _ in columns)):
         if name in taken:
             raise InputError(f"'{name}' would name two things in the result. Rename it.")
-        taken.append(name)
+        taken.add(name)
     return output.Labels(dict(columns), job.times, cells, attributes(model) | settings)
 
 

@@ -16,9 +16,11 @@ from multiscale.solvers.native import cache
 # LLVM's global context takes one thread at a time.
 _LOCK = threading.Lock()
 
-# Every function has the attributes #0. Without them LLVM halves the vectors of AVX-512.
+# Every function has the attributes #0. Without the first two, a vector that is spilled to the stack
+# may straddle two lines of the cache. Without the widths LLVM halves the vectors of AVX-512.
 _ATTRIBUTES = (
-    'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+    'attributes #0 = { alignstack=64 "stackrealign" nounwind '
+    '"prefer-vector-width"="512" "min-legal-vector-width"="512" }'
 )
 
 
