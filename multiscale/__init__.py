@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from multiscale.analysis.reproduction import r0
     from multiscale.formats.results import load_result, save_result
     from multiscale.formats.tables import read_table
+    from multiscale.interop.field import vector_field
+    from multiscale.interop.solution import solution_function
     from multiscale.model.model import Model
     from multiscale.model.strata import Strata
     from multiscale.reduction.reduce import ReducedModel, reduce
@@ -67,9 +69,11 @@ __all__ = [
     "simulate",
     "simulate_stochastic",
     "small_parameters",
+    "solution_function",
     "sweep",
     "timescales",
     "totals",
+    "vector_field",
     "verify",
     "with_fast",
 ]
@@ -103,6 +107,8 @@ _HOMES = {
     "plot_paths": "report.paths",
     "plot_sweep": "report.sweeps",
     "totals": "report.totals",
+    "solution_function": "interop.solution",
+    "vector_field": "interop.field",
 }
 
 

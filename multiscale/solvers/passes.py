@@ -35,10 +35,10 @@ from multiscale.solvers.step.control import ONE_SIDED, Status
 from multiscale.solvers.step.sizes import LEAST_TOLERANCE, Alarm
 
 # The factors on the tolerances of one pass after another.
-_FACTORS = (1.0, 1e-12, 1e-36, LEAST_TOLERANCE)
+FACTORS = (1.0, 1e-12, 1e-36, LEAST_TOLERANCE)
 # A state that stays too small even for the guess of this pass is left at that. In logarithmic
 # form the passes end here too, far above the depth at which the field loses sight of a group.
-_SHALLOW = 2
+SHALLOW = 2
 
 # The first guess comes from another state, and may be below the rounding errors of this one. A
 # first pass that still crawls after so many steps is given up for one that allows for those.
@@ -115,7 +115,7 @@ class Pass:
 
         if stepped.memories:
             batch = saved_late(batch, system.model.begin)
-        factor, settings = _FACTORS[self.rung], batch.settings
+        factor, settings = FACTORS[self.rung], batch.settings
         share = settings.share * (factor if self.deep else 1.0)
         settings = settings._replace(
             lowest=lowest,
@@ -176,7 +176,7 @@ class Pass:
 
     def after(self, alarm: Alarm) -> "Pass | None":
         """The pass for runs that this one has left with an alarm, if there is one."""
-        deepest = len(_FACTORS) - 1 if alarm is Alarm.AMPLIFIED and not self.groups else _SHALLOW
+        deepest = len(FACTORS) - 1 if alarm is Alarm.AMPLIFIED and not self.groups else SHALLOW
         if alarm is Alarm.UNSIZED:
             return replace(self, rung=self.rung + 1) if self.rung < deepest else None
         if self.rung < deepest:

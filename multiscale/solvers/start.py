@@ -44,17 +44,17 @@ def start_of(model: Model) -> Values:
     return start
 
 
-def at_start(model: Model, given: Values, ends: Values, chosen: Values) -> Evaluator:
+def at_start(model: Model, given: Values, ends: Values, chosen: Values, xp: Any = np) -> Evaluator:
     """`chosen` replaces some starts. For many runs at once, `given` has t as an array of zeros."""
     given = {"t": np.float64(0)} | given
-    evaluate = Evaluator(model, given)
+    evaluate = Evaluator(model, given, xp)
     evaluate.known |= {AfterLayer(symbol(name)): value for name, value in ends.items()}
     for name in checks.start_order(model):
         if name in model.initial:
             value = chosen[name] if name in chosen else evaluate(model.initial[name])
             value = value + np.zeros_like(given["t"])
             if model.strata and name in model.strata.states:
-                value = np.broadcast_to(value, (len(model.strata), *given["t"].shape))
+                value = xp.broadcast_to(value, (len(model.strata), *given["t"].shape))
             evaluate.known[symbol(name)] = value
     return evaluate
 
@@ -77,14 +77,16 @@ def layer_of(model: Model, order: int = 0) -> Layer:
     return layer
 
 
-def off_branch(model: Model, given: Values, end: Values, scales: Mapping[str, Any]) -> Values:
+def off_branch(
+    model: Model, given: Values, end: Values, scales: Mapping[str, Any], xp: Any = np
+) -> Values:
     """For each state that has a formula, where that misses the `end` of the leading layer."""
     assert model.origin is not None
-    evaluate = at_start(model, given | {model.origin.model.small[-1]: np.float64(0)}, end, end)
+    evaluate = at_start(model, given | {model.origin.model.small[-1]: np.float64(0)}, end, end, xp)
     return {
         name: ~(
-            np.abs(evaluate(symbol(name)) - end[name])
-            <= _SAME_BRANCH * np.maximum(scales[name], abs(end[name]))
+            xp.abs(evaluate(symbol(name)) - end[name])
+            <= _SAME_BRANCH * xp.maximum(scales[name], abs(end[name]))
         )
         for name in model.definitions
         if name in end

@@ -16,7 +16,7 @@ from multiscale.solvers.arithmetic.with_jax import JAX
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.jit import Jitted, jitted
 from multiscale.solvers.numeric.system import Constants, System
-from multiscale.solvers.step.attempt import Run, attempt, started, state_at
+from multiscale.solvers.step.attempt import Run, attempt_with_step, started, state_at
 from multiscale.solvers.step.constraints import consistent
 from multiscale.solvers.step.control import Settings, Status
 from multiscale.solvers.step.dynamics import FormulaDynamics, stretch
@@ -33,39 +33,71 @@ def _is_unrolled(system: System) -> bool:
     return not (system.size or system.model.constraints) and 0 < len(system.shared) <= _MAX_UNROLLED
 
 
+class Stepper:
+    """The parts of one run, as pure JAX functions. `given.switches` has its stops."""
+
+    def __init__(self, system: System, given: Constants, settings: Settings) -> None:
+        self._system = system
+        self._given = given
+        self._stops = given.switches
+        self._settings = settings
+
+    def _dynamics_at(self, t: Any) -> FormulaDynamics:
+        now = self._given._replace(switches=jnp.array(stretch(JAX, t, self._stops)))
+        return FormulaDynamics(JAX, self._system, now, _is_unrolled(self._system))
+
+    def begun(self, y: State, guess: Any) -> Run:
+        t = self._stops[0]
+        return started(consistent(self._dynamics_at(t), t, y), t, guess)
+
+    def advanced(self, run: Run) -> tuple[Run, tuple[State, ...]]:
+        """After one attempt at a step, with the `errors` of that step."""
+        dynamics = self._dynamics_at(run.t)
+        low, high = stretch(JAX, run.t, self._stops)
+        if self._system.model.constraints and self._system.time_switches:
+            settle = partial(consistent, dynamics, run.t)
+            run = run._replace(y=jax.lax.cond(run.t == low, settle, lambda y: y, run.y))
+
+        run, step = attempt_with_step(dynamics, run, high, self._settings)
+        at_a_switch = (run.status == _ARRIVED) & (run.t < self._stops[-1])
+        return run._replace(status=jnp.where(at_a_switch, _RUNNING, run.status)), step.errors
+
+    @staticmethod
+    def is_before(run: Run, due: Any) -> Any:
+        """Whether the run goes on, and needs another step to pass the time `due`."""
+        return (run.status == _RUNNING) & ~_has_passed(run, due)
+
+    def saved(self, run: Run, due: Any) -> State:
+        """The state at the time `due`, or NaN if the run has stopped before."""
+        shown = state_at(JAX, run, due, self._settings, self._system.memories is not None)
+        return each(lambda values: jnp.where(_has_passed(run, due), values, jnp.nan), shown)
+
+    @staticmethod
+    def outcome(run: Run, saved: State) -> Outcome:
+        # The last saved time may be 0, which the first step passes.
+        status = jnp.where(run.status == _RUNNING, _ARRIVED, run.status)
+        alarm = jnp.zeros(()) if run.watch is None else run.watch.alarm
+        return Outcome(saved, status, run.steps, run.t, alarm, run.y)
+
+
+def _has_passed(run: Run, due: Any) -> Any:
+    return (run.kept > 0) & (run.t >= due)
+
+
 def one_run(
     system: System, given: Constants, y: State, guess: Any, times: Any, settings: Settings
 ) -> Outcome:
     """A pure JAX function. `given.switches` has the stops of the run."""
-    stops = given.switches
-
-    def dynamics_at(t: Any) -> FormulaDynamics:
-        now = given._replace(switches=jnp.array(stretch(JAX, t, stops)))
-        return FormulaDynamics(JAX, system, now, _is_unrolled(system))
+    stepper = Stepper(system, given, settings)
 
     def advance(run: Run) -> Run:
-        dynamics, (low, high) = dynamics_at(run.t), stretch(JAX, run.t, stops)
-        if system.model.constraints and system.time_switches:
-            settle = partial(consistent, dynamics, run.t)
-            run = run._replace(y=jax.lax.cond(run.t == low, settle, lambda y: y, run.y))
-        run = attempt(dynamics, run, high, settings)
-        at_a_switch = (run.status == _ARRIVED) & (run.t < stops[-1])
-        return run._replace(status=jnp.where(at_a_switch, _RUNNING, run.status))
+        return stepper.advanced(run)[0]
 
     def save(run: Run, due: Any) -> tuple[Run, State]:
-        def passed(run: Run) -> Any:
-            return (run.kept > 0) & (run.t >= due)
+        run = jax.lax.while_loop(partial(stepper.is_before, due=due), advance, run)
+        return run, stepper.saved(run, due)
 
-        run = jax.lax.while_loop(lambda run: (run.status == _RUNNING) & ~passed(run), advance, run)
-        shown = state_at(JAX, run, due, settings, system.memories is not None)
-        return run, each(lambda values: jnp.where(passed(run), values, jnp.nan), shown)
-
-    y = consistent(dynamics_at(stops[0]), stops[0], y)
-    run, saved = jax.lax.scan(save, started(y, stops[0], guess), times)
-    # The last saved time may be 0, which the first step passes.
-    status = jnp.where(run.status == _RUNNING, _ARRIVED, run.status)
-    alarm = jnp.zeros(()) if run.watch is None else run.watch.alarm
-    return Outcome(saved, status, run.steps, run.t, alarm, run.y)
+    return stepper.outcome(*jax.lax.scan(save, stepper.begun(y, guess), times))
 
 
 def _side_by_side(

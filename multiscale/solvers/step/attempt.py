@@ -146,6 +146,13 @@ def _relaxed(dynamics: Dynamics, relax: Callable[[State], State], change: State)
 
 def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
     """Try one step, which ends at `stop` at the latest, and keep it or not."""
+    return attempt_with_step(dynamics, run, stop, settings)[0]
+
+
+def attempt_with_step(
+    dynamics: Dynamics, run: Run, stop: Any, settings: Settings
+) -> tuple[Run, Step]:
+    """`attempt`, and the step that it tried."""
     xp, t0 = dynamics.xp, run.t
     y0, watch0, atol, until, halt = prepared(dynamics, t0, run.y, run.watch, settings)
     first = xp.equal(run.steps, 0.0)
@@ -170,7 +177,7 @@ def attempt(dynamics: Dynamics, run: Run, stop: Any, settings: Settings) -> Run:
     before = iter(leaves((y0, watch0)))
     y, watch = mapped(lambda new: xp.where(keep, new, next(before)), (y1, watch))
     kept = xp.where(keep, 1.0, 0.0)
-    return Run(status, trial.steps, kept, t, size, reach, y, watch, t0, y0, bends)
+    return Run(status, trial.steps, kept, t, size, reach, y, watch, t0, y0, bends), taken
 
 
 def state_at(xp: Any, run: Run, t: Any, settings: Settings, has_events: bool) -> State:

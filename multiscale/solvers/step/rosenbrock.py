@@ -5,6 +5,7 @@ with the same matrix, so a step needs one factorisation and no Newton iteration.
 """
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +19,15 @@ class Step(NamedTuple):
     """The state at the end, the size of its error, and three coefficients for `interpolate`.
 
     `relax` takes a small change of the start through an implicit Euler step of GAMMA times the
-    length, which costs one more solve with the step's matrix.
+    length, which costs one more solve with the step's matrix. `errors` has the signed estimates of
+    which `estimate` is the larger.
     """
 
     y: State
     estimate: State
     bends: tuple[State, ...]
     relax: Callable[[State], State]
+    errors: tuple[State, ...] = ()
 
 
 def interpolate(s: Any, y0: State, y1: State, bends: Sequence[State]) -> State:
@@ -97,7 +100,12 @@ def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State, scales: State | None =
     stages = xp.repeat(len(_NODES), stage, blank)
 
     # The method's last stage is the gap between orders 5 and 4, and ours is the defect.
-    estimate = each(lambda rows: xp.maximum(xp.abs(rows[-2]), xp.abs(rows[-1])), stages)
+    gap, defect = each(itemgetter(-2), stages), each(itemgetter(-1), stages)
+    estimate = each(xp.maximum, each(xp.abs, gap), each(xp.abs, defect))
     bends = tuple(_weighted(weights, stages) for weights in _BENDS)
     y1 = _added(y0, 1, _weighted(_CHORD, stages))
-    return Step(y1, estimate, bends, lambda change: solve(each(lambda v: shift * v, change)))
+
+    def relax(change: State) -> State:
+        return solve(each(lambda values: shift * values, change))
+
+    return Step(y1, estimate, bends, relax, (gap, defect))

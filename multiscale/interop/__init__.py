@@ -1,0 +1,1 @@
+"""A Model as plain functions, for SciPy, for diffrax, and for users' own JAX programs."""
