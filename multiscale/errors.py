@@ -49,6 +49,23 @@ class AccuracyWarning(UserWarning):
     """A solution was found, but it may miss its tolerance. The result's record says so too."""
 
 
+def stopped_solve(message: str, begin: float, elapsed: float, out_of_steps: bool) -> SolveError:
+    """The error of a solve that stopped when `elapsed` had passed since the model's `begin`."""
+    error = SolveError(message, begin + elapsed, out_of_steps)
+    error._elapsed = elapsed
+    return error
+
+
+def elapsed_at(error: SolveError) -> float:
+    """When the solve stopped, on the solver's clock. `time - begin` would have lost digits."""
+    return error._elapsed
+
+
+def ran_out_of_steps(error: SolveError) -> bool:
+    """Whether the solve stopped at its limit on steps, and might else have gone on."""
+    return error._out_of_steps
+
+
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     """A sentence that offers the nearest known name, or `otherwise` if none is near."""
     names = list(known)

@@ -8,14 +8,14 @@ import sympy as sp
 
 from multiscale.errors import InputError
 from multiscale.model.evaluate import small_value
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.scales import depth, inlined_definitions
 from multiscale.reduction.composite import first_after, with_layers
 from multiscale.reduction.events import times_move
 from multiscale.reduction.outputs import poles
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of, inner_reduction
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
@@ -63,21 +63,23 @@ class Comparison:
     """
 
     def __init__(self, reduced: ReducedModel, candidate: Model | None = None) -> None:
-        users_states = reduced._derived.model.states
-        self.reduced = reduced = reduced._inner
-        self.full, self.scaling = reduced.full, reduced._derived.scaling
+        users_states = findings_of(reduced).derivation.model.states
+        self.reduced = reduced = inner_reduction(reduced)
+        self.full, self.scaling = reduced.full, findings_of(reduced).derivation.scaling
         self.candidate = candidate = candidate and self.scaling.applied(candidate)
         expected = (reduced.order + 1) * self.scaling.power
         self.expected: float = int(expected) if expected.is_Integer else float(expected)
         self.scales = max(len(self.full.small), depth(self.full))
-        self.end = self.full._horizon()
-        self.hints = reduced._course.sizes()
-        self.events = np.array([jump.time for jump in reduced._course.jumps])
-        self._is_instant = np.array([jump.is_same_instant for jump in reduced._course.jumps], bool)
+        self.end = horizon_of(self.full)
+        self.hints = findings_of(reduced).course.sizes()
+        self.events = np.array([jump.time for jump in findings_of(reduced).course.jumps])
+        self._is_instant = np.array(
+            [jump.is_same_instant for jump in findings_of(reduced).course.jumps], bool
+        )
         self.gaps_in_an_instant = np.diff(self.events, prepend=0.0) * self._is_instant
         self.times_move = times_move(self.full)
         # The bounds may have found a narrow peak, which these solves must not step over either.
-        stops = reduced._course.stops
+        stops = findings_of(reduced).course.stops
         self._stops = stops[:: 1 + len(stops) // _MOST_STOPS]
         self._followers: dict[tuple[int, float], Follower] = {}
         self.names = shared_names(self.full, candidate, users_states) if candidate else users_states
@@ -91,7 +93,7 @@ class Comparison:
 
     def sizes_in_the_limit(self) -> dict[str, float]:
         """Of each name and slow sum, on the layer and the path of order 0. Some may be 0."""
-        path = self.reduced._validity.path
+        path = findings_of(self.reduced).validity.path
 
         def size(expr: sp.Expr) -> float:
             coefficient, rest = expr.as_coeff_Mul()
@@ -103,14 +105,17 @@ class Comparison:
 
     def layer_span(self) -> float:
         """The time, in units of the `width`, after which no layer can be seen."""
-        course = self.reduced._course
-        layers = [self.reduced._stages[-1].layer, *(jump.layers[-1][0] for jump in course.jumps)]
+        course = findings_of(self.reduced).course
+        layers = [
+            findings_of(self.reduced).stages[-1].layer,
+            *(jump.layers[-1][0] for jump in course.jumps),
+        ]
         rate = min(float(survey.rates[0]) for survey in course.surveys)
         return max(*(layer.duration / 2 for layer in layers), DECAYED / rate)
 
     def width(self, eps: float) -> float:
         """The unit of time of the slowest layer."""
-        return float(eps**self.reduced._slowest_power)
+        return float(eps ** findings_of(self.reduced).slowest_power)
 
     def shortest_stretch(self) -> float:
         """The least time that a layer has before the next event. Without events, the horizon."""
@@ -124,7 +129,7 @@ class Comparison:
         return away
 
     def _sources(self, eps: float) -> list[Model]:
-        return [self.at(source, eps) for source in self.reduced._chain.sources]
+        return [self.at(source, eps) for source in findings_of(self.reduced).chain.sources]
 
     def at(self, model: Model, eps: float) -> Model:
         return self.scaling.at(model, eps)
@@ -140,7 +145,7 @@ class Comparison:
             parts.append(np.linspace(0, span / 2, count // 8 // len(layers)))
         parts.append(np.geomspace(min(span, self.end / 20), self.end / 20, count // 8))
         parts.append(np.linspace(0, self.end, count - sum(map(len, parts))))
-        start = self.reduced._stages[0].layer.start
+        start = findings_of(self.reduced).stages[0].layer.start
         if (switches := NumericalForm(self.full).switch_times(0.0, self.end, start)) is not None:
             after = self.width(eps) * self.layer_span() * np.geomspace(1e-3, 1, 8)
             parts.append((switches[1:-1, None][:32] + after).ravel())

@@ -15,7 +15,7 @@ from multiscale.analysis.steady.search import search
 from multiscale.errors import InputError, ReductionError, SolveError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.event_checks import refuse_events
-from multiscale.model.model import Model, check_model
+from multiscale.model.model import Model, cell_symbols, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.reduction.invariants import linear_invariants
@@ -160,7 +160,7 @@ def _law_texts(flat: FlatModel) -> list[str]:
     if not flat.laws:
         return []
     if model.strata:
-        laws = linear_invariants([cells.field_at_values(model)], model._per_cell)
+        laws = linear_invariants([cells.field_at_values(model)], cell_symbols(model))
         general = rest.conservation_laws(model)
         return general if len(general) >= len(laws) else [to_text(law.expression) for law in laws]
     if len(general := rest.conservation_laws(model)) == len(flat.laws):

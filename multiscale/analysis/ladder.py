@@ -10,6 +10,7 @@ import numpy as np
 from multiscale.analysis.comparison import Comparison, Solutions
 from multiscale.analysis.orders import MARGIN, Finding, Series
 from multiscale.errors import ReductionError, SolveError
+from multiscale.reduction.reduce import findings_of
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.numeric.form import Values
 
@@ -57,7 +58,8 @@ def automatic_eps(comparison: Comparison) -> list[float]:
     per_decade = max(comparison.expected * comparison.scales, 1)
     widest = comparison.shortest_stretch() / 10 / comparison.layer_span()
     highest = min(
-        widest ** (1 / comparison.reduced._slowest_power), max(0.1, comparison.scaling.own)
+        widest ** (1 / findings_of(comparison.reduced).slowest_power),
+        max(0.1, comparison.scaling.own),
     )
     top = np.floor(per_decade * np.log10(highest) + 1e-9)
     rungs = range(MOST_RUNGS * comparison.scales)

@@ -15,7 +15,7 @@ from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
-from multiscale.reduction.reduce import MAX_ORDER, ReducedModel, at_order
+from multiscale.reduction.reduce import MAX_ORDER, ReducedModel, at_order, findings_of
 from multiscale.reduction.stage import hints_of
 from multiscale.solvers.arithmetic.state import magnitude
 
@@ -88,7 +88,7 @@ def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
     if ladder.rung(eps) is None or ladder.at_own_eps is None:
         return None
     zero = _zero_on_path(comparison)
-    dying = _staying_zero(reduced, zero, hints_of(reduced._stages))
+    dying = _staying_zero(reduced, zero, hints_of(findings_of(reduced).stages))
     own = _after_layer(ladder.at_own_eps, dying)
     missing = [
         n for n in zero if n not in dying and not np.any(ladder.at_own_eps.reduced.get(n, 1))
@@ -137,7 +137,7 @@ def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
 
     return OwnEps(
         eps=eps,
-        time_constant=comparison.width(eps) / reduced._course.slowest_rate,
+        time_constant=comparison.width(eps) / findings_of(reduced).course.slowest_rate,
         layer_ends=None if own.begins is None else reduced.begin + own.begins,
         error=own.worst,
         state=max(own.errors, key=own.errors.__getitem__),
@@ -198,7 +198,7 @@ def _after_layer(solutions: Solutions, dying: set[str]) -> _After:
 
 def _zero_on_path(comparison: Comparison) -> list[str]:
     """The states that are 0 all along the reduced path of order 0."""
-    states, sizes = comparison.reduced._validity.path.states, comparison.hints
+    states, sizes = findings_of(comparison.reduced).validity.path.states, comparison.hints
     return [
         name for name, values in states.items() if magnitude(values) <= _ZERO * sizes.get(name, 0)
     ]
@@ -206,7 +206,7 @@ def _zero_on_path(comparison: Comparison) -> list[str]:
 
 def _staying_zero(reduced: ReducedModel, zero: list[str], sizes: Mapping[str, float]) -> set[str]:
     """Those of the `zero` states that nothing feeds, and that are so at every order."""
-    full, path = reduced.full, reduced._validity.path
+    full, path = reduced.full, findings_of(reduced).validity.path
     every = slice(None, None, 1 + len(path.times) // 64)
     given = beside_times(constants(full)) | {"t": path.times[every]}
     given |= {name: values[..., every] for name, values in path.states.items()}

@@ -9,7 +9,7 @@ from multiscale.model import nodes
 from multiscale.model.budget import Budget, attempt
 from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.rational import RationalFunctions
 from multiscale.model.scales import Field
 from multiscale.reduction.elimination import SOLVE_STEPS, eliminate
@@ -76,7 +76,7 @@ def _generation_matrix(
     zero = dict.fromkeys(new, sp.S.Zero)
     # No name of a model has a space.
     unknown = {x: nodes.symbol(f"small {x}") for x in new}
-    per_cell = {*model._per_cell, *(u for x, u in unknown.items() if x in model._per_cell)}
+    per_cell = {*cell_symbols(model), *(u for x, u in unknown.items() if x in cell_symbols(model))}
 
     def linearised(rates: Field) -> Field:
         slopes = {unknown[x]: along(rate, unknown).xreplace(zero) for x, rate in rates.items()}
@@ -104,7 +104,7 @@ def _solved_rest(model: Model, field: Field, infected: Field, evaluate: Evaluato
     rates = {x: e.xreplace(zero) for x, e in field.items() if x not in zero}
     rates = {x: e for x, e in rates.items() if e != 0 and not e.has(nodes.Node)}
     scales = {x.name: float(np.max(np.abs(evaluate(x)))) or 1.0 for x in rates}
-    finder = Substitution(evaluate, scales, model._per_cell)
+    finder = Substitution(evaluate, scales, cell_symbols(model))
     solved, left = attempt(lambda: finder.one_by_one(rates)) or ({}, {})
     for x, equation in list(left.items()):
         alone = (equation.free_symbols & rates.keys()) == {x}

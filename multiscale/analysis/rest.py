@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from multiscale.model.evaluate import Evaluator, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field
@@ -23,7 +23,7 @@ _CONVERGED, _ACCEPTABLE = 1e-10, 1e-7
 def conservation_laws(model: Model) -> list[str]:
     if model.constraints or not model.derivatives:
         return []
-    found = linear_invariants([inlined_field(model)], model._per_cell)
+    found = linear_invariants([inlined_field(model)], cell_symbols(model))
     return [to_text(invariant.expression) for invariant in found]
 
 

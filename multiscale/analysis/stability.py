@@ -16,9 +16,9 @@ from multiscale.analysis.rest import (
     without_conservation_laws,
 )
 from multiscale.errors import ReductionError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.reduction.forms.powers import Scaling
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of
 from multiscale.reduction.stage import hints_of, known_sizes
 from multiscale.reduction.validity import follow
 from multiscale.solvers.follower import Follower
@@ -59,24 +59,24 @@ class LongRun:
 
 def long_run(reduced: ReducedModel, small: float) -> LongRun:
     """`small` is a value of eps well inside the asymptotic range."""
-    full, stages = reduced.full, reduced._stages
+    full, stages = reduced.full, findings_of(reduced).stages
     if full.events:
         return LongRun(None, "The model has events, so it has no equilibrium to assess.")
     if NumericalForm(full).system.depends_on_time:
         return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
     limit, hints = stages[-1].reduced, hints_of(stages)
-    scales, duration, moves = dict[str, float](), full._horizon(), False
+    scales, duration, moves = dict[str, float](), horizon_of(full), False
     if limit.derivatives:
-        follower = Follower(NumericalForm(limit), full._horizon(), known_sizes(stages))
+        follower = Follower(NumericalForm(limit), horizon_of(full), known_sizes(stages))
         try:
             tails, scales, duration, _ = come_to_rest(
-                follower.form, follower.start, follower.scales, full._horizon() / 8
+                follower.form, follower.start, follower.scales, horizon_of(full) / 8
             )
         except ReductionError as error:
             return _restless(reduced, isinstance(error, Escapes))
         moves = any(np.abs(tails[n] - follower.start[n]).max() > 1e-9 * scales[n] for n in tails)
     try:
-        validity = follow(stages, max(duration, full._horizon()))
+        validity = follow(stages, max(duration, horizon_of(full)))
     except ReductionError as error:
         return LongRun(None, f"Past the horizon: {error}")
     if validity.until is not None or validity.failure or validity.undecided:
@@ -84,7 +84,7 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
         return LongRun(None, f"Past the horizon: {cause}", False if validity.kind else None)
     branch = _Branch(
         without_conservation_laws(full),
-        reduced._derived.scaling,
+        findings_of(reduced).derivation.scaling,
         hints | scales,
         validity.path.at(-1),
     )
@@ -107,7 +107,7 @@ def long_run(reduced: ReducedModel, small: float) -> LongRun:
 def _restless(reduced: ReducedModel, escapes: bool) -> LongRun:
     """A solution that comes to no rest may have left the attracting part of the manifold."""
     with suppress(ReductionError):
-        validity = follow(reduced._stages, 16 * reduced.full._horizon())
+        validity = follow(findings_of(reduced).stages, 16 * horizon_of(reduced.full))
         if validity.until is not None:
             return LongRun(None, f"Past the horizon: {validity.sentence()}", False)
     if escapes:
@@ -167,7 +167,7 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
     equilibrium = None
     if reached == own and point is not None:
         model = branch.scaling.at(branch.model, own)
-        equilibrium = totals(model, point, reduced._derived.model.states)
+        equilibrium = totals(model, point, findings_of(reduced).derivation.model.states)
     return Stability(detail, eps_star, estimate, highest, equilibrium)
 
 

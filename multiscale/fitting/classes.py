@@ -14,6 +14,7 @@ from multiscale.model.evaluate import constants
 from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import Frozen, derived, read_names
+from multiscale.model.strata import with_table
 from multiscale.solvers.start import start_of
 
 _BY_CLASS = re.compile(r"\s*([^\[\]\s]+)\s*\[\s*([^\[\]]*?)\s*\]\s*")
@@ -70,7 +71,7 @@ def _split(model: Model, name: str, axis: str) -> tuple[Model, list[str]]:
     table = Frozen((n, column) for n, column in model.strata.table.items() if n != name)
     changed = model.replace(
         parameters={n: v for n, v in model.parameters.items() if n != name} | values,
-        strata=model.strata._with(table=table),
+        strata=with_table(model.strata, table),
         outputs=model.outputs,
         **{section: derived({**getattr(model, section), name: formula})},
     )

@@ -12,8 +12,8 @@ import pandas as pd
 
 from multiscale.errors import InputError, suggest
 from multiscale.fitting.times import TIME_NAMES, Clock, read_times, time_columns
-from multiscale.formats.tables import Table, read_table
-from multiscale.model.model import Model
+from multiscale.formats.tables import Table, read_table, refusal
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import symbol
 
 MAX_SERIES = 500
@@ -108,7 +108,7 @@ def read_data(
     times, more = read_times(table, clocks, Clock(model.begin, origin, unit, counts))
     if len(early := np.flatnonzero(times < model.begin)):
         problem = f"this is before the model starts, at t = {model.begin:g}."
-        raise table._refuse(clocks[-1], early[0], problem)
+        raise refusal(table, clocks[-1], early[0], problem)
     groups = _groups(model, table, labelled, len(names))
     replicates = _replicates(table, others, times, groups)
     if unused := [name for name in others if name not in replicates]:
@@ -127,7 +127,7 @@ def read_data(
                     warnings += _periods(table, name, run, times, model.begin, own, since)
                 elif name in differences:
                     _differenced(table, name, run, times, is_below, own, since)
-            is_summed = not cells and symbol(name) in model._per_cell and not replicates
+            is_summed = not cells and symbol(name) in cell_symbols(model) and not replicates
             if is_summed and len(set(times[rows])) < rows.sum():
                 warnings.append(
                     f"Some times have several values of {name}, and each is taken as the total "
@@ -177,7 +177,7 @@ def _groups(
     for key in distinct:
         cells = {axis: label for axis, label in zip(axes, key, strict=True) if label}
         if not cells_with(model, cells).any():
-            raise table._refuse(axes[0], keys.index(key), "no cell has the labels of this row.")
+            raise refusal(table, axes[0], keys.index(key), "no cell has the labels of this row.")
         groups.append((cells, np.array([own == key for own in keys])))
     return groups
 
@@ -194,7 +194,7 @@ def _classes(table: Table, axis: str, classes: list[str]) -> list[str]:
     for row, label in enumerate(table.columns[axis]):
         if label and not (own := known.get(label) or known.get(plain(label))):
             problem = f"'{label:.40}' is no class of this axis. {suggest(label, classes)}"
-            raise table._refuse(axis, row, problem)
+            raise refusal(table, axis, row, problem)
         found.append(label and str(own))
     return found
 
@@ -240,7 +240,7 @@ def _runs(
 def _check_distinct(table: Table, name: str, run: np.ndarray, times: np.ndarray) -> None:
     if len(twice := np.flatnonzero(np.diff(times[run]) == 0)):
         problem = "two rows have this time, so its period is not known. Add a column replicate."
-        raise table._refuse(name, run[twice[0] + 1], problem)
+        raise refusal(table, name, run[twice[0] + 1], problem)
 
 
 def _periods(
@@ -261,7 +261,7 @@ def _periods(
                 f"a count is what flowed since the row before, and the model only starts at t = "
                 f"{begin:g}. Give each row the time at which its period ends, or leave this empty."
             )
-            raise table._refuse(name, run[0], problem)
+            raise refusal(table, name, run[0], problem)
         values[run[0]] = np.nan
 
     lengths = times[run] - since[run]
@@ -291,5 +291,5 @@ def _differenced(
     _check_distinct(table, name, run, times)
     if is_below[run].any():
         problem = "a limit has no difference. Leave the cell empty."
-        raise table._refuse(name, run[np.argmax(is_below[run])], problem)
+        raise refusal(table, name, run[np.argmax(is_below[run])], problem)
     values[run[1:]], since[run[1:]] = np.diff(values[run]), times[run[:-1]]

@@ -25,7 +25,7 @@ from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import read_names
 from multiscale.model.scales import needed
-from multiscale.reduction.reduce import derive
+from multiscale.reduction.reduce import derive, findings_of
 from multiscale.solvers.options import recorded_tolerances
 from multiscale.sweeps.job import models_for
 
@@ -128,7 +128,7 @@ def _fault_of_reduction(model: Model) -> str | None:
         reduced = derive(model, 0)
     except ReductionError as error:
         return str(error)
-    return None if reduced.valid_until is None else reduced._validity.sentence()
+    return None if reduced.valid_until is None else findings_of(reduced).validity.sentence()
 
 
 def _check_data(data: Data, loss: str, unknowns: int, begin: float) -> None:

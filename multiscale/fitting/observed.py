@@ -8,15 +8,16 @@ from sympy.core.symbol import Str
 
 from multiscale.fitting.data import Data, Series, cells_with
 from multiscale.model import nodes, scales
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import Frozen, derived
+from multiscale.model.strata import with_table
 
 
 def with_column(model: Model, name: str, values: np.ndarray) -> Model:
     assert model.strata is not None
     table = Frozen({**model.strata.table, name: values.astype(float)})
-    return model.replace(strata=model.strata._with(table=table), outputs=model.outputs)
+    return model.replace(strata=with_table(model.strata, table), outputs=model.outputs)
 
 
 def observed(model: Model, data: Data) -> Model:
@@ -57,12 +58,12 @@ def observed(model: Model, data: Data) -> Model:
 def _amount(model: Model, series: Series) -> tuple[sp.Expr, bool]:
     """The value or the rate, and whether each cell has its own."""
     if not series.is_flow:
-        return symbol(series.name), symbol(series.name) in model._per_cell
+        return symbol(series.name), symbol(series.name) in cell_symbols(model)
     flows = [flow for flow in model.flows if flow.name == series.name]
     # Nothing leaves the last class of an axis.
     rates = (f.rate * (nodes.Following(1, Str(f.along)) if f.along else 1) for f in flows)
     ends = {symbol(name) for flow in flows for name in (*flow.sources, *flow.targets)}
-    return sp.Add(*rates), bool(ends & model._per_cell)
+    return sp.Add(*rates), bool(ends & cell_symbols(model))
 
 
 @dataclass(frozen=True)

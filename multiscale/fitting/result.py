@@ -62,3 +62,8 @@ class Fitted:
             }
             | record(self.model, **self._settings)
         )
+
+
+def below_detection(fit: Fitted) -> Any:
+    """Which data are known only to be under a limit, as (rows, columns). It may be None."""
+    return fit._is_below

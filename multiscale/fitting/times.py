@@ -8,7 +8,7 @@ import numpy as np
 
 from multiscale.errors import InputError, suggest
 from multiscale.formats.dates import looks_like_date, read_dates
-from multiscale.formats.tables import Table
+from multiscale.formats.tables import Table, refusal
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _WEEK, _MONTH, _YEAR = ("week", "semaine"), ("month", "mois"), ("year", "année")
@@ -71,7 +71,7 @@ def read_times(table: Table, names: list[str], clock: Clock) -> tuple[np.ndarray
         pairs = list(zip(*map(table.numbers, names), strict=True))
         dates = _periods(table, name, pairs, _word(name) in _MONTH)
     elif any(map(looks_like_date, cells)):
-        dates = _Dates(read_dates(cells, lambda row, problem: table._refuse(name, row, problem)))
+        dates = _Dates(read_dates(cells, lambda row, problem: refusal(table, name, row, problem)))
     elif pattern := next((p for p in (_ISO_WEEK, _YEAR_MONTH) if p.fullmatch(cells[0])), None):
         matches = (pattern.fullmatch(cell) for cell in cells)
         pairs = [(float(m[1]), float(m[2])) if m else (0.0, 0.0) for m in matches]
@@ -90,7 +90,7 @@ def _numbers(table: Table, name: str, clock: Clock) -> tuple[np.ndarray, list[st
             f"this is a year of the calendar, and the model starts at t = {begin:g}. Say in which "
             f"year that is, as in --origin {times.min():g}, or give the model a begin."
         )
-        raise table._refuse(name, 0, problem)
+        raise refusal(table, name, 0, problem)
     if are_years:
         zero = begin if clock.origin is None else _year_of(clock.origin)
         notes = [f"Time is in years, with t = {begin:g} in {zero:g}."] * (zero != begin)
@@ -101,10 +101,10 @@ def _numbers(table: Table, name: str, clock: Clock) -> tuple[np.ndarray, list[st
         raise InputError(f"An origin is for dates, and the column '{name}' holds numbers.")
     if name.casefold().startswith("date") and times.min() > begin + 1000:
         problem = "this is a number, not a date. Format the column as dates, or call it t."
-        raise table._refuse(name, 0, problem)
+        raise refusal(table, name, 0, problem)
     if _word(name) in (*_WEEK, *_MONTH) and begin + 100 * _YEARS[0] < times.min():
         problem = "this looks like a year with a week or a month. Write 2020-W10 or 2020-03."
-        raise table._refuse(name, 0, problem)
+        raise refusal(table, name, 0, problem)
     return times, []
 
 
@@ -122,7 +122,7 @@ def _periods(table: Table, name: str, pairs: list[tuple[float, float]], are_mont
                 following.append(first[-1] + timedelta(weeks=1))
         except (ValueError, OverflowError):
             kind = "month, such as 2020-03" if are_months else "ISO week, such as 2020-W10"
-            raise table._refuse(name, row, f"this row names no {kind}.") from None
+            raise refusal(table, name, row, f"this row names no {kind}.") from None
     return _Dates(first, following, are_months)
 
 

@@ -10,7 +10,7 @@ import sympy as sp
 from multiscale.errors import InputError, suggest
 from multiscale.model.checks import names_in
 from multiscale.model.evaluate import constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.model.nodes import TIME, Comparison
 from multiscale.model.reading import read_names, read_number
 from multiscale.model.scales import needed
@@ -86,7 +86,7 @@ def _times_in(model: Model) -> set[str]:
 
 def _time_coordinate(name: str, value: float, limits: Any, model: Model) -> tuple[Any, ...]:
     """In units of the span of the data. Without bounds, it stays within one span of them."""
-    begin, span = model.begin, model._horizon()
+    begin, span = model.begin, horizon_of(model)
     low, high = (begin - span, begin + 2 * span) if limits is None else _bounds(name, limits)
     coordinates = ((time - begin) / span for time in (min(max(value, low), high), low, high))
     return False, span, *coordinates, begin
@@ -109,7 +109,7 @@ def read_unknowns(model: Model, free: Any, bounds: Mapping[str, Any]) -> Unknown
             raise InputError(f"free: '{name}' differs by cell. Fit a factor that multiplies it.")
         value = float(np.mean(given[name]))
         # A lag such as the 2 in t0 + 2 is no date.
-        if name in times and abs(value - model.begin) <= min(2 * model._horizon(), abs(value)):
+        if name in times and abs(value - model.begin) <= min(2 * horizon_of(model), abs(value)):
             rows.append(_time_coordinate(name, value, bounds.get(name), model))
         else:
             rows.append((*_coordinate(name, value, bounds.get(name)), 0.0))

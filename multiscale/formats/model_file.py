@@ -13,7 +13,7 @@ from multiscale.formats.tables import read_table
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, Origin
 from multiscale.model.parser import NAME, canonical
 from multiscale.model.reading import read_names, read_number, read_section
-from multiscale.model.strata import Strata
+from multiscale.model.strata import Strata, with_states
 
 _TOP = ("format", "name", "description", "begin", "time", "small", "outputs")
 _SECTIONS = ("strata", "parameters", *EXPRESSION_SECTIONS, "flows", "events", "origin")
@@ -117,7 +117,7 @@ def _with_origin(fields: dict[str, Any]) -> Model:
     own = read_section(given.get("parameters"), "origin.parameters", read_number)
     shared["parameters"] = {**read_section(shared["parameters"], "parameters", read_number), **own}
     if strata := shared["strata"]:
-        shared["strata"] = strata._with(states=read_names(states, "[origin] cell_states"))
+        shared["strata"] = with_states(strata, read_names(states, "[origin] cell_states"))
     try:
         origin = Origin(_with_origin(given | shared), order)
     except InputError as error:

@@ -38,9 +38,6 @@ class Table:
     columns: dict[str, list[str]]
     lines: list[int]
 
-    def _refuse(self, name: str, row: int, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}, column '{name}': {problem}")
-
     def _column(self, name: str) -> list[str]:
         if name not in self.columns:
             raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self.columns)}")
@@ -51,10 +48,13 @@ class Table:
         spelling: dict[str, str] = {}
         for row, label in enumerate(labels):
             if not label:
-                raise self._refuse(name, row, "the label is empty. Write one in every row.")
+                raise refusal(self, name, row, "the label is empty. Write one in every row.")
             if (first := spelling.setdefault(label.casefold(), label)) != label:
-                raise self._refuse(
-                    name, row, f"'{label}' differs from '{first}' only in case. Use one spelling."
+                raise refusal(
+                    self,
+                    name,
+                    row,
+                    f"'{label}' differs from '{first}' only in case. Use one spelling.",
                 )
         return labels
 
@@ -85,14 +85,19 @@ class Table:
             marks = self._decimal_marks or ({"."} if self.delimiter != ";" else set())
             if marks != {text[-4]}:
                 whole, decimal = text[:-4] + text[-3:], text + "0"
-                raise self._refuse(
-                    name, row, f"'{given}' is ambiguous. Write {whole} or {decimal}."
+                raise refusal(
+                    self, name, row, f"'{given}' is ambiguous. Write {whole} or {decimal}."
                 )
         text = text.replace(",", ".")
         if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
             found = f"'{given:.40}' is not a finite number" if given else "the value is missing"
-            raise self._refuse(name, row, f"{found}. Write a plain number, such as 1234.5.")
+            raise refusal(self, name, row, f"{found}. Write a plain number, such as 1234.5.")
         return float(text)
+
+
+def refusal(table: Table, name: str, row: int, problem: str) -> InputError:
+    """The error for one cell of a table, which names its file, line and column."""
+    return InputError(f"{table.path}, line {table.lines[row]}, column '{name}': {problem}")
 
 
 def _clean(cell: str) -> str:

@@ -13,7 +13,7 @@ from math import prod
 import sympy as sp
 
 from multiscale.errors import InputError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import symbol, varies_by_cell
 from multiscale.model.scales import inlined_definitions
 
@@ -65,7 +65,7 @@ class Balances:
 
     def __init__(self, model: Model) -> None:
         names = model.strata.states if model.strata else ()
-        self._per_cell = model._per_cell
+        self._per_cell = cell_symbols(model)
         self._states = {symbol(name) for name in names}
         self._definitions: dict[sp.Symbol, sp.Expr] = {}
         # Definitions that are too large to write out stay closed, and match by their names.

@@ -1,8 +1,7 @@
 """What makes a Model well formed. Each refusal names the place and a likely fix."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -10,9 +9,7 @@ from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
 from multiscale.model.printer import to_text
 from multiscale.model.reading import Frozen
-
-if TYPE_CHECKING:
-    from multiscale.model.model import Model
+from multiscale.model.sections import Sections
 
 
 def names_in(expr: sp.Expr) -> list[str]:
@@ -24,7 +21,7 @@ def outside_layer(expr: sp.Expr) -> sp.Expr:
     return expr.xreplace(dict.fromkeys(expr.atoms(nodes.AfterLayer), sp.EulerGamma))
 
 
-def _expressions(model: "Model") -> Iterator[tuple[str, sp.Expr]]:
+def _expressions(model: Sections) -> Iterator[tuple[str, sp.Expr]]:
     for section in ("initial", "definitions", "equations", "constraints"):
         for name, expr in getattr(model, section).items():
             yield f"[{section}] {name}", expr
@@ -34,7 +31,7 @@ def _expressions(model: "Model") -> Iterator[tuple[str, sp.Expr]]:
         yield from ((f"{event.place(number)}, {key}", expr) for key, expr in event.formulas())
 
 
-def _declarations(model: "Model") -> dict[str, str]:
+def _declarations(model: Sections) -> dict[str, str]:
     kinds = {
         "a parameter": model.parameters,
         "a column of the strata": model.strata.columns if model.strata else (),
@@ -51,7 +48,7 @@ def _declarations(model: "Model") -> dict[str, str]:
     return declared
 
 
-def check_names(model: "Model") -> None:
+def check_names(model: Sections) -> None:
     if not model.derivatives and not model.constraints and model.origin is None:
         raise InputError('The model has no equations. Add [equations], with lines like x = "-x".')
     declared = _declarations(model)
@@ -112,7 +109,7 @@ def in_dependency_order(definitions: Mapping[str, sp.Expr]) -> Frozen[sp.Expr]:
         ) from None
 
 
-def check_cells(model: "Model") -> None:
+def check_cells(model: Sections, per_cell: Set[sp.Symbol]) -> None:
     strata = model.strata
     for place, expr in _expressions(model):
         for coupling in expr.atoms(nodes.Coupling):
@@ -147,7 +144,7 @@ def check_cells(model: "Model") -> None:
     sections = {"initial": model.initial, "equations": model.derivatives}
     for section, expressions in (sections | {"constraints": model.constraints}).items():
         for name, expr in expressions.items():
-            if name not in in_cells and nodes.varies_by_cell(expr, model._per_cell):
+            if name not in in_cells and nodes.varies_by_cell(expr, per_cell):
                 raise InputError(
                     f"[{section}] {name}: '{name}' is one number for the whole model, but "
                     f"{to_text(expr):.80} differs from cell to cell. Put sum(...) round the "
@@ -155,7 +152,7 @@ def check_cells(model: "Model") -> None:
                 )
 
 
-def start_order(model: "Model") -> list[str]:
+def start_order(model: Sections) -> list[str]:
     """The states, and the definitions that their starts use, each after what it needs."""
     formulas = {**model.definitions, **model.initial}
     uses: dict[str, list[str]] = {}
@@ -168,7 +165,7 @@ def start_order(model: "Model") -> list[str]:
     return list(TopologicalSorter(uses).static_order())
 
 
-def check_start(model: "Model") -> None:
+def check_start(model: Sections) -> None:
     try:
         start_order(model)
     except CycleError as error:
@@ -178,7 +175,7 @@ def check_start(model: "Model") -> None:
         ) from None
 
 
-def check_small(model: "Model") -> None:
+def check_small(model: Sections) -> None:
     for name in model.small:
         # The origin of a reduced model may be in a power of the user's eps.
         if name in model.definitions and set(names_in(model.definitions[name])) <= {

@@ -13,11 +13,11 @@ from multiscale.errors import InputError
 from multiscale.model import nodes, traits
 from multiscale.model.limit import with_limit
 from multiscale.model.memo import remembered
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.operations import ORDINARY, operation
 from multiscale.model.removable import Singularities
 from multiscale.model.series import NoSeries
-from multiscale.model.strata import CellMap
+from multiscale.model.strata import CellMap, map_of
 from multiscale.model.traits import Trait
 
 # Keyed by the name of the node's class. sympy turns some expressions into Abs, sign or cot.
@@ -50,7 +50,7 @@ def cell_map(model: Model, coupling: nodes.Coupling) -> CellMap:
     strata = model.strata
     assert strata is not None
     key: tuple[Any, ...] = ("cell map", type(coupling), coupling.names)
-    return remembered(model, key, lambda: strata._map(coupling))
+    return remembered(model, key, lambda: map_of(strata, coupling))
 
 
 def class_totals(link: CellMap, values: Any, xp: Any) -> Any:
@@ -85,7 +85,7 @@ def cell_outputs(model: Model) -> list[str]:
     source = model
     while source.origin:
         source = source.origin.model
-    per_cell = model._per_cell | source._per_cell
+    per_cell = cell_symbols(model) | cell_symbols(source)
     return [name for name in model.outputs if nodes.symbol(name) in per_cell]
 
 

@@ -1,6 +1,6 @@
 """What makes the events of a Model well formed."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Set
 
 import sympy as sp
 
@@ -8,12 +8,10 @@ from multiscale.errors import InputError, suggest
 from multiscale.model import nodes, traits
 from multiscale.model.events import Event
 from multiscale.model.printer import to_text
-
-if TYPE_CHECKING:
-    from multiscale.model.model import Model
+from multiscale.model.sections import Sections
 
 
-def check_targets(model: "Model") -> None:
+def check_targets(model: Sections) -> None:
     for number, event in enumerate(model.events, 1):
         for name, value in event.assignments:
             place = f"{event.place(number)}, set {name}"
@@ -33,7 +31,7 @@ def check_targets(model: "Model") -> None:
                 raise InputError(f"{place}: '{name}' is not a state. {advice}")
 
 
-def check_events(model: "Model") -> None:
+def check_events(model: Sections, per_cell: Set[sp.Symbol]) -> None:
     """For a model whose names are all known."""
     used = traits.Trait(model.definitions, traits.symbols)
     moving = {nodes.TIME, *map(nodes.symbol, model.states)}
@@ -47,10 +45,10 @@ def check_events(model: "Model") -> None:
                 )
         _check_numbers(model, event, place)
         _check_condition(model, event, place)
-        _check_cells(model, event, place)
+        _check_cells(per_cell, event, place)
 
 
-def _check_numbers(model: "Model", event: Event, place: str) -> None:
+def _check_numbers(model: Sections, event: Event, place: str) -> None:
     """Times that hold a parameter are checked in each run."""
     if event.every is not None and event.every.is_Rational and event.every <= 0:
         raise InputError(f"{place}, every: the period must be positive.")
@@ -65,7 +63,7 @@ def _check_numbers(model: "Model", event: Event, place: str) -> None:
             )
 
 
-def _check_condition(model: "Model", event: Event, place: str) -> None:
+def _check_condition(model: Sections, event: Event, place: str) -> None:
     if event.when is None:
         if any(value.has(nodes.AtTrigger) for _, value in event.assignments):
             raise InputError(f"{place}: at_trigger() goes with `when`. Write its argument alone.")
@@ -83,15 +81,15 @@ def _check_condition(model: "Model", event: Event, place: str) -> None:
         raise InputError(f'{place}, when: {text} is no test. Write one, as in "{text} > 0".')
 
 
-def _check_cells(model: "Model", event: Event, place: str) -> None:
+def _check_cells(per_cell: Set[sp.Symbol], event: Event, place: str) -> None:
     def varies(expr: sp.Expr) -> bool:
-        return nodes.varies_by_cell(expr, model._per_cell)
+        return nodes.varies_by_cell(expr, per_cell)
 
     if event.priority is not None and varies(event.priority):
         raise InputError(f"{place}, priority: it must be the same in all cells.")
     fires_by_cell = any(varies(expr) for _, expr in event.timing())
     for name, value in event.assignments:
-        if nodes.symbol(name) in model._per_cell or value.has(nodes.AfterLayer):
+        if nodes.symbol(name) in per_cell or value.has(nodes.AfterLayer):
             continue
         if fires_by_cell:
             raise InputError(
@@ -105,7 +103,7 @@ def _check_cells(model: "Model", event: Event, place: str) -> None:
             )
 
 
-def refuse_events(model: "Model") -> None:
+def refuse_events(model: Sections) -> None:
     """For an analysis of the equations at rest, which would leave the events out in silence."""
     if model.events:
         raise InputError(

@@ -1,6 +1,6 @@
 """The one type: symbolic equations, immutable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from multiscale.model.nodes import symbol, varies_by_cell
 from multiscale.model.parser import canonical
 from multiscale.model.printer import to_text
 from multiscale.model.reading import (
+    Checked,
     Frozen,
     check_states,
     derived,
@@ -26,7 +27,7 @@ from multiscale.model.reading import (
     read_section,
 )
 from multiscale.model.remarks import meanings_in, warn_of_a_new_start
-from multiscale.model.strata import Strata
+from multiscale.model.strata import Strata, with_table
 
 EXPRESSION_SECTIONS = ("initial", "definitions", "equations", "constraints")
 
@@ -87,6 +88,10 @@ class Model:
         begin: float = 0.0,
         events: Sequence[Any] | None = None,
     ) -> None:
+        if isinstance(equations, Checked):
+            vars(self).update(equations)
+            return
+
         if strata is not None and not isinstance(strata, Strata):
             raise InputError("strata: expected multiscale.Strata(table, axes, states).")
         check_states(initial)
@@ -107,14 +112,16 @@ class Model:
             strata=strata,
             origin=origin,
         )
+
+        # Each check relies on those before it.
         event_checks.check_targets(self)
         vars(self)["outputs"] = read_names(outputs, "outputs") or self.states
         checks.check_names(self)
         vars(self)["definitions"] = checks.in_dependency_order(self.definitions)
-        checks.check_cells(self)
+        checks.check_cells(self, self._per_cell)
         checks.check_start(self)
         checks.check_small(self)
-        event_checks.check_events(self)
+        event_checks.check_events(self, self._per_cell)
 
     @cached_property
     def derivatives(self) -> Mapping[str, sp.Expr]:
@@ -155,14 +162,17 @@ class Model:
         """Work that depends on the equations alone. Copies with new parameters share it."""
         return {}
 
+    # OLD SPELLING: begin
     def _horizon(self) -> float:
-        """The length of a run. Solvers and analysis count the time since `begin`."""
-        if self.time is None:
-            raise InputError(
-                f"The model '{self.name}' has no horizon. Put a line such as time = 10 at the top "
-                "of its file, or give --time (in Python, time=)."
-            )
-        return self.time - self.begin
+        return horizon_of(self)
+
+    def _with_values_of(self, other: "Model") -> "Model":
+        return with_values_of(self, other)
+
+    def _legend(self) -> list[str]:
+        return legend(self)
+
+    # OLD SPELLING: end
 
     def replace(self, **changes: Any) -> "Model":
         """A new Model with whole arguments of the constructor replaced."""
@@ -175,53 +185,24 @@ class Model:
     def with_values(
         self, values: Mapping[str, Any] | None = None, *, time: float | None = None
     ) -> "Model":
-        """A copy with new values for parameters, starts or whole columns, or a new horizon."""
         given = {canonical(str(name)): value for name, value in (values or {}).items()}
-        columns = self.strata.columns if self.strata else {}
-        known = [*self.parameters, *self.states, *columns]
-        for name in given:
-            if name not in known and self.origin and name in self.origin.model.parameters:
-                raise InputError(
-                    f"Cannot set '{name}': the manifold of '{self.name}' exists only at {name} = "
-                    f"{self.origin.model.parameters[name]:g}. Reduce the full model again."
-                )
-            if name not in known:
-                raise InputError(
-                    f"Cannot set '{name}': it is not a parameter, a state or a column of "
-                    f"'{self.name}'. {suggest(name, known)}"
-                )
-        numbers = {n: read_number(v, n) for n, v in given.items() if n not in self.states}
-        strata = self.strata
-        if strata and (changed := numbers.keys() & columns.keys()):
-            filled = {name: np.full(len(strata), numbers[name]) for name in changed}
-            strata = strata._with(table=Frozen({**strata.table, **filled}))
-        horizon = self.time if time is None else _read_horizon(time, self.begin)
-        model = self._updated({**self.parameters, **numbers}, strata, horizon)
-        checks.check_small(model)
+        _check_settable(self, given)
         starts = {name: value for name, value in given.items() if name in self.states}
+        numbers = {n: read_number(value, n) for n, value in given.items() if n not in starts}
+
+        strata = self.strata
+        if strata and (columns := numbers.keys() & strata.columns.keys()):
+            filled = {name: np.full(len(strata), numbers[name]) for name in columns}
+            strata = with_table(strata, Frozen({**strata.table, **filled}))
+        horizon = self.time if time is None else _read_horizon(time, self.begin)
+        model = _with_numbers(self, {**self.parameters, **numbers}, strata, horizon)
+        checks.check_small(model)
         if not starts:
             return model
+
+        # A start is an expression, so this copy shares no work with the original.
         warn_of_a_new_start(self.description)
         return model.replace(initial=derived(model.initial) | starts)
-
-    def _with_values_of(self, other: "Model") -> "Model":
-        """This derived model, at the parameters and columns that `other` has now."""
-        return self._updated(other.parameters, other.strata, self.time)
-
-    def _updated(
-        self, parameters: Mapping[str, float], strata: Strata | None, time: float | None
-    ) -> "Model":
-        copy = object.__new__(Model)
-        state = vars(copy)
-        kept = [field.name for field in fields(Model)] + ["derivatives", "states", "_memo"]
-        state.update({name: getattr(self, name) for name in kept}, time=time)
-        state["parameters"] = Frozen((n, parameters.get(n, v)) for n, v in self.parameters.items())
-        if self.strata and strata and strata.table is not self.strata.table:
-            state["strata"] = self.strata._with(table=strata.table)
-        if self.origin:
-            source = self.origin.model._updated(parameters, strata, time)
-            state["origin"] = Origin(source, self.origin.order)
-        return copy
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and all(
@@ -242,13 +223,7 @@ class Model:
         lines = [f"{n}' = {to_text(expr)}" for n, expr in self.derivatives.items()]
         lines += [f"0 = {to_text(e)}   (fixes {n})" for n, e in self.constraints.items()]
         lines += [f"{n} = {to_text(expr)}" for n, expr in self.definitions.items()]
-        return "\n".join([*lines, *self._legend()])
-
-    def _legend(self) -> list[str]:
-        """The events, and in a reduced model what each new name stands for."""
-        meanings = meanings_in(self.description) if self.origin else {}
-        events = [event.describe() for event in self.events]
-        return events + [f"where {name} is {meaning}" for name, meaning in meanings.items()]
+        return "\n".join([*lines, *legend(self)])
 
     def _latex_lines(self) -> list[tuple[str, str]]:
         columns = self.strata.columns if self.strata else ()
@@ -259,16 +234,91 @@ class Model:
         return [(left, to_latex(right)) for left, right in lines]
 
     def latex(self) -> str:
-        """The equations as a LaTeX `aligned` block."""
-        lines = [f"{left} &= {right}" for left, right in self._latex_lines()]
-        rows = " \\\\\n".join([*lines, *(f"& {as_text(line)}" for line in self._legend())])
-        return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
+        rows = [f"{left} &= {right}" for left, right in self._latex_lines()]
+        rows += [f"& {as_text(line)}" for line in legend(self)]
+        body = " \\\\\n".join(rows)
+        return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
 
 
+# The functions below serve the other packages. As methods they would be public.
+
+
+def horizon_of(model: Model) -> float:
+    """The length of a run. Solvers and analysis count the time since `begin`.
+
+    Raises InputError if the model has no horizon.
+    """
+    if model.time is None:
+        raise InputError(
+            f"The model '{model.name}' has no horizon. Put a line such as time = 10 at the top "
+            "of its file, or give --time (in Python, time=)."
+        )
+    return model.time - model.begin
+
+
+def cell_symbols(model: Model) -> frozenset[sp.Symbol]:
+    """The states, columns and definitions that have a value for each cell."""
+    return model._per_cell
+
+
+def legend(model: Model) -> list[str]:
+    """Lines to print under the equations: the events, and what each new name stands for."""
+    meanings = meanings_in(model.description) if model.origin else {}
+    events = [event.describe() for event in model.events]
+    return events + [f"where {name} is {meaning}" for name, meaning in meanings.items()]
+
+
+def checked_fields(model: Model) -> Checked:
+    """The argument with which the constructor copies a model. The copy shares its memo."""
+    names = [field.name for field in fields(Model)]
+    names += ["derivatives", "states", "_memo"]
+    return Checked({name: getattr(model, name) for name in names})
+
+
+def with_values_of(model: Model, other: Model) -> Model:
+    """A model that was derived from `other`, at the parameters and columns that `other` has now."""
+    return _with_numbers(model, other.parameters, other.strata, model.time)
+
+
+def _with_numbers(
+    model: Model, parameters: Mapping[str, float], strata: Strata | None, time: float | None
+) -> Model:
+    """The same equations with other numbers, which its origin gets too."""
+    copy = checked_fields(model)
+    copy["time"] = time
+    copy["parameters"] = Frozen(
+        (name, parameters.get(name, value)) for name, value in model.parameters.items()
+    )
+    if model.strata and strata and strata.table is not model.strata.table:
+        copy["strata"] = with_table(model.strata, strata.table)
+    if model.origin:
+        source = _with_numbers(model.origin.model, parameters, strata, time)
+        copy["origin"] = Origin(source, model.origin.order)
+    return Model(copy)
+
+
+def _check_settable(model: Model, names: Iterable[str]) -> None:
+    columns = model.strata.columns if model.strata else {}
+    known = [*model.parameters, *model.states, *columns]
+    for name in names:
+        if name in known:
+            continue
+        if model.origin and name in model.origin.model.parameters:
+            raise InputError(
+                f"Cannot set '{name}': the manifold of '{model.name}' exists only at {name} = "
+                f"{model.origin.model.parameters[name]:g}. Reduce the full model again."
+            )
+        raise InputError(
+            f"Cannot set '{name}': it is not a parameter, a state or a column of "
+            f"'{model.name}'. {suggest(name, known)}"
+        )
+
+
 def check_model(model: Any) -> None:
+    """Refuse an argument that is not a Model, such as the name of a file."""
     if not isinstance(model, Model):
         raise InputError(
             f"Expected a Model, not {type(model).__name__}. Read a file with multiscale.load(path)."

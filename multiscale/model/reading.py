@@ -36,6 +36,14 @@ class Derived(sp.UnevaluatedExpr):
     """Wraps an expression that this package made, which needs no reading."""
 
 
+class Checked(dict[str, Any]):
+    """Fields of a Model or of Strata that have been read and checked before.
+
+    Given as the first argument of the constructor, they are taken as they are. Searches and
+    sweeps make thousands of copies, which would else each be checked again.
+    """
+
+
 def read_name(value: Any, place: str) -> str:
     name = canonical(value.name if isinstance(value, sp.Symbol) else str(value)).strip()
     limits.check(len(name), limits.NAME_LENGTH, "letters in a name", "Shorten it.", place)

@@ -9,12 +9,14 @@ from multiscale.errors import InputError, ReductionError
 from multiscale.model import checks, nodes
 from multiscale.model.budget import Budget, attempt
 from multiscale.model.calculus import NoExpansion, dependence, leading_power, taylor
-from multiscale.model.model import Model
+from multiscale.model.memo import remembered
+from multiscale.model.model import Model, with_values_of
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.printer import to_text
 from multiscale.model.rational import RationalFunctions
 from multiscale.model.reading import derived
 from multiscale.model.sizes import TooLarge, writer
+from multiscale.model.strata import with_states
 
 Field = dict[sp.Symbol, sp.Expr]
 
@@ -54,7 +56,8 @@ def inlined_definitions(model: Model) -> Field:
 
     The other definitions are constants, and keep their names in derived equations.
     """
-    if "inlined definitions" not in model._memo:
+
+    def write_out() -> Field:
         moves = dependence({TIME, *map(symbol, (*model.states, *model.small))})
         written: Field = {}
         write = writer(written)
@@ -62,8 +65,9 @@ def inlined_definitions(model: Model) -> Field:
             expr = _inlined(expr, write, f"[definitions] {name}")
             if moves(expr):
                 written[symbol(name)] = expr
-        model._memo["inlined definitions"] = written
-    return dict(model._memo["inlined definitions"])
+        return written
+
+    return dict(remembered(model, "inlined definitions", write_out))
 
 
 def inlined_field(model: Model) -> Field:
@@ -139,15 +143,23 @@ def times_eps(expr: sp.Expr, eps: sp.Symbol, shift: int, place: str) -> sp.Expr:
 
 def depth(model: Model) -> int:
     """The highest power of 1/eps in the rates, for the smallest eps: the fast time has it."""
-    if "depth" not in model._memo:
-        eps, powers = symbol(model.small[-1]), [1]
-        for state, rate in inlined_field(model).items() if len(model.small) == 1 else ():
-            with suppress(NoExpansion):
-                if (power := -leading_power(rate, eps)[0]) > 1:
-                    power = -leading_power(_cancelled(rate, eps, f"[equations] {state}"), eps)[0]
-                powers.append(power)
-        model._memo["depth"] = min(max(powers), MAX_DEPTH)
-    return int(model._memo["depth"])
+    return int(remembered(model, "depth", lambda: _find_depth(model)))
+
+
+def _find_depth(model: Model) -> int:
+    eps = symbol(model.small[-1])
+    if len(model.small) > 1:
+        return 1
+    deepest = 1
+    for state, rate in inlined_field(model).items():
+        with suppress(NoExpansion):
+            power = -leading_power(rate, eps)[0]
+            if power > 1:
+                # The terms of that power may cancel.
+                cancelled = _cancelled(rate, eps, f"[equations] {state}")
+                power = -leading_power(cancelled, eps)[0]
+            deepest = max(deepest, power)
+    return min(deepest, MAX_DEPTH)
 
 
 def singular_parts(model: Model) -> list[Field]:
@@ -170,13 +182,15 @@ def singular_parts(model: Model) -> list[Field]:
 
 def fast_time_field(model: Model) -> Field:
     """The derivatives in the fast time, for the smallest eps: h0 + eps h1 + ..."""
-    if "fast time" not in model._memo:
+
+    def rescale() -> Field:
         eps = symbol(model.small[-1])
-        model._memo["fast time"] = {
+        return {
             state: times_eps(expr, eps, depth(model), f"[equations] {state}")
             for state, expr in inlined_field(model).items()
         }
-    return model._memo["fast time"]
+
+    return remembered(model, "fast time", rescale)
 
 
 def layer_field(model: Model) -> Field:
@@ -212,9 +226,8 @@ def layer_problem(model: Model, order: int = 0) -> Model:
     With order > 0 it also holds the terms of the inner expansion w + eps w_1 + ...
     """
     key = ("layer problem", order)
-    if key not in model._memo:
-        model._memo[key] = _build_layer_problem(model, order)
-    return model._memo[key]._with_values_of(model)
+    problem = remembered(model, key, lambda: _build_layer_problem(model, order))
+    return with_values_of(problem, model)
 
 
 def _build_layer_problem(model: Model, order: int) -> Model:
@@ -245,7 +258,7 @@ def _build_layer_problem(model: Model, order: int) -> Model:
     roots = [*equations.values(), *initial.values(), *shown.values()]
     strata = model.strata
     if strata:
-        strata = strata._with(states=tuple(n for state in strata.states for n in names[state]))
+        strata = with_states(strata, tuple(n for state in strata.states for n in names[state]))
     return Model(
         derived(equations),
         derived({name: initial[name] for terms in names.values() for name in terms}),

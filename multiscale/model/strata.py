@@ -12,7 +12,7 @@ from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
 from multiscale.model.parser import NAME, RESERVED, canonical
-from multiscale.model.reading import Frozen, read_names, read_section, text_array
+from multiscale.model.reading import Checked, Frozen, read_names, read_section, text_array
 
 Indices = NDArray[np.intp]
 
@@ -60,6 +60,10 @@ class Strata:
         states: Sequence[str],
         matrices: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(table, Checked):
+            vars(self).update(table, axes=axes, states=states)
+            return
+
         axes = read_names(axes, "[strata] axes")
         if not axes:
             raise InputError('[strata] axes: name the label columns, as in axes = ["group"].')
@@ -111,10 +115,12 @@ class Strata:
     def describe(self, cell: int) -> str:
         return ", ".join(f"{axis} {self.table[axis][cell]}" for axis in self.axes)
 
+    # OLD SPELLING: begin
     def _with(self, **fields: Any) -> "Strata":
-        copy = object.__new__(Strata)
-        vars(copy).update({k: v for k, v in vars(self).items() if k != "columns"} | fields)
-        return copy
+        strata = with_table(self, fields.get("table", self.table))
+        return with_states(strata, fields.get("states", self.states))
+
+    # OLD SPELLING: end
 
     def _codes(self, axis: str, order: Sequence[str] = ()) -> Indices:
         index = {label: i for i, label in enumerate(order or self.classes(axis))}
@@ -126,24 +132,6 @@ class Strata:
         for axis in axes:
             groups = np.unique(groups * len(self) + self._codes(axis), return_inverse=True)[1]
         return groups, int(groups.max()) + 1
-
-    def _map(self, coupling: nodes.Coupling) -> CellMap:
-        names = coupling.names
-        if isinstance(coupling, nodes.Contact):
-            matrix = self.matrices[names[0]]
-            codes = self._codes(matrix.axis, matrix.classes)
-            return CellMap(codes, codes, len(matrix.classes), np.array(matrix.values))
-        if isinstance(coupling, nodes.Total | nodes.TotalBy):
-            groups, count = self._grouped(names)
-            return CellMap(groups, groups, count)
-        groups, count = self._grouped([axis for axis in self.axes if axis not in names])
-        if isinstance(coupling, nodes.TotalOver):
-            return CellMap(groups, groups, count)
-        step = -1 if isinstance(coupling, nodes.Previous) else 1
-        places = list(zip(groups.tolist(), self._codes(names[0]).tolist(), strict=True))
-        cell_at = {place: cell for cell, place in enumerate(places)}
-        target = [cell_at.get((group, code + step), len(self)) for group, code in places]
-        return CellMap(np.arange(len(self)), np.array(target), len(self))
 
     def _read_matrix(self, given: Any, place: str) -> ContactMatrix:
         given = vars(given) if isinstance(given, ContactMatrix) else given
@@ -165,6 +153,44 @@ class Strata:
         if values.shape != (size, size) or not np.isfinite(values).all():
             raise InputError(f"{place}: values must be {size} rows of {size} finite numbers.")
         return ContactMatrix(axis, classes, tuple(map(tuple, values.tolist())))
+
+
+def with_states(strata: Strata, states: tuple[str, ...]) -> Strata:
+    """The same cells with other states, whose names need no check."""
+    checked = Checked(table=strata.table, matrices=strata.matrices)
+    return Strata(checked, strata.axes, states)
+
+
+def with_table(strata: Strata, table: Mapping[str, NDArray[Any]]) -> Strata:
+    """The same cells with other numeric columns, each of shape (cells,)."""
+    checked = Checked(table=table, matrices=strata.matrices)
+    return Strata(checked, strata.axes, strata.states)
+
+
+def map_of(strata: Strata, coupling: nodes.Coupling) -> CellMap:
+    """The linear map that a coupling, such as sum(I), applies to its argument."""
+    names = coupling.names
+    if isinstance(coupling, nodes.Contact):
+        matrix = strata.matrices[names[0]]
+        codes = strata._codes(matrix.axis, matrix.classes)
+        return CellMap(codes, codes, len(matrix.classes), np.array(matrix.values))
+    if isinstance(coupling, nodes.Total | nodes.TotalBy):
+        groups, count = strata._grouped(names)
+        return CellMap(groups, groups, count)
+
+    other_axes = [axis for axis in strata.axes if axis not in names]
+    groups, count = strata._grouped(other_axes)
+    if isinstance(coupling, nodes.TotalOver):
+        return CellMap(groups, groups, count)
+
+    # Each cell reads its neighbour along one axis, and zero where it has none.
+    cells = len(strata)
+    step = -1 if isinstance(coupling, nodes.Previous) else 1
+    codes = strata._codes(names[0])
+    places = list(zip(groups.tolist(), codes.tolist(), strict=True))
+    cell_at = {place: cell for cell, place in enumerate(places)}
+    target = [cell_at.get((group, code + step), cells) for group, code in places]
+    return CellMap(np.arange(cells), np.array(target), cells)
 
 
 def _labels(column: NDArray[Any]) -> list[str]:

@@ -11,6 +11,7 @@ from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.reading import derived
 from multiscale.model.remarks import remarked
 from multiscale.model.scales import Field
+from multiscale.model.strata import with_states
 from multiscale.reduction.events import landing_events
 from multiscale.reduction.workspace import Workspace
 
@@ -80,7 +81,7 @@ def assembled(model: Model, space: Workspace, order: int, parts: Parts, more: bo
         definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),
         constraints=derived(constraints),
         events=landing_events(model, landed),
-        strata=model.strata and model.strata._with(states=in_cells),
+        strata=model.strata and with_states(model.strata, in_cells),
         outputs=outputs,
         name=model.name if model.name.endswith("_reduced") else f"{model.name}_reduced",
         description=remarked(model.description, note, space.meanings, names),

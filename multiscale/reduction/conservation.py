@@ -5,10 +5,11 @@ from collections.abc import Collection
 
 import sympy as sp
 
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import Field, inlined_start
+from multiscale.model.strata import with_states
 from multiscale.reduction.invariants import linear_invariants
 
 
@@ -28,12 +29,12 @@ def conserved_states(
     dependants = Counter(state for rate in field.values() for state in rate.free_symbols)
 
     def uses(state: sp.Symbol) -> tuple[bool, bool, int]:
-        return state in kept, state in model._per_cell, dependants[state]
+        return state in kept, state in cell_symbols(model), dependants[state]
 
     # The states that come last are eliminated: those on which the fewest equations depend.
     ordered = {state: field[state] for state in sorted(field, key=uses, reverse=True)}
     eliminated: Field = {}
-    for invariant in linear_invariants([ordered], model._per_cell):
+    for invariant in linear_invariants([ordered], cell_symbols(model)):
         state, total = list(invariant.weights)[-1], invariant.expression
         regular = not total.xreplace(zero).has(sp.zoo, sp.nan)
         is_wanted = not small_only or total.xreplace(start).xreplace(zero) == 0
@@ -57,5 +58,5 @@ def without_states(
         constraints=derived(model.constraints if constraints is None else constraints),
         flows=None,
         outputs=outputs,
-        strata=strata and strata._with(states=tuple(n for n in strata.states if n not in names)),
+        strata=strata and with_states(strata, tuple(n for n in strata.states if n not in names)),
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from multiscale.errors import elapsed_at
 from multiscale.reduction.attraction.survey import Survey
 from multiscale.reduction.stage import Stage, known_sizes
 from multiscale.reduction.validity import Validity
@@ -43,7 +44,7 @@ class Course:
         path = follower.solve(np.array([end]))
         self.jumps, self._failure = path.jumps, path.failure
         if path.failure:
-            end = min(end, _PAST_A_FAILURE * path.failure._elapsed + 2 * _INSTANT * end)
+            end = min(end, _PAST_A_FAILURE * elapsed_at(path.failure) + 2 * _INSTANT * end)
 
         smooth = [*stages[:-1], replace(stages[-1], reduced=reduced.replace(events=None))]
         starts = [(0.0, follower.start), *((jump.time, jump.states) for jump in self.jumps)]

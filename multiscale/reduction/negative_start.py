@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from multiscale.model.evaluate import Evaluator, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.model.nodes import symbol
 from multiscale.solvers.arithmetic.intervals import Interval
 from multiscale.solvers.arithmetic.state import mapped
@@ -42,7 +42,7 @@ def _never_negative(model: Model) -> set[str]:
     form = NumericalForm(model)
     system, (parameters, columns, _) = form.system, form.constants
     one_run = mapped(lambda v: v[None], (parameters, columns, system.pack(start_of(model))))
-    span = np.inf if model.time is None else model._horizon()
+    span = np.inf if model.time is None else horizon_of(model)
     pattern = system.signs.patterns(*one_run, Interval(0.0, span))
     proved = system.signs.proved(pattern[:, 0]).states
     return {name for name, kept in zip(system.shared + system.cells, proved, strict=True) if kept}

@@ -3,9 +3,8 @@
 import numbers
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -16,39 +15,23 @@ from multiscale.errors import InputError, ReductionError, ReductionWarning
 from multiscale.formats.provenance import attributes
 from multiscale.model import scales
 from multiscale.model.evaluate import Evaluator, constants
-from multiscale.model.model import Model, check_model
+from multiscale.model.model import Model, cell_symbols, check_model, checked_fields, horizon_of
 from multiscale.model.nodes import symbol
 from multiscale.reduction import composite, negative_start
 from multiscale.reduction.branches import Branch, branches
-from multiscale.reduction.course import Course
 from multiscale.reduction.derivation import Chain, chain_of, surveyed
 from multiscale.reduction.events import check_events
+from multiscale.reduction.findings import Derivation, Findings
 from multiscale.reduction.forms.jumps import fast_jumps, needs_no_layers, with_events_at_jumps
-from multiscale.reduction.forms.powers import Scaling, in_whole_powers, not_in_fast_time
+from multiscale.reduction.forms.powers import in_whole_powers, not_in_fast_time
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.printed import STATES, printed
-from multiscale.reduction.stage import Stage, hints_of, layer_invariants
-from multiscale.reduction.validity import Validity, bounded
+from multiscale.reduction.stage import layer_invariants
 from multiscale.simulation import DEFAULT_POINTS, labelled
 from multiscale.solvers.options import read_times
 from multiscale.solvers.start import start_of
 
 MAX_ORDER = 3
-
-
-class _Derived(NamedTuple):
-    """What the reductions of all orders of a `model` share: the `chain` of order 0, and its path.
-
-    If the fast terms jump in time, that chain has an event for each jump. Where order 0 can do
-    without those, the user is given the `plain` one.
-    """
-
-    model: Model
-    scaling: Scaling
-    states: str
-    chain: Chain
-    course: Course | None
-    plain: Chain | None
 
 
 class ReducedModel(Model):
@@ -59,40 +42,73 @@ class ReducedModel(Model):
 
     full: Model
     order: int
-    _chain: Chain
-    _derived: _Derived
-    _for_checks: "ReducedModel | None"
+
+    def __init__(
+        self,
+        model: Model,
+        full: Model,
+        findings: Findings | None = None,
+        inner: "ReducedModel | None" = None,
+    ) -> None:
+        super().__init__(checked_fields(model))
+        self.full = full
+        self.order = findings.order if findings else 0
+        self._findings = findings
+        self._for_checks = inner
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What was learnt holds compiled code, so a copy in another process learns it again."""
-        return derive, (self._derived.model, self.order, self._derived.states)
+        derivation = findings_of(self).derivation
+        return derive, (derivation.model, self.order, derivation.states)
+
+    # OLD SPELLING: begin
+    @property
+    def _stages(self) -> Any:
+        return findings_of(self).stages
 
     @property
-    def _stages(self) -> tuple[Stage, ...]:
-        return self._chain.stages
+    def _chain(self) -> Any:
+        return findings_of(self).chain
+
+    @property
+    def _derived(self) -> Any:
+        return findings_of(self).derivation
+
+    @property
+    def _course(self) -> Any:
+        return findings_of(self).course
+
+    @property
+    def _validity(self) -> Any:
+        return findings_of(self).validity
+
+    @property
+    def _slowest_power(self) -> Any:
+        return findings_of(self).slowest_power
+
+    @property
+    def _negative_start(self) -> Any:
+        return findings_of(self).negative_start
 
     @property
     def _inner(self) -> "ReducedModel":
-        """This reduction in the engine's own small parameter. Its `full` is the rewritten model."""
-        return self._for_checks or self
+        return inner_reduction(self)
 
-    @property
-    def _slowest_power(self) -> float:
-        """The slowest layer has the time t/eps^p, in the user's eps."""
-        last = self._stages[-1]
-        return self._derived.scaling.exponent(last.eps) * last.layer.depth
+    # OLD SPELLING: end
 
     @property
     def fast(self) -> tuple[str, ...]:
         """The states that follow the others."""
-        names = dict.fromkeys([*self.full.states, *self._stages[0].source.states])
-        return tuple(name for name in names if any(name in s.fast for s in self._stages))
+        names = dict.fromkeys([*self.full.states, *findings_of(self).stages[0].source.states])
+        return tuple(
+            name for name in names if any(name in s.fast for s in findings_of(self).stages)
+        )
 
     @cached_property
     def slow(self) -> tuple[sp.Expr, ...]:
         """The states, and sums of states, that the layer leaves unchanged."""
-        source, fast = self._stages[0].source, [symbol(name) for name in self.fast]
-        found = linear_invariants(scales.singular_parts(source), source._per_cell, fast)
+        source, fast = findings_of(self).stages[0].source, [symbol(name) for name in self.fast]
+        found = linear_invariants(scales.singular_parts(source), cell_symbols(source), fast)
         return tuple(invariant.expression for invariant in found)
 
     @property
@@ -103,7 +119,7 @@ class ReducedModel(Model):
     @property
     def layer_problem(self) -> Model:
         """The fastest layer as a Model, in the time t/eps, with a horizon by which it has ended."""
-        first = self._stages[0]
+        first = findings_of(self).stages[0]
         return scales.layer_problem(first.source).with_values(time=first.layer.duration)
 
     @property
@@ -114,7 +130,7 @@ class ReducedModel(Model):
         """
         values = start_of(self)
         evaluate = Evaluator(self, constants(self) | values | {"t": np.float64(0)})
-        own = self._stages[-1].reduced.derivatives if not self.order else ()
+        own = findings_of(self).stages[-1].reduced.derivatives if not self.order else ()
         return {name: evaluate(symbol(name)) for name in (*self.derivatives, *own)}
 
     @cached_property
@@ -122,14 +138,14 @@ class ReducedModel(Model):
         """The quasi-equilibria found at the start, the chosen one among them. Empty with strata."""
         return tuple(
             branch
-            for s in self._stages
+            for s in findings_of(self).stages
             for branch in branches(s.source, s.layer.end(), layer_invariants(s.source), s.fast)
         )
 
     @property
     def valid_until(self) -> float | None:
         """When the manifold stops attracting. None if it never does on the horizon."""
-        until = None if self.time is None else self._validity.until
+        until = None if self.time is None else findings_of(self).validity.until
         return None if until is None else self.begin + until
 
     def composite(self, times: ArrayLike | None = None) -> xr.Dataset:
@@ -160,28 +176,25 @@ class ReducedModel(Model):
         """
         wanted = read_times(self.full, times, DEFAULT_POINTS)
         ordered, position = np.unique(wanted - self.begin, return_inverse=True)
-        inner = self._inner
-        path = composite.composite_path(inner, inner._chain.sources, self.order, ordered)
+        inner = inner_reduction(self)
+        path = composite.composite_path(
+            inner, findings_of(inner).chain.sources, self.order, ordered
+        )
         outputs = path.evaluate({name: symbol(name) for name in self.full.outputs})
         result = labelled(self.full, wanted, {n: v[..., position] for n, v in outputs.items()})
         settings = {"solution": "composite", "order": self.order, "rtol": composite.RTOL}
         return result.assign_attrs(attributes(self.full) | settings)
 
-    @cached_property
-    def _negative_start(self) -> dict[str, float]:
-        if not self.order:
-            return {}
-        return negative_start.negative_start(self._inner, self._inner.full, hints_of(self._stages))
 
-    @property
-    def _course(self) -> Course:
-        self._horizon()
-        assert self._derived.course is not None
-        return self._derived.course
+def findings_of(reduced: ReducedModel) -> Findings:
+    """What `reduce` learnt. A reduction that the search found has none of its own."""
+    assert reduced._findings is not None
+    return reduced._findings
 
-    @cached_property
-    def _validity(self) -> Validity:
-        return self._for_checks._validity if self._for_checks else self._course.validity(bounded)
+
+def inner_reduction(reduced: ReducedModel) -> ReducedModel:
+    """The reduction in the engine's own small parameter. Its `full` is the rewritten model."""
+    return reduced._for_checks or reduced
 
 
 def reduce(model: Model, order: int = 0, *, states: str = "auto") -> ReducedModel:
@@ -224,14 +237,14 @@ def reduce(model: Model, order: int = 0, *, states: str = "auto") -> ReducedMode
     """
     reduced = derive(model, order, states)
     if model.time is not None:
-        validity = reduced._validity
+        validity = findings_of(reduced).validity
         if validity.until is not None:
             message = f"{validity.sentence()} The reduced model holds only before then."
             warnings.warn(message, ReductionWarning, stacklevel=2)
         elif validity.failure or validity.undecided:
             message = str(validity.failure or validity.sentence())
             warnings.warn(message, ReductionWarning, stacklevel=2)
-    if negative := reduced._negative_start:
+    if negative := findings_of(reduced).negative_start:
         warnings.warn(negative_start.sentence(negative, order), ReductionWarning, stacklevel=2)
     return reduced
 
@@ -255,61 +268,50 @@ def derive(model: Model, order: int, states: str = "auto") -> ReducedModel:
             chain = chain_of(with_events_at_jumps(scaled))
     course = None
     if model.time is not None:
-        chain, course = surveyed(chain, model._horizon())
-    return _finished(_Derived(model, scaling, states, chain, course, plain), order)
+        chain, course = surveyed(chain, horizon_of(model))
+    return _finished(Derivation(model, scaling, states, chain, course, plain), order)
 
 
 def at_order(reduced: ReducedModel, order: int) -> ReducedModel:
     """The same reduction with another number of terms."""
-    return reduced if order == reduced.order else _finished(reduced._derived, order)
+    return reduced if order == reduced.order else _finished(findings_of(reduced).derivation, order)
 
 
 def without_layers_at_jumps(reduced: ReducedModel) -> ReducedModel:
     """A reduction of order 0 whose fast terms jump in time, with no event at those jumps."""
-    plain = chain_of(in_whole_powers(reduced._derived.model)[0])
-    return _finished(reduced._derived._replace(plain=plain), 0)
+    plain = chain_of(in_whole_powers(findings_of(reduced).derivation.model)[0])
+    return _finished(findings_of(reduced).derivation._replace(plain=plain), 0)
 
 
-def _finished(derived: _Derived, order: int) -> ReducedModel:
+def _finished(derivation: Derivation, order: int) -> ReducedModel:
     """The reduced model of an order, for the user and, within it, for the checks."""
-    model, scaling, states, chain, _, plain = derived
-    _check_request(model, order, states)
+    _check_request(derivation.model, order, derivation.states)
+    chain = derivation.chain
     if order:
         check_events(chain.sources[0], order)
         chain = chain_of(chain.sources[0], order, chain.stages)
     else:
-        chain = _as_printed(chain, derived)
-    inner = _reduced_model(chain.reduced, chain.sources[0], order, chain, derived)
-    if plain and not order:
-        chain = _as_printed(plain, derived._replace(course=None))
-    shown = scaling.tied(chain.reduced)
-    return _reduced_model(shown, model, order, chain, derived, inner)
+        chain = _as_printed(chain, derivation)
+    inner_findings = Findings(derivation, order, chain)
+    inner = ReducedModel(chain.reduced, chain.sources[0], inner_findings)
+
+    if derivation.plain and not order:
+        chain = _as_printed(derivation.plain, derivation._replace(course=None))
+    in_users_eps = derivation.scaling.tied(chain.reduced)
+    findings = Findings(derivation, order, chain, inner_findings)
+    return ReducedModel(in_users_eps, derivation.model, findings, inner)
 
 
-def _as_printed(chain: Chain, derived: _Derived) -> Chain:
+def _as_printed(chain: Chain, derivation: Derivation) -> Chain:
+    """The chain of order 0, with its last equations in the form that is easiest to read."""
     last = chain.stages[-1]
     if chain.reduced is not last.reduced:
         return chain
     path = None
-    if derived.course:
-        first = derived.course.surveys[0]
+    if derivation.course:
+        first = derivation.course.surveys[0]
         path = first.path.before(first.attracting)
-    return chain._replace(reduced=printed(last, derived.states, path))
-
-
-def _reduced_model(
-    model: Model,
-    full: Model,
-    order: int,
-    chain: Chain,
-    derived: _Derived,
-    inner: ReducedModel | None = None,
-) -> ReducedModel:
-    reduced = object.__new__(ReducedModel)
-    vars(reduced).update({field.name: getattr(model, field.name) for field in fields(Model)})
-    vars(reduced).update(_memo=model._memo, full=full, order=order, _chain=chain)
-    vars(reduced).update(_derived=derived, _for_checks=inner)
-    return reduced
+    return chain._replace(reduced=printed(last, derivation.states, path))
 
 
 def _check_request(model: Model, order: int, states: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from multiscale.errors import ReductionError
 from multiscale.model.calculus import along
 from multiscale.model.memo import remembered
-from multiscale.model.model import Model
+from multiscale.model.model import Model, with_values_of
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import layer_field, layer_problem
@@ -40,7 +40,7 @@ def frozen_layer(model: Model) -> NumericalForm:
     frozen = remembered(
         model, "frozen layer", lambda: model.replace(equations=derived(field), flows=None)
     )
-    return NumericalForm(frozen._with_values_of(model))
+    return NumericalForm(with_values_of(frozen, model))
 
 
 def leading_of(matrices: np.ndarray, count: int) -> np.ndarray:

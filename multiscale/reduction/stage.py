@@ -9,7 +9,7 @@ from multiscale.errors import ReductionError
 from multiscale.model import scales
 from multiscale.model.calculus import NoExpansion
 from multiscale.model.evaluate import can_evaluate
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import AfterLayer, symbol
 from multiscale.model.reading import read_expression
 from multiscale.model.scales import Field
@@ -78,7 +78,7 @@ def known_sizes(stages: Sequence[Stage]) -> dict[str, float]:
 
 def layer_invariants(model: Model, fast: tuple[str, ...] = ()) -> list[Invariant]:
     field = scales.layer_field(model)
-    return linear_invariants([field], model._per_cell, [symbol(name) for name in fast])
+    return linear_invariants([field], cell_symbols(model), [symbol(name) for name in fast])
 
 
 def first_stage(model: Model) -> Stage:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multiscale.errors import SolveError
+from multiscale.errors import SolveError, elapsed_at, ran_out_of_steps
 from multiscale.model.clock import shown_time
 from multiscale.reduction.attraction.survey import Survey
 from multiscale.reduction.attraction.written import WrittenLayer
@@ -107,15 +107,15 @@ def sampled(survey: Survey) -> Validity:
             return replace(validity, undecided=(float(times[first]), float(times[-1])))
         time, kind = _crossing(survey, count)
         return replace(validity, until=time, kind=kind)
-    if failure and count and failure._out_of_steps:
+    if failure and count and ran_out_of_steps(failure):
         # Algebraic states may rattle at a fold, with steps that never quite vanish.
         has_constraints = bool(survey.stages[-1].reduced.constraints)
         if has_constraints and survey.last_rate() < _LEFT_AT_A_STALL * rates[-1]:
-            return replace(validity, until=failure._elapsed, kind=FOLD)
+            return replace(validity, until=elapsed_at(failure), kind=FOLD)
     elif failure and count:
         left = _left(survey, survey.failure_time(), count - 1)
         if left < _LEFT_AT_FOLD:
-            return replace(validity, until=failure._elapsed, kind=_real_kind(left))
+            return replace(validity, until=elapsed_at(failure), kind=_real_kind(left))
     return replace(validity, failure=failure)
 
 

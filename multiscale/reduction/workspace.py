@@ -13,7 +13,7 @@ import sympy as sp
 from multiscale.model.budget import Budget, attempt
 from multiscale.model.calculus import differential
 from multiscale.model.evaluate import Evaluator, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import TIME, symbol, varies_by_cell
 from multiscale.model.printer import to_text
 from multiscale.model.scales import Field, depth, fresh, names_of
@@ -60,7 +60,7 @@ class Workspace:
         self.order = order + self.depth - 1
         self.meanings: dict[str, str] = {}
         self.identities: Mapping[sp.Expr, sp.Expr] = {}
-        self.per_cell = set(model._per_cell)
+        self.per_cell = set(cell_symbols(model))
         self.definitions: Field = {}
         self.constraints: Field = {}
         self.evaluate = Evaluator(model, {**constants(model), **point, "t": np.float64(0)})

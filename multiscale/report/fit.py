@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from multiscale.errors import InputError
-from multiscale.fitting.result import Estimate, Fitted
+from multiscale.fitting.result import Estimate, Fitted, below_detection
 from multiscale.report import drawing
 from multiscale.report.page import Section, fragment
 from multiscale.report.text import columns, wrapped
@@ -78,7 +78,7 @@ def _with_residuals(fit: Fitted, figure: Figure | None) -> Figure:
     for column, (name, paths, misfit) in enumerate(zip(names, *axes, strict=True)):
         times, seen = fit.data["t"].to_numpy(), fit.data[name].to_numpy()
         means = fit.fitted[name].to_numpy()
-        if fit._is_below is not None and (is_below := fit._is_below[:, column]).any():
+        if below_detection(fit) is not None and (is_below := below_detection(fit)[:, column]).any():
             paths.plot(times[is_below], seen[is_below], "kv", fillstyle="none", label="below this")
             seen = np.where(is_below, np.nan, seen)
         paths.set_yscale("log" if is_logarithmic else "linear")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from multiscale.model.latex import Latex
-from multiscale.model.model import Model
+from multiscale.model.model import Model, legend
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import reading_order, to_text
 from multiscale.model.scales import names_of
@@ -55,7 +55,7 @@ def typeset(model: Model) -> list[Line]:
             else:
                 text, formula = f"{left} = {text}", f"{head} = {formula}"
             lines.append(Line(text, _image(formula) if len(lines) < _MOST_IMAGES else None))
-    return lines + [Line(text, None) for text in model._legend()]
+    return lines + [Line(text, None) for text in legend(model)]
 
 
 def _shortened(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from multiscale.errors import InputError, ReductionError, suggest
 from multiscale.model import scales
-from multiscale.model.model import Model, check_model
+from multiscale.model.model import Model, check_model, horizon_of
 from multiscale.model.reading import derived, read_names, read_number
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.scaling.modes import check_plain
@@ -156,7 +156,7 @@ def auto_reduce(
         reduced=found.reduced,
         fast=found.reduced.fast,
         error=error,
-        interval=(full.begin + float(yardstick.elapsed[first]), full.begin + full._horizon()),
+        interval=(full.begin + float(yardstick.elapsed[first]), full.begin + horizon_of(full)),
         tolerance=tolerance,
         states_before=len(model.states),
         errors=errors,

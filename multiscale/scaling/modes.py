@@ -14,7 +14,7 @@ from multiscale.formats.provenance import record
 from multiscale.formats.results import plain
 from multiscale.model.calculus import along
 from multiscale.model.flows import flow_terms
-from multiscale.model.model import Model, check_model
+from multiscale.model.model import Model, check_model, horizon_of
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_definitions
 from multiscale.scaling.paths import RTOL, path_of, with_horizon
@@ -121,10 +121,10 @@ def find_modes(model: Model) -> Modes:
         name: sum((left[:, :, i] * v[:, None] * right[:, j] for i, j, v in entries), 0 * rates)
         for name, entries in parts.items()
     }
-    even = path.times >= model._horizon() / 200
+    even = path.times >= horizon_of(model) / 200
     with np.errstate(all="ignore"):
         scales = 1 / np.abs(rates)
-        slower = np.minimum(scales[:, 1:], model._horizon())
+        slower = np.minimum(scales[:, 1:], horizon_of(model))
         gaps = [*np.median((-rates.real[:, :-1] * slower)[even], axis=0).tolist(), None]
     modes = tuple(
         Mode(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from multiscale.errors import InputError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
 from multiscale.solvers.numeric.form import NumericalForm
@@ -21,7 +21,7 @@ def _follower(model: Model, end: float) -> Follower:
 
 
 def path_of(model: Model) -> Path:
-    end = model._horizon()
+    end = horizon_of(model)
     first = min(1e-6 * end, 1e-2 / (NumericalForm(model).fastest_rate(start_of(model)) or 1 / end))
     early = np.geomspace(first, end / 200, POINTS, endpoint=False)
     times = np.append(early, np.linspace(end / 200, end, POINTS))
@@ -44,7 +44,7 @@ def with_horizon(model: Model) -> Model:
     if model.time is not None:
         return model
     if model.events:
-        model._horizon()
+        horizon_of(model)
     end, settled = 1 / (NumericalForm(model).fastest_rate(start_of(model)) or 1.0), list[float]()
     for _ in range(80):
         values = _moving(model, end := float(f"{2 * end:.2g}"))

@@ -12,6 +12,7 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import symbol
 from multiscale.model.reading import derived
 from multiscale.model.scales import Field, inlined_field, inlined_start
+from multiscale.model.strata import with_states
 from multiscale.solvers.layer import Rest, come_to_rest
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
@@ -65,7 +66,7 @@ def without_counters(model: Model, counters: Collection[str]) -> Model:
         initial=derived({x: e for x, e in start.items() if x.name not in counters}),
         definitions=derived({**model.definitions, **{n: start[symbol(n)] for n in counters}}),
         flows=None,
-        strata=strata and strata._with(states=tuple(n for n in strata.states if n not in counters)),
+        strata=strata and with_states(strata, tuple(n for n in strata.states if n not in counters)),
     )
 
 

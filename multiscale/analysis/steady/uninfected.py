@@ -9,7 +9,7 @@ from multiscale.analysis.steady import cells, flow
 from multiscale.analysis.steady.problem import FlatModel, Problem
 from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.scales import Field
@@ -93,7 +93,7 @@ def _with_cells(model: Model, infected: Collection[str]) -> Values:
 
     # With the counters last, each is in one law only.
     others = [state for state in field if state.name not in counters]
-    for law in linear_invariants([field], model._per_cell, others):
+    for law in linear_invariants([field], cell_symbols(model), others):
         weights = {str(getattr(part, "operand", part)): w for part, w in law.weights.items()}
         homes = [n for n in weights if n in start and n not in infected and n not in counters]
         for name in (name for name in weights if name in infected):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from multiscale.errors import elapsed_at
 from multiscale.model.model import Model
 from multiscale.reduction.attraction.coordinates import layers_of
 from multiscale.reduction.attraction.tube import Box, merged, tube
@@ -92,15 +93,15 @@ class Survey:
         known = self._reduced
         assert known.failure is not None
         states = {name: np.asarray(value)[..., None] for name, value in known.last.items()}
-        end = replace(known, times=np.array([known.failure._elapsed]), states=states)
+        end = replace(known, times=np.array([elapsed_at(known.failure)]), states=states)
         return float(self._rates_along(self._in_full(end)).min())
 
     def failure_time(self) -> float:
         """When the solution stops that `leading_at` follows. It differs in the last digits."""
         assert self.path.failure is not None
-        time = self.path.failure._elapsed
+        time = elapsed_at(self.path.failure)
         again = self._solve(np.array([time * (1 - _SHORTEST), time * (1 + _BEFORE_A_LOSS)])).failure
-        return again._elapsed if again else time
+        return elapsed_at(again) if again else time
 
     def refine(self) -> None:
         """Bound each stretch before the first loss, and cut those up that cannot be decided."""
@@ -119,7 +120,7 @@ class Survey:
     def open_stretches(self) -> np.ndarray:
         """Those that are undecided, and end well before any loss."""
         times, count = self.path.times, self.attracting
-        loss = self.path.failure._elapsed if self.path.failure else np.inf
+        loss = elapsed_at(self.path.failure) if self.path.failure else np.inf
         if count < len(times):
             loss = times[count]
         return np.flatnonzero(self.undecided & (times[1:] < (1 - _BEFORE_A_LOSS) * loss))

@@ -17,7 +17,7 @@ from multiscale.model.budget import Budget, attempt
 from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.explicit import explicit
-from multiscale.model.model import Model, Origin
+from multiscale.model.model import Model, Origin, cell_symbols
 from multiscale.model.nodes import TIME, AfterLayer, symbol
 from multiscale.model.reading import derived
 from multiscale.model.remarks import remarked
@@ -82,7 +82,7 @@ def _rates(model: Model, residuals: Field, start: Values, others: Field) -> Fiel
     """The rates of the algebraic states that cancel some `others` in the rate of each residual."""
     unknowns = {a: symbol(f"rate of {a}") for a in residuals}
     system = {unknowns[a]: along(c, unknowns) + others[a] for a, c in residuals.items()}
-    per_cell = {*model._per_cell, *(unknowns[a] for a in residuals if a in model._per_cell)}
+    per_cell = {*cell_symbols(model), *(unknowns[a] for a in residuals if a in cell_symbols(model))}
     evaluate = Evaluator(model, constants(model) | start | {"t": np.float64(0)})
     solution = attempt(lambda: eliminate(system, per_cell, evaluate, Budget(SOLVE_STEPS)))
     if solution is None:

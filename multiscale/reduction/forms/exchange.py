@@ -23,12 +23,13 @@ from multiscale.model import nodes, scales
 from multiscale.model.calculus import dependence
 from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.events import Event
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import symbol
 from multiscale.model.printer import to_text
 from multiscale.model.reading import derived
 from multiscale.model.remarks import remarked
 from multiscale.model.scales import Field
+from multiscale.model.strata import with_states
 from multiscale.reduction.forms.rewritten import Rewritten, restoring_rate
 from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.simplify import linear_terms, split_totals
@@ -71,7 +72,9 @@ def with_totals(model: Model, layer: Layer) -> Rewritten | None:
     if not laws:
         return None
     large = symbol(model.small[-1]) ** -scales.depth(model)
-    fast = {w: split_totals(rate, model._per_cell) for w, rate in scales.layer_field(model).items()}
+    fast = {
+        w: split_totals(rate, cell_symbols(model)) for w, rate in scales.layer_field(model).items()
+    }
     slow = _slow_terms(model, large)
     rate = restoring_rate(model, layer.end())
 
@@ -103,7 +106,7 @@ def with_totals(model: Model, layer: Layer) -> Rewritten | None:
         flows=None,
         initial=derived(model.initial) | derived(starts),
         events=[_keeping_totals(model, event, totals) for event in model.events],
-        strata=model.strata._with(states=(*model.strata.states, *in_cells)),
+        strata=with_states(model.strata, (*model.strata.states, *in_cells)),
         outputs=model.outputs,
         description=remarked(model.description, note, meanings),
     )
@@ -161,12 +164,14 @@ def _by_length(names: list[str]) -> tuple[int, list[str]]:
 def _laws(model: Model, layer: Layer) -> Iterator[_Law]:
     """Each has a last state that no other has, nor any sum that is conserved within a cell."""
     field = scales.layer_field(model)
-    within = linear_invariants([field], model._per_cell)
+    within = linear_invariants([field], cell_symbols(model))
     spoken_for = {list(invariant.weights)[-1] for invariant in within}
-    states = [w for w in field if w in model._per_cell and w not in spoken_for and field[w] != 0]
+    states = [
+        w for w in field if w in cell_symbols(model) and w not in spoken_for and field[w] != 0
+    ]
 
     used = set().union(*(rate.free_symbols for rate in field.values()))
-    columns = list(sp.ordered(used & model._per_cell - field.keys()))
+    columns = list(sp.ordered(used & cell_symbols(model) - field.keys()))
     weights = [sp.S.One, *columns, *(1 / column for column in columns)]
     evaluate = _at_random_states(model, layer, len(states) + _SPARE_TRIALS)
     for over in _sums(model, field):
@@ -235,7 +240,7 @@ def _identities(model: Model) -> dict[sp.Expr, sp.Expr]:
     """The totals of columns that are 1, as those of shares are."""
     field, evaluate = scales.layer_field(model), Evaluator(model, constants(model))
     used = set().union(*(rate.free_symbols for rate in field.values()))
-    totals = (nodes.Total(column) for column in used & model._per_cell - field.keys())
+    totals = (nodes.Total(column) for column in used & cell_symbols(model) - field.keys())
     return {total: sp.S.One for total in totals if abs(evaluate(total) - 1) < _CONSERVED}
 
 
@@ -244,7 +249,9 @@ def _keeping_totals(
 ) -> Event:
     values = {symbol(name): value for name, value in event.assignments}
     changed = {s: pair for s, pair in totals.items() if values.keys() & pair[0].shares.keys()}
-    if changed and any(nodes.varies_by_cell(expr, model._per_cell) for _, expr in event.timing()):
+    if changed and any(
+        nodes.varies_by_cell(expr, cell_symbols(model)) for _, expr in event.timing()
+    ):
         raise ReductionError(
             "An event that fires in each cell on its own changes a total that the fast exchange "
             "conserves. Give it the same times in all cells, and let a column say where it acts."

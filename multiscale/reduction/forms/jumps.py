@@ -12,11 +12,12 @@ from multiscale.model import nodes, scales
 from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator, beside_times, constants
 from multiscale.model.events import Event
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols, horizon_of
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.printer import to_text
 from multiscale.model.reading import derived
 from multiscale.model.remarks import remarked
+from multiscale.model.strata import with_states
 from multiscale.reduction.stage import Stage, is_standard
 from multiscale.solvers.numeric.pulses import Pulse
 from multiscale.solvers.numeric.switches import switch_times, time_switches
@@ -37,7 +38,7 @@ def fast_jumps(stage: Stage) -> list[float]:
     switches = [s for s in time_switches(model, field.values()) if not isinstance(s, Pulse)]
     if not switches:
         return []
-    times = switch_times(model, switches, 0.0, model._horizon())[1:-1]
+    times = switch_times(model, switches, 0.0, horizon_of(model))[1:-1]
     # Off the manifold, so that no factor of a fast term happens to be zero.
     point = {n: v + stage.layer.scales[n] / 7 for n, v in stage.layer.end().items()}
     given = beside_times(constants(model) | point)
@@ -100,7 +101,9 @@ def with_events_at_jumps(model: Model) -> Model:
         for jump, state in held.items()
     ]
 
-    in_cells = (s.name for jump, s in held.items() if nodes.varies_by_cell(jump, model._per_cell))
+    in_cells = (
+        s.name for jump, s in held.items() if nodes.varies_by_cell(jump, cell_symbols(model))
+    )
     meanings = {state.name: f"the value of {to_text(jump)}" for jump, state in held.items()}
     note = "A fast term jumps in time, and each jump is taken as an event that starts a new layer."
     return model.replace(
@@ -108,7 +111,7 @@ def with_events_at_jumps(model: Model) -> Model:
         flows=None,
         initial=derived(model.initial) | derived({state: jump for jump, state in held.items()}),
         events=[*model.events, *events],
-        strata=model.strata and model.strata._with(states=(*model.strata.states, *in_cells)),
+        strata=model.strata and with_states(model.strata, (*model.strata.states, *in_cells)),
         outputs=model.outputs,
         description=remarked(model.description, note, meanings),
     )

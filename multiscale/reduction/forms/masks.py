@@ -13,13 +13,14 @@ import sympy as sp
 from multiscale.model import nodes, scales
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.events import Event
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.printer import to_text
 from multiscale.model.reading import derived
 from multiscale.model.remarks import remarked
 from multiscale.model.scales import Field
 from multiscale.model.sizes import tree_size
+from multiscale.model.strata import with_states
 from multiscale.reduction.forms.rewritten import Rewritten, restoring_rate
 from multiscale.reduction.spectrum import fast_in_cells
 from multiscale.solvers.layer import Layer
@@ -42,7 +43,7 @@ def _vanishing_factors(model: Model, field: Field) -> Iterator[tuple[sp.Expr, np
     parts = {part for rate in field.values() for part in sp.preorder_traversal(rate)}
     steady = (part for part in parts if part.is_commutative and not part.has(TIME, *field))
     for part in sorted(sp.ordered(steady), key=tree_size):
-        if nodes.varies_by_cell(part, model._per_cell):
+        if nodes.varies_by_cell(part, cell_symbols(model)):
             is_zero = evaluate(part) == 0
             if is_zero.any() and not is_zero.all():
                 yield part, is_zero
@@ -92,7 +93,7 @@ def _split(model: Model, layer: Layer, states: list[sp.Symbol], factor: sp.Expr)
             {**model.definitions, **{z: sp.Add(*pair) for z, pair in parts.items()}}
         ),
         events=list(map(in_parts, model.events)),
-        strata=model.strata._with(states=tuple(in_cells)),
+        strata=with_states(model.strata, tuple(in_cells)),
         outputs=tuple(dict.fromkeys([*model.outputs, *model.states])),
         description=remarked(model.description, note, meanings),
     )

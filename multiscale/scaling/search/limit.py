@@ -1,6 +1,5 @@
 """The reduced Model of a choice: the limit of its scaled model, less all that is not needed."""
 
-from dataclasses import fields
 from typing import Any
 
 import sympy as sp
@@ -15,7 +14,7 @@ from multiscale.model.reading import derived
 from multiscale.model.remarks import HOLDS_THE_START, remarked
 from multiscale.reduction.branches import Branch
 from multiscale.reduction.conservation import without_states
-from multiscale.reduction.reduce import ReducedModel, derive, without_layers_at_jumps
+from multiscale.reduction.reduce import ReducedModel, derive, findings_of, without_layers_at_jumps
 from multiscale.scaling.search.network import only_needed
 from multiscale.scaling.search.scaled import Scaled
 from multiscale.scaling.search.tearing import torn
@@ -29,10 +28,12 @@ _THOUSANDTH = 7.0
 class Searched(ReducedModel):
     """A reduction that the search found. `_limit` is the engine's, or None if nothing is fast."""
 
-    _limit: ReducedModel | None
+    def __init__(self, model: Model, full: Model, limit: ReducedModel | None) -> None:
+        super().__init__(model, full)
+        self._limit = limit
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _searched, (self.replace(), self.full, self._limit)
+        return Searched, (self.replace(), self.full, self._limit)
 
     @property
     def fast(self) -> tuple[str, ...]:
@@ -64,7 +65,11 @@ class Searched(ReducedModel):
     @property
     def _layer_time(self) -> float:
         """The time by which the layer has fallen to a thousandth."""
-        return _THOUSANDTH / float(self._limit._course.surveys[0].rates[0]) if self._limit else 0.0
+        return (
+            _THOUSANDTH / float(findings_of(self._limit).course.surveys[0].rates[0])
+            if self._limit
+            else 0.0
+        )
 
     def composite(self, times: ArrayLike | None = None) -> xr.Dataset:
         return self._limit.composite(times) if self._limit else simulate(self, times)
@@ -76,7 +81,7 @@ def limit_of(scaled: Scaled, has_fast: bool) -> Searched:
     model: Model
     if has_fast:
         model = limit = derive(full, 0, "own")
-        validity = limit._validity
+        validity = findings_of(limit).validity
         if validity.until is not None or validity.failure:
             raise ReductionError(str(validity.failure or validity.sentence()))
         if limit.events:
@@ -94,7 +99,7 @@ def limit_of(scaled: Scaled, has_fast: bool) -> Searched:
     model = torn(only_needed(model, full.outputs, scaled.needed))
     names = scales.names_of(model)
     model = model.replace(description=remarked(model.description, names=names))
-    return _searched(model, full, limit)
+    return Searched(model, full, limit)
 
 
 def at_numbers(reduced: Searched, values: dict[str, float]) -> Searched:
@@ -103,7 +108,7 @@ def at_numbers(reduced: Searched, values: dict[str, float]) -> Searched:
     sections = reduced.derivatives, reduced.constraints, reduced.definitions
     if any(e.has(*map(symbol, values)) for section in sections for e in section.values()):
         model = model.replace(description=remarked(model.description, HOLDS_THE_START))
-    return _searched(model, with_numbers(reduced.full, values), reduced._limit)
+    return Searched(model, with_numbers(reduced.full, values), reduced._limit)
 
 
 def with_numbers(model: Model, values: dict[str, float]) -> Model:
@@ -119,10 +124,3 @@ def with_numbers(model: Model, values: dict[str, float]) -> Model:
         origin=model.origin and Origin(with_numbers(model.origin.model, values), 0),
         outputs=model.outputs,
     )
-
-
-def _searched(model: Model, full: Model, limit: ReducedModel | None) -> Searched:
-    searched = object.__new__(Searched)
-    vars(searched).update({field.name: getattr(model, field.name) for field in fields(Model)})
-    vars(searched).update(_memo=model._memo, full=full, order=0, _limit=limit)
-    return searched

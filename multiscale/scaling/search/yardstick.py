@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from multiscale.errors import InputError, SolveError
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.model.scales import fresh, names_of
 from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import start_of
@@ -128,7 +128,7 @@ def fine_times(horizon: float) -> np.ndarray:
 
 def times_at_switches(model: Model, conditions: Design) -> np.ndarray:
     """Around each switch or pulse in t, whose effect may be over before the next even time."""
-    horizon, found = model._horizon(), [np.zeros(0)]
+    horizon, found = horizon_of(model), [np.zeros(0)]
     for run in range(count(conditions) if conditions else 1):
         own = model.with_values({name: column[run] for name, column in conditions.items()})
         if (stops := NumericalForm(own).switch_times(0.0, horizon, start_of(own))) is not None:
@@ -153,7 +153,7 @@ def even_columns(elapsed: np.ndarray, count: int = EVEN_TIMES) -> np.ndarray:
 def yardstick_of(
     model: Model, conditions: Design, switches: np.ndarray, rtol: float = RTOL
 ) -> Yardstick:
-    elapsed = np.union1d(fine_times(model._horizon()), switches)
+    elapsed = np.union1d(fine_times(horizon_of(model)), switches)
     values = solved(model, conditions, elapsed, rtol)[0]
     paths = np.array([values[name] for name in model.outputs])
     amounts = np.where(np.isfinite(paths), np.abs(paths), 0.0)

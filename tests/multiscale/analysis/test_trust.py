@@ -10,6 +10,7 @@ from scipy.special import erfinv, lambertw
 from experiments.known_truth import KINDS
 from experiments.verdicts import OUTCOMES, outcome
 from multiscale import Model, ReductionWarning, Strata, load, reduce, simulate, sweep, verify
+from multiscale.reduction.reduce import findings_of
 
 CASES = Path(__file__).parents[2] / "cases" / "verdicts"
 
@@ -164,7 +165,10 @@ def test_cells_that_compete_for_a_shared_ligand():
     strata = Strata({"cell": range(12), "k": np.geomspace(1, 30, 12)}, ["cell"], ["c"])
     binding = "k*L*(1 - c) - c"
     equations = {"c": f"({binding})/eps", "L": f"-sum({binding})/eps - 5*L"}
-    assert reduce(model(equations, {"c": 0, "L": 10}, strata=strata))._validity.undecided is None
+    assert (
+        findings_of(reduce(model(equations, {"c": 0, "L": 10}, strata=strata))).validity.undecided
+        is None
+    )
 
 
 def test_a_narrow_peak_keeps_its_digits_in_the_reduced_model():

@@ -1,0 +1,53 @@
+"""The parts of a Model, as its checks see them.
+
+The constructor of Model calls the checks, so they cannot import it.
+"""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import sympy as sp
+
+from multiscale.model.events import Event
+from multiscale.model.flows import Flow
+from multiscale.model.strata import Strata
+
+
+class _Origin(Protocol):
+    @property
+    def model(self) -> "Sections": ...
+
+
+class Sections(Protocol):
+    """What a Model declares. Each field is described there."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def begin(self) -> float: ...
+    @property
+    def small(self) -> tuple[str, ...]: ...
+    @property
+    def parameters(self) -> Mapping[str, float]: ...
+    @property
+    def initial(self) -> Mapping[str, sp.Expr]: ...
+    @property
+    def definitions(self) -> Mapping[str, sp.Expr]: ...
+    @property
+    def equations(self) -> Mapping[str, sp.Expr]: ...
+    @property
+    def constraints(self) -> Mapping[str, sp.Expr]: ...
+    @property
+    def flows(self) -> tuple[Flow, ...]: ...
+    @property
+    def events(self) -> tuple[Event, ...]: ...
+    @property
+    def strata(self) -> Strata | None: ...
+    @property
+    def outputs(self) -> tuple[str, ...]: ...
+    @property
+    def origin(self) -> _Origin | None: ...
+    @property
+    def derivatives(self) -> Mapping[str, sp.Expr]: ...
+    @property
+    def states(self) -> tuple[str, ...]: ...
