@@ -1,4 +1,4 @@
-"""The largest input that is taken. docs/limits.md lists these, which a test checks.
+"""The largest input that is taken. The manual lists these, which a test checks.
 
 Raise one freely, but never lower it: what users have stored must still open.
 """

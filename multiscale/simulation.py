@@ -44,6 +44,7 @@ def simulate(
     Parameters
     ----------
     model : Model
+        Full or reduced. It needs a horizon unless `times` is given.
     times : array_like, optional
         The times to save, in any order. By default, 201 from the start to the horizon. At the time
         of an event, the state after it is saved.

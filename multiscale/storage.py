@@ -29,9 +29,31 @@ _MOST_TO_DIFFERENTIATE, _SHORT_TO_DIFFERENTIATE = 6, 1000
 
 
 def load(source: str | os.PathLike[str], *, species: str | None = None) -> Model:
-    """Read a model from a TOML or SBML file or a netCDF result, or take a bundled one by name.
+    """Read a model from a file, or take a bundled one by name.
 
-    For SBML, `species` is "amount" (the default) or "concentration".
+    Parameters
+    ----------
+    source : str or path-like
+        A TOML or SBML file, a netCDF result, which records its model, or a name that the command
+        `multiscale models` lists.
+    species : {"amount", "concentration"}, optional
+        What the states of an SBML model stand for. By default, amounts.
+
+    Returns
+    -------
+    Model
+        If an SBML file has fast reactions, they are at equilibrium from the start.
+
+    Raises
+    ------
+    InputError
+        If there is no such file or model, or it cannot be read. The message names the place.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> multiscale.load("michaelis_menten").small
+    ('eps',)
     """
     model, has_fast_reactions = read(source, species)
     return at_equilibrium(model) if has_fast_reactions else model
@@ -83,7 +105,29 @@ def check_suffix(path: Path) -> None:
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model as one TOML file, with its table of cells inside, or as SBML (.xml)."""
+    """Write a model to one file, with its table of cells inside.
+
+    Parameters
+    ----------
+    model : Model
+        A reduced one is saved with the full model that it comes from, if the format is TOML.
+    path : str or path-like
+        It ends in .toml, or for SBML in .xml or .sbml.
+
+    Raises
+    ------
+    InputError
+        If the suffix is another, the file cannot be written, or the format cannot hold the model.
+        SBML has no strata, for instance.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> decay = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 2}, name="decay")
+    >>> multiscale.save(decay, "decay.toml")
+    >>> multiscale.load("decay.toml") == decay
+    True
+    """
     check_model(model)
     check_suffix(path := Path(path))
     if path.suffix.lower() in SBML_SUFFIXES:

@@ -42,7 +42,7 @@ def equilibria(model: Model) -> Equilibria:
     """Find the equilibria of a model, and their stability.
 
     The search is Newton's method from many seeded starts, so it may miss some. Its result does
-    not depend on the units of the states or of time. docs/equilibria.md has the method.
+    not depend on the units of the states or of time.
 
     Parameters
     ----------

@@ -32,7 +32,19 @@ _MOST_IN_A_FORMULA = 40
 
 @dataclass(frozen=True, repr=False)
 class Reproduction:
-    """`formula` is None if there is no closed form. A state in it has its `equilibrium` value."""
+    """What `r0` returns.
+
+    Attributes
+    ----------
+    value : float
+        The basic reproduction number.
+    formula : sympy.Expr or None
+        Its closed form, if it has one. A state in it has its `equilibrium` value.
+    equilibrium : mapping of str to float
+        The uninfected equilibrium at which it is taken.
+    new_infections : mapping of str to sympy.Expr
+        For each infected state, the terms that were counted as new infections.
+    """
 
     value: float
     formula: sp.Expr | None
@@ -40,6 +52,20 @@ class Reproduction:
     new_infections: Mapping[str, sp.Expr]
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as values for JSON.
+
+        Returns
+        -------
+        dict
+            Every field, with expressions as text and the value as "r0".
+
+        Examples
+        --------
+        >>> from multiscale import Model, r0
+        >>> sis = Model({"I": "b*(1 - I)*I - g*I"}, {"I": 0.01}, {"b": 0.5, "g": 0.25})
+        >>> r0(sis, "I").to_dict()["formula"]
+        'b/g'
+        """
         return {
             "r0": self.value,
             "formula": None if self.formula is None else to_text(self.formula),

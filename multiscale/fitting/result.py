@@ -13,7 +13,15 @@ from multiscale.model.model import Model
 
 @dataclass(frozen=True)
 class Estimate:
-    """With its 95 % interval, which is None if the data do not determine the value."""
+    """A fitted value.
+
+    Attributes
+    ----------
+    estimate : float
+        The value with the least cost.
+    lower, upper : float or None
+        The ends of its 95 % interval. They are None if the data do not determine the value.
+    """
 
     estimate: float
     lower: float | None
@@ -22,7 +30,15 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Profile:
-    """The `rise` of the least cost at some `values`. It is 1 at the ends of the interval."""
+    """The least cost with one value held fixed, and the others fitted again.
+
+    Attributes
+    ----------
+    values : tuple of float
+        At which it was held.
+    rise : tuple of float
+        Of the cost at each, scaled to be 1 at the ends of the 95 % interval.
+    """
 
     values: tuple[float, ...]
     rise: tuple[float, ...]
@@ -30,10 +46,7 @@ class Profile:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Fitted:
-    """`model` is the given one at the estimates. `cost` is the sum of squares, or the deviance.
-
-    `data` and `fitted` are at the times of the data, and `curves` is on a fine grid.
-    """
+    """The fields of `shown.fit.Fit`, which describes them."""
 
     model: Model
     parameters: Mapping[str, Estimate]
@@ -50,7 +63,22 @@ class Fitted:
     _settings: Mapping[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that make strict JSON."""
+        """The result as values for JSON.
+
+        Returns
+        -------
+        dict
+            All but the paths, with a record of the model and the settings.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> decay = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 1})
+        >>> data = {"t": [1, 2, 3], "x": [0.5, 0.26, 0.12]}
+        >>> result = multiscale.fit(decay, data, "k", starts=1)
+        >>> sorted(result.to_dict()["parameters"]["k"])
+        ['estimate', 'lower', 'upper']
+        """
         return plain(
             {
                 "model": self.model.name,

@@ -1,4 +1,4 @@
-"""Reading model files in TOML. docs/model-file.md describes the format."""
+"""Reading model files in TOML."""
 
 import re
 import tomllib

@@ -1,4 +1,4 @@
-"""What a result records of how it was made. docs/results.md describes it."""
+"""What a result records of how it was made."""
 
 import hashlib
 import json

@@ -64,6 +64,7 @@ def save_result(result: "xr.Dataset | Figure", path: str | os.PathLike[str]) -> 
     Parameters
     ----------
     result : xarray.Dataset or matplotlib.figure.Figure
+        What to write.
     path : str or path-like
         Its suffix chooses the format.
 
@@ -104,6 +105,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path-like
+        A file that `save_result`, `sweep` or a command wrote.
 
     Returns
     -------

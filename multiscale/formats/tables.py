@@ -31,7 +31,19 @@ _TWO_READINGS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of text under their header. `lines` has the line of each row in the file."""
+    """What `read_table` returns: columns of text under their header.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The file.
+    delimiter : str
+        The character between its values.
+    columns : dict of str to list of str
+        The cells of each column, without spaces round them.
+    lines : list of int
+        The line of each row in the file.
+    """
 
     path: Path
     delimiter: str
@@ -44,6 +56,31 @@ class Table:
         return self.columns[name]
 
     def labels(self, name: str) -> list[str]:
+        r"""A column whose cells name classes.
+
+        Parameters
+        ----------
+        name : str
+            The column's header.
+
+        Returns
+        -------
+        list of str
+            A label for each row.
+
+        Raises
+        ------
+        InputError
+            If there is no such column, a label is empty, or two differ only in case.
+
+        Examples
+        --------
+        >>> import multiscale, pathlib
+        >>> _ = pathlib.Path("cases.csv").write_text("town,cases\nA,12\nB,NA\n")
+        >>> table = multiscale.read_table("cases.csv")
+        >>> table.labels("town")
+        ['A', 'B']
+        """
         labels = self._column(name)
         spelling: dict[str, str] = {}
         for row, label in enumerate(labels):
@@ -59,7 +96,33 @@ class Table:
         return labels
 
     def numbers(self, name: str, gaps: bool = False) -> NDArray[np.float64]:
-        """With `gaps`, an empty cell or a mark such as NA is NaN."""
+        r"""A column of numbers, which may have a decimal comma or spaces between thousands.
+
+        Parameters
+        ----------
+        name : str
+            The column's header.
+        gaps : bool, optional
+            Whether an empty cell, or a mark such as NA, is taken for NaN.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (rows,).
+
+        Raises
+        ------
+        InputError
+            If there is no such column, or a cell is no finite number or is ambiguous, like 1,234.
+
+        Examples
+        --------
+        >>> import multiscale, pathlib
+        >>> _ = pathlib.Path("cases.csv").write_text("town,cases\nA,12\nB,NA\n")
+        >>> table = multiscale.read_table("cases.csv")
+        >>> table.numbers("cases", gaps=True)
+        array([12., nan])
+        """
         missing = [gaps and text.casefold() in _GAPS for text in self._column(name)]
         return np.array([np.nan if gap else self._number(name, i) for i, gap in enumerate(missing)])
 
@@ -178,6 +241,7 @@ def read_table(
     Parameters
     ----------
     path : str or path-like
+        The file. Its delimiter, its encoding and the line of its header are found.
     required : sequence of str
         The columns that it must have. They also tell the header from any lines above it.
     wanted : collection of str
@@ -186,6 +250,7 @@ def read_table(
     Returns
     -------
     Table
+        Its `numbers(name)` and `labels(name)` read a column.
 
     Raises
     ------

@@ -21,10 +21,22 @@ _WITH_A_CONDITION = ("delay", "persistent", "at_start")
 
 @dataclass(frozen=True)
 class Event:
-    """One of `[[events]]`. docs/events.md has the meaning of each key.
+    """One of `[[events]]`. It fires at given times, or as a test turns true.
 
-    It is timed if it has `at` or `every`, and else fires as `when` turns true. `assignments` are
-    the pairs of `set`: a state, and its new value.
+    Attributes
+    ----------
+    assignments
+        The pairs of `set`: a state, and its new value.
+    at, every, until
+        The times of firing, or the first of them, their period and their end.
+    when, delay
+        The test, and how long after it has turned true the event fires.
+    priority
+        Of events that are ready together, the highest fires first.
+    persistent
+        Whether a delayed event still fires if its test has turned false again.
+    at_start
+        Whether it fires if its test is true at the start.
     """
 
     assignments: tuple[tuple[str, sp.Expr], ...]

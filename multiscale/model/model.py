@@ -47,10 +47,60 @@ class Origin:
 class Model:
     """Differential equations with their parameters, start and horizon.
 
-    The arguments mirror the model file (docs/model-file.md). Expressions are strings, numbers or
-    sympy expressions, and are held as sympy expressions.
+    A Model is immutable. Its arguments mirror the sections of a model file, and each is kept as
+    an attribute of the same name. An expression is a string such as "k*S^2/(1 + S)", a number or
+    a sympy expression, and is held as a sympy expression. The time is `t`.
 
-        Model(equations={"x": "-k*x"}, initial={"x": 1}, parameters={"k": 2}, time=5)
+    Parameters
+    ----------
+    equations : mapping of str to expression, optional
+        The derivative of each state. It may be left out if flows or events say everything.
+    initial : mapping of str to expression
+        The start of each state. That of an algebraic state is a first guess.
+    parameters : mapping of str to float, optional
+        The constants.
+    time : float, optional
+        The horizon: the time at which a run ends.
+    small : str or sequence of str, optional
+        The small parameter, or several from the largest to the smallest. Only reducing needs it.
+    definitions : mapping of str to expression, optional
+        Named expressions, in any order.
+    flows : sequence of mapping, optional
+        Each has a "rate", which leaves the states in "from" and enters those in "to". It may have
+        a "name", and an axis "along" which it moves to the next class.
+    constraints : mapping of str to expression, optional
+        For each algebraic state, the expression that it keeps at zero.
+    strata : Strata, optional
+        The cells, in each of which some of the states exist.
+    outputs : sequence of str, optional
+        The states and definitions that results hold. By default, the states.
+    name : str, optional
+        Shown in messages and results.
+    description : str, optional
+        Shown in reports.
+    origin : Origin, optional
+        The full model from which a reduced one comes. `reduce` sets it.
+    begin : float, optional
+        The time of the start.
+    events : sequence of mapping, optional
+        Each has "set", a mapping of states to their new values. It fires "at" some times, "every"
+        so often (with "until" for an end), or "when" a test turns true. Such a test may come with
+        "delay", "persistent" and "at_start". Any event may have a "priority" and a "name".
+
+    Raises
+    ------
+    InputError
+        If an expression cannot be read, a name is unknown or used twice, or a state has no start.
+
+    Examples
+    --------
+    >>> from multiscale import Model
+    >>> decay = Model({"x": "-k*x"}, {"x": 1}, {"k": 2}, time=5)
+    >>> print(decay)
+    x' = -k*x
+    >>> recovery = {"from": "I", "to": "R", "rate": "I/7"}
+    >>> Model(initial={"I": 1, "R": 0}, flows=[recovery]).derivatives
+    {'I': -I/7, 'R': I/7}
     """
 
     name: str
@@ -175,7 +225,30 @@ class Model:
     # OLD SPELLING: end
 
     def replace(self, **changes: Any) -> "Model":
-        """A new Model with whole arguments of the constructor replaced."""
+        """A new Model with whole arguments of the constructor replaced.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Model`. A mapping is not merged with the old one.
+
+        Returns
+        -------
+        Model
+            A plain Model, also if this one is a ReducedModel.
+
+        Raises
+        ------
+        InputError
+            If the new model is not well formed.
+
+        Examples
+        --------
+        >>> from multiscale import Model
+        >>> decay = Model({"x": "-k*x"}, {"x": 1}, {"k": 2})
+        >>> print(decay.replace(equations={"x": "-k*x^2"}))
+        x' = -k*x^2
+        """
         given = {field.name: getattr(self, field.name) for field in fields(Model)}
         given |= {section: derived(given[section]) for section in EXPRESSION_SECTIONS}
         if self.outputs == self.states:
@@ -185,6 +258,33 @@ class Model:
     def with_values(
         self, values: Mapping[str, Any] | None = None, *, time: float | None = None
     ) -> "Model":
+        """A copy with new values for parameters, starts or whole columns, or a new horizon.
+
+        Parameters
+        ----------
+        values : mapping of str to float, optional
+            By name. A state may also be given an expression, which becomes its start.
+        time : float, optional
+            The new horizon.
+
+        Returns
+        -------
+        Model
+            A plain Model, also if this one is a ReducedModel.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, a value is not finite, or a small parameter is not positive.
+
+        Examples
+        --------
+        >>> from multiscale import Model
+        >>> decay = Model({"x": "-k*x"}, {"x": 1}, {"k": 2})
+        >>> faster = decay.with_values({"k": 3, "x": 10}, time=1)
+        >>> faster.parameters, faster.initial, faster.time
+        ({'k': 3.0}, {'x': 10}, 1.0)
+        """
         given = {canonical(str(name)): value for name, value in (values or {}).items()}
         _check_settable(self, given)
         starts = {name: value for name, value in given.items() if name in self.states}
@@ -234,6 +334,21 @@ class Model:
         return [(left, to_latex(right)) for left, right in lines]
 
     def latex(self) -> str:
+        r"""The equations as LaTeX.
+
+        Returns
+        -------
+        str
+            An `aligned` block, with a row for each equation, definition and event.
+
+        Examples
+        --------
+        >>> from multiscale import Model
+        >>> print(Model({"x": "-k*x"}, {"x": 1}, {"k": 2}).latex())
+        \begin{aligned}
+        {x}' &= - k x
+        \end{aligned}
+        """
         rows = [f"{left} &= {right}" for left, right in self._latex_lines()]
         rows += [f"& {as_text(line)}" for line in legend(self)]
         body = " \\\\\n".join(rows)

@@ -1,4 +1,4 @@
-"""The expression reader. It accepts the grammar in docs/model-file.md and nothing else."""
+"""The expression reader. It accepts the grammar of model files and nothing else."""
 
 import math
 import re

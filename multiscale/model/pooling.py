@@ -2,7 +2,6 @@
 
 An amount is added up. A ratio of amounts is evaluated on their totals. Anything else has a value
 in each cell and no other, and so has whatever these rules cannot tell: the cells are never wrong.
-docs/plots.md has examples.
 """
 
 from enum import Enum, auto

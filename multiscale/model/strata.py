@@ -43,9 +43,34 @@ class CellMap:
 class Strata:
     """The cells of a stratified model.
 
-    `table` maps column names to columns (a DataFrame will do). The columns in `axes` label the
-    cells, and the other numeric columns are per-cell parameters. `states` names the states that
-    each cell has. `matrices` maps names to `{"axis": ..., "classes": [...], "values": [[...]]}`.
+    Each equation is written once, and holds in every cell. Couplings such as `sum(I)` join the
+    cells. `len(strata)` is their number.
+
+    Parameters
+    ----------
+    table : mapping of str to array_like, or pandas.DataFrame
+        Named columns, with a row for each cell. A numeric column that is no axis is a parameter
+        with a value for each cell.
+    axes : sequence of str
+        The columns whose labels tell the cells apart.
+    states : sequence of str
+        The states that each cell has. The others are shared by the whole model.
+    matrices : mapping of str to mapping, optional
+        Contact matrices by name. Each has an "axis", its "classes" in some order, and square
+        "values", in which row i and column j weigh what class j does to class i.
+
+    Raises
+    ------
+    InputError
+        If the columns differ in length, a number is not finite, two rows have the same labels, or
+        a matrix does not fit its axis.
+
+    Examples
+    --------
+    >>> from multiscale import Model, Strata
+    >>> towns = Strata({"town": ["A", "B"], "people": [900, 100]}, ["town"], ["N"])
+    >>> Model({"N": "sum(N)/2 - N"}, {"N": "people"}, strata=towns)
+    <Model 'model': 2 states in 2 cells>
     """
 
     table: Mapping[str, NDArray[Any]]
@@ -101,7 +126,7 @@ class Strata:
 
     @cached_property
     def columns(self) -> Mapping[str, NDArray[np.float64]]:
-        """The per-cell parameters."""
+        """The per-cell parameters by name, each of shape (cells,)."""
         return Frozen(
             (name, column)
             for name, column in self.table.items()
@@ -109,10 +134,59 @@ class Strata:
         )
 
     def classes(self, axis: str) -> list[str]:
-        """The labels of an axis, in the order in which the table first has them."""
+        """The labels of an axis, in the order in which the table first has them.
+
+        Parameters
+        ----------
+        axis : str
+            One of `axes`.
+
+        Returns
+        -------
+        list of str
+            Each label once.
+
+        Raises
+        ------
+        KeyError
+            If the table has no such column.
+
+        Examples
+        --------
+        >>> from multiscale import Strata
+        >>> table = {"town": ["A", "A", "B"], "age": ["young", "old", "old"]}
+        >>> cells = Strata(table, ["town", "age"], ["S"])
+        >>> cells.classes("age")
+        ['young', 'old']
+        """
         return list(dict.fromkeys(self.table[axis].tolist()))
 
     def describe(self, cell: int) -> str:
+        """How a message names a cell.
+
+        Parameters
+        ----------
+        cell : int
+            Its row in the table, from 0.
+
+        Returns
+        -------
+        str
+            Each axis with the cell's label.
+
+        Raises
+        ------
+        IndexError
+            If the table has no such row.
+
+        Examples
+        --------
+        >>> from multiscale import Strata
+        >>> table = {"town": ["A", "A", "B"], "age": ["young", "old", "old"]}
+        >>> cells = Strata(table, ["town", "age"], ["S"])
+        >>> cells.describe(2)
+        'town B, age old'
+        """
         return ", ".join(f"{axis} {self.table[axis][cell]}" for axis in self.axes)
 
     # OLD SPELLING: begin

@@ -1,1 +1,1 @@
-"""From a Model to its reduced Model. docs/method.md has the derivation."""
+"""From a Model to its reduced Model."""

@@ -16,7 +16,17 @@ from multiscale.solvers.numeric.form import NumericalForm, Values
 
 @dataclass(frozen=True)
 class Branch:
-    """A quasi-equilibrium at the start. It is "attracting", "repelling" or "not hyperbolic"."""
+    """A quasi-equilibrium at the start: a point at which the fast states could rest.
+
+    Attributes
+    ----------
+    values : dict of str to float
+        The states there.
+    stability : str
+        "attracting", "repelling" or "not hyperbolic".
+    chosen : bool
+        Whether the layer ends there.
+    """
 
     values: dict[str, float]
     stability: str

@@ -37,7 +37,25 @@ MAX_ORDER = 3
 class ReducedModel(Model):
     """What `reduce` returns: a Model, with what was learnt on the way to it.
 
-    Its outputs are those of the full model, with the fast states on the slow manifold.
+    It is made by `reduce` and `auto_reduce`, and its constructor is not for other use. Its outputs
+    are those of the full model, with the fast states on the slow manifold: the set on which they
+    have caught up with the slow ones. It starts where the layer, their first rapid change, ends.
+
+    Attributes
+    ----------
+    full : Model
+        The model that was reduced.
+    order : int
+        The number of correction terms.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> equations = {"x": "-z", "z": "(x^2 - z)/eps"}
+    >>> model = multiscale.Model(equations, {"x": 1, "z": 0}, {"eps": 0.01}, small="eps")
+    >>> reduced = multiscale.reduce(model)
+    >>> reduced.slow, reduced.fast, reduced.manifold
+    ((x,), ('z',), {'z': x**2})
     """
 
     full: Model
@@ -218,6 +236,8 @@ def reduce(model: Model, order: int = 0, *, states: str = "auto") -> ReducedMode
 
     Raises
     ------
+    InputError
+        If the model names no small parameter, or an argument is wrong.
     ReductionError
         If the layer ends on no attracting manifold.
 

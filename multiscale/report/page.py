@@ -21,10 +21,31 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Section:
-    """A part of a report. All its text is shown as text, never as markup.
+    """A part of a report, for `Verification.write_report`.
 
-    `equations` is a Model to typeset. `table` starts with its header row. `figures` maps captions
-    to figures; with `tabs`, one shows at a time and the captions are the tabs' names.
+    All its text is shown as text, never as markup.
+
+    Parameters
+    ----------
+    title : str
+        The heading.
+    text : sequence of str, optional
+        Paragraphs.
+    equations : Model, optional
+        A model whose equations are typeset.
+    table : sequence of sequence of str, optional
+        Rows, of which the first is the header.
+    figures : mapping of str to matplotlib.figure.Figure, optional
+        By their captions.
+    tabs : bool, optional
+        Whether one figure shows at a time, with the captions as the names of tabs.
+
+    Examples
+    --------
+    >>> import multiscale
+    >>> rows = [["name", "value"], ["k", "2"]]
+    >>> multiscale.Section("Parameters", ["Per day."], table=rows).title
+    'Parameters'
     """
 
     title: str

@@ -46,6 +46,7 @@ def plot_paths(
     Returns
     -------
     matplotlib.axes.Axes
+        What was drawn on.
 
     Raises
     ------

@@ -31,7 +31,37 @@ MAX_CONDITIONS = 200
 
 @dataclass(frozen=True, repr=False)
 class Proposal:
-    """What the search found. docs/timescales.md describes each field."""
+    """What `auto_reduce` returns.
+
+    Attributes
+    ----------
+    reduced : ReducedModel
+        The model found. Its `full` is the given one with an eps that is 1, whose limit it is.
+    fast : tuple of str
+        The states that follow the others.
+    error : float
+        The largest error of any output on the `interval`, relative to that output's largest value.
+    interval : tuple of float
+        The first and the last time at which the errors hold.
+    tolerance : float
+        The error that was allowed.
+    states_before : int
+        The number of states of the full model.
+    errors : mapping of str to float
+        The error of each output.
+    steps : tuple of Step
+        What was done. All their errors but the last are the search's estimates.
+    reach : tuple of Reach
+        How often it stays within the tolerance at other parameters and starts.
+    conditions : int
+        Under how many conditions it holds, beside the model's own values.
+    cut_short : bool
+        Whether the search met its limit on trials.
+    negative : tuple of str
+        The outputs that only the reduced model takes below 0, before the interval.
+    paths : xarray.Dataset
+        The full and the reduced solution.
+    """
 
     reduced: ReducedModel
     fast: tuple[str, ...]
@@ -48,7 +78,20 @@ class Proposal:
     paths: xr.Dataset | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """All but the reduced model, for JSON."""
+        """The result as values for JSON.
+
+        Returns
+        -------
+        dict
+            Every field, with the counts `states` and `algebraic_states` for the reduced model.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> model = multiscale.Model({"x": "-x", "z": "100*(x - z)"}, {"x": 1, "z": 0}, time=3)
+        >>> multiscale.auto_reduce(model, 0.05).to_dict()["states"]
+        1
+        """
         plain = "fast", "error", "interval", "tolerance", "states_before", "conditions", "cut_short"
         paths = {str(name): v.values for name, v in (self.paths or {}).items()}
         return {name: getattr(self, name) for name in plain} | {
@@ -111,6 +154,8 @@ def auto_reduce(
 
     Raises
     ------
+    InputError
+        If an argument is wrong, or the model has strata, algebraic states or over 200 states.
     ReductionError
         If no state can be removed. The message names the nearest step.
 

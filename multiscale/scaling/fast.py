@@ -21,12 +21,14 @@ def with_fast(model: Model, names: str | Sequence[str]) -> Model:
     Parameters
     ----------
     model : Model
+        It needs no small parameter of its own.
     names : str or sequence of str
         Flows, parameters, columns or states. A string may list several, with commas.
 
     Returns
     -------
     Model
+        The same paths as before, in a form that `reduce` and `verify` take.
 
     Raises
     ------

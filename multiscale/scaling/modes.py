@@ -26,9 +26,16 @@ USEFUL_GAP = 20.0
 
 @dataclass(frozen=True)
 class Mode:
-    """The k-th fastest mode. `states` and `flows` have their mean shares in it, largest first.
+    """The k-th fastest mode of the Jacobian along a path.
 
-    `time` is its median time scale, and `gap` the median ratio of the next one to its decay time.
+    Attributes
+    ----------
+    time : float
+        Its median time scale.
+    gap : float or None
+        The median ratio of the next mode's time scale to this one's decay time. The last has none.
+    states, flows : mapping of str to float
+        Their mean shares in it, the largest first.
     """
 
     time: float
@@ -39,7 +46,7 @@ class Mode:
 
 @dataclass(frozen=True, repr=False)
 class Modes:
-    """`scales` is (times, modes). `fast` has a state for each mode above the widest useful gap."""
+    """The fields of `shown.timescales.Timescales`, which describes them."""
 
     model: Model
     times: np.ndarray
@@ -50,7 +57,20 @@ class Modes:
     advice: str
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that make strict JSON."""
+        """The result as values for JSON.
+
+        Returns
+        -------
+        dict
+            Every field, with a record of the model and the settings.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> model = multiscale.Model({"x": "-x", "z": "100*(x - z)"}, {"x": 1, "z": 0}, time=3)
+        >>> multiscale.timescales(model).to_dict()["fast"]
+        ['z']
+        """
         simple = {n: getattr(self, n) for n in ("fast", "conserved", "advice", "times", "scales")}
         head = {"model": self.model.name, "time": self.model.time}
         modes = {"modes": list(map(asdict, self.modes))}

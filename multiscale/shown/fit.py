@@ -14,20 +14,87 @@ if TYPE_CHECKING:
 
 
 class Fit(Fitted):
-    """`model` is the given one at the estimates. `cost` is the sum of squares, or the deviance.
+    """What `fit` returns. It prints as a table.
 
-    `data` and `fitted` are at the times of the data, and `curves` is on a fine grid.
+    Attributes
+    ----------
+    model : Model
+        The given one, at the estimates.
+    parameters : mapping of str to Estimate
+        Each free value, with its 95 % interval.
+    loss : str
+        As it was given.
+    cost : float
+        The sum of squares, or for counts the deviance.
+    data, fitted : xarray.Dataset
+        The data, and the model at the times of the data.
+    curves : xarray.Dataset
+        The model on a fine grid.
+    warnings : tuple of str
+        Reasons to distrust the estimates or their intervals.
+    notes : tuple of str
+        How the data were read.
+    combinations : mapping of str to Estimate
+        What the data do determine, such as a product, of values that they leave open one by one.
+    profiles : mapping of str to Profile
+        Empty unless the fit had `profile=True`.
     """
 
     def plot(self, figure: "Figure | Axes | None" = None, *, ax: "Axes | None" = None) -> Any:
-        """The data and the fitted paths. It returns what it drew on.
+        """Draw the data and the fitted paths.
 
-        A figure gets a panel for each column, with its residuals below. Axes get all the columns.
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure or matplotlib.axes.Axes, optional
+            A figure gets a panel for each column, with its residuals below. By default, a new one.
+        ax : matplotlib.axes.Axes, optional
+            Axes get all the columns, and no residuals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> decay = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 1})
+        >>> data = {"t": [1, 2, 3], "x": [0.5, 0.26, 0.12]}
+        >>> result = multiscale.fit(decay, data, "k", starts=1)
+        >>> from matplotlib.figure import Figure
+        >>> len(result.plot(Figure()).axes)
+        2
         """
         return plot_fit(self, ax or figure)
 
     def plot_profiles(self, figure: "Figure | None" = None) -> "Figure":
-        """The profile of each free value, from a fit with `profile=True`."""
+        """Draw the profile likelihood of each free value.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            Where to draw. By default, a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each value.
+
+        Raises
+        ------
+        InputError
+            If the fit was made without `profile=True`.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> decay = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 1})
+        >>> data = {"t": [1, 2, 3], "x": [0.5, 0.26, 0.12]}
+        >>> result = multiscale.fit(decay, data, "k", starts=1, profile=True)
+        >>> from matplotlib.figure import Figure
+        >>> result.plot_profiles(Figure()).axes[0].get_xlabel()
+        'k'
+        """
         return plot_profiles(self, figure)
 
     def __str__(self) -> str:

@@ -11,10 +11,47 @@ if TYPE_CHECKING:
 
 
 class Timescales(Modes):
-    """`scales` is (times, modes). `fast` has a state for each mode above the widest useful gap."""
+    """What `timescales` returns. It prints as a table.
+
+    Attributes
+    ----------
+    model : Model
+        The given one, with the horizon that was used.
+    times : numpy.ndarray
+        At which the path was sampled, of shape (times,).
+    scales : numpy.ndarray
+        1/abs(eigenvalue) of each mode of the Jacobian there, of shape (times, modes).
+    modes : tuple of Mode
+        From the fastest to the slowest.
+    conserved : tuple of str
+        The conserved sums, which have no mode.
+    fast : tuple of str
+        A state for each mode above the widest gap, if that is a factor of 20 or more.
+    advice : str
+        What to try next.
+    """
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each time scale along the path."""
+        """Draw each time scale along the path.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, new axes that pyplot shows.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            What was drawn on.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> model = multiscale.Model({"x": "-x", "z": "100*(x - z)"}, {"x": 1, "z": 0}, time=3)
+        >>> from matplotlib.figure import Figure
+        >>> multiscale.timescales(model).plot(Figure().subplots()).get_yscale()
+        'log'
+        """
         return plot_timescales(self, ax)
 
     def __str__(self) -> str:

@@ -48,7 +48,13 @@ class Equilibrium:
 
 
 class Equilibria(list[Equilibrium]):
-    """A list of Equilibrium that prints as a table. `conserved` has the sums that are held."""
+    """What `equilibria` returns: a list of Equilibrium that prints as a table.
+
+    Attributes
+    ----------
+    conserved : list of str
+        The sums that were held at their starting values.
+    """
 
     def __init__(self, found: Iterable[Equilibrium] = (), conserved: Sequence[str] = ()) -> None:
         super().__init__(found)

@@ -16,10 +16,20 @@ from multiscale.scaling.critical.components import Component, Fraction, check_si
 
 @dataclass(frozen=True)
 class Manifold:
-    """The zeros of the `equations`, which fix the `fast` states.
+    """A slow manifold, with the flow on it.
 
-    Those with a closed form have `formulas`. The other states follow the `reduced` equations, in
-    the model's own time. It attracts wherever all of `attracts_if` are positive.
+    Attributes
+    ----------
+    equations : tuple of sympy.Expr
+        It is their common zeros.
+    fast : tuple of str
+        The states that they fix.
+    formulas : mapping of str to sympy.Expr
+        Those of the fast states that have a closed form.
+    reduced : mapping of str to sympy.Expr
+        The derivatives of the other states, in the model's own time.
+    attracts_if : tuple of sympy.Expr
+        It attracts wherever all of these are positive.
     """
 
     equations: tuple[sp.Expr, ...]

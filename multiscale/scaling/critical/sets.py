@@ -28,7 +28,17 @@ _TRY_AUTO = "Try reduce --auto, which takes larger models."
 
 @dataclass(frozen=True)
 class CriticalSet:
-    """It is `minimal` if no part of it is critical too."""
+    """Parameters that give a reduction when they are small together.
+
+    Attributes
+    ----------
+    small : tuple of str
+        Their names.
+    minimal : bool
+        Whether no part of the set is critical too.
+    manifolds : tuple of Manifold
+        The slow manifolds that it gives, each with its reduced equations.
+    """
 
     small: tuple[str, ...]
     minimal: bool
@@ -37,10 +47,24 @@ class CriticalSet:
 
 @dataclass(frozen=True, repr=False)
 class SmallParameters:
-    """The critical `sets` for so many `slow` states, the smallest first.
+    """What `small_parameters` returns. It prints as a list.
 
-    `conserved` has the states that conservation laws removed beforehand, and `totals` has the
-    meaning of each total that became a parameter. `scope` says what the list is complete for.
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    slow : int
+        The number of states that each reduction leaves.
+    sets : tuple of CriticalSet
+        The smallest first.
+    complete : bool
+        Whether the list is known to lack none.
+    scope : str
+        What the list is complete for.
+    conserved : mapping of str to sympy.Expr
+        The states that conservation laws removed beforehand.
+    totals : mapping of str to sympy.Expr
+        The meaning of each conserved total that became a parameter.
     """
 
     model: str
@@ -52,6 +76,21 @@ class SmallParameters:
     totals: Mapping[str, sp.Expr]
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as values for JSON.
+
+        Returns
+        -------
+        dict
+            Every field, with expressions as text.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> equations = {"x": "-a*z", "z": "b*(x - z)"}
+        >>> model = multiscale.Model(equations, {"x": 1, "z": 0}, {"a": 1, "b": 1})
+        >>> multiscale.small_parameters(model).to_dict()["sets"][0]["small"]
+        ['a']
+        """
         return {name: _as_text(value) for name, value in vars(self).items()}
 
     def __str__(self) -> str:

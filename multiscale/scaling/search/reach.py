@@ -18,9 +18,16 @@ _RTOL_SHARE, _MAX_STEPS = 1e-3, 3000
 
 @dataclass(frozen=True)
 class Reach:
-    """Of so many `runs` with all values within a `factor`, so many stay `within` the tolerance.
+    """How a reduction fares at other parameters and starts.
 
-    A run counts only if the full model could be solved. A reduced one that fails is not within.
+    Attributes
+    ----------
+    factor : float
+        By up to which each value was multiplied or divided.
+    runs : int
+        The runs in which the full model could be solved.
+    within : int
+        Those of them that stayed within the tolerance. A reduced run that fails is not within.
     """
 
     factor: float

@@ -12,9 +12,18 @@ UNUSED, CONSERVED = "not needed", "conservation law"
 
 @dataclass(frozen=True)
 class Step:
-    """After a step of this `kind` so many differential `states` are left, with this `error`.
+    """One step of a search for a reduction.
 
-    `names` has the states that it is about, and then the flow, if it has one.
+    Attributes
+    ----------
+    kind : str
+        What was done, such as "conservation law".
+    names : tuple of str
+        The states that it is about, and then the flow, if it has one.
+    states : int
+        The number of differential states that are left after it.
+    error : float
+        The relative error after it.
     """
 
     kind: str
