@@ -12,7 +12,7 @@ from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.model import nodes
 from multiscale.model.parser import NAME, RESERVED, canonical
-from multiscale.model.reading import Frozen, read_names, read_section, text_array
+from multiscale.model.reading import Checked, Frozen, read_names, read_section, text_array
 
 Indices = NDArray[np.intp]
 
@@ -43,9 +43,34 @@ class CellMap:
 class Strata:
     """The cells of a stratified model.
 
-    `table` maps column names to columns (a DataFrame will do). The columns in `axes` label the
-    cells, and the other numeric columns are per-cell parameters. `states` names the states that
-    each cell has. `matrices` maps names to `{"axis": ..., "classes": [...], "values": [[...]]}`.
+    Each equation is written once, and holds in every cell. Couplings such as `sum(I)` join the
+    cells. `len(strata)` is their number.
+
+    Parameters
+    ----------
+    table : mapping of str to array_like, or pandas.DataFrame
+        Named columns, with a row for each cell. A numeric column that is no axis is a parameter
+        with a value for each cell.
+    axes : sequence of str
+        The columns whose labels tell the cells apart.
+    states : sequence of str
+        The states that each cell has. The others are shared by the whole model.
+    matrices : mapping of str to mapping, optional
+        Contact matrices by name. Each has an "axis", its "classes" in some order, and square
+        "values", in which row i and column j weigh what class j does to class i.
+
+    Raises
+    ------
+    InputError
+        If the columns differ in length, a number is not finite, two rows have the same labels, or
+        a matrix does not fit its axis.
+
+    Examples
+    --------
+    >>> from multiscale import Model, Strata
+    >>> towns = Strata({"town": ["A", "B"], "people": [900, 100]}, ["town"], ["N"])
+    >>> Model({"N": "sum(N)/2 - N"}, {"N": "people"}, strata=towns)
+    <Model 'model': 2 states in 2 cells>
     """
 
     table: Mapping[str, NDArray[Any]]
@@ -60,6 +85,10 @@ class Strata:
         states: Sequence[str],
         matrices: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(table, Checked):
+            vars(self).update(table, axes=axes, states=states)
+            return
+
         axes = read_names(axes, "[strata] axes")
         if not axes:
             raise InputError('[strata] axes: name the label columns, as in axes = ["group"].')
@@ -97,7 +126,7 @@ class Strata:
 
     @cached_property
     def columns(self) -> Mapping[str, NDArray[np.float64]]:
-        """The per-cell parameters."""
+        """The per-cell parameters by name, each of shape (cells,)."""
         return Frozen(
             (name, column)
             for name, column in self.table.items()
@@ -105,16 +134,67 @@ class Strata:
         )
 
     def classes(self, axis: str) -> list[str]:
-        """The labels of an axis, in the order in which the table first has them."""
+        """The labels of an axis, in the order in which the table first has them.
+
+        Parameters
+        ----------
+        axis : str
+            One of `axes`.
+
+        Returns
+        -------
+        list of str
+            Each label once.
+
+        Raises
+        ------
+        KeyError
+            If the table has no such column.
+
+        Examples
+        --------
+        >>> from multiscale import Strata
+        >>> table = {"town": ["A", "A", "B"], "age": ["young", "old", "old"]}
+        >>> cells = Strata(table, ["town", "age"], ["S"])
+        >>> cells.classes("age")
+        ['young', 'old']
+        """
         return list(dict.fromkeys(self.table[axis].tolist()))
 
     def describe(self, cell: int) -> str:
+        """How a message names a cell.
+
+        Parameters
+        ----------
+        cell : int
+            Its row in the table, from 0.
+
+        Returns
+        -------
+        str
+            Each axis with the cell's label.
+
+        Raises
+        ------
+        IndexError
+            If the table has no such row.
+
+        Examples
+        --------
+        >>> from multiscale import Strata
+        >>> table = {"town": ["A", "A", "B"], "age": ["young", "old", "old"]}
+        >>> cells = Strata(table, ["town", "age"], ["S"])
+        >>> cells.describe(2)
+        'town B, age old'
+        """
         return ", ".join(f"{axis} {self.table[axis][cell]}" for axis in self.axes)
 
+    # OLD SPELLING: begin
     def _with(self, **fields: Any) -> "Strata":
-        copy = object.__new__(Strata)
-        vars(copy).update({k: v for k, v in vars(self).items() if k != "columns"} | fields)
-        return copy
+        strata = with_table(self, fields.get("table", self.table))
+        return with_states(strata, fields.get("states", self.states))
+
+    # OLD SPELLING: end
 
     def _codes(self, axis: str, order: Sequence[str] = ()) -> Indices:
         index = {label: i for i, label in enumerate(order or self.classes(axis))}
@@ -126,24 +206,6 @@ class Strata:
         for axis in axes:
             groups = np.unique(groups * len(self) + self._codes(axis), return_inverse=True)[1]
         return groups, int(groups.max()) + 1
-
-    def _map(self, coupling: nodes.Coupling) -> CellMap:
-        names = coupling.names
-        if isinstance(coupling, nodes.Contact):
-            matrix = self.matrices[names[0]]
-            codes = self._codes(matrix.axis, matrix.classes)
-            return CellMap(codes, codes, len(matrix.classes), np.array(matrix.values))
-        if isinstance(coupling, nodes.Total | nodes.TotalBy):
-            groups, count = self._grouped(names)
-            return CellMap(groups, groups, count)
-        groups, count = self._grouped([axis for axis in self.axes if axis not in names])
-        if isinstance(coupling, nodes.TotalOver):
-            return CellMap(groups, groups, count)
-        step = -1 if isinstance(coupling, nodes.Previous) else 1
-        places = list(zip(groups.tolist(), self._codes(names[0]).tolist(), strict=True))
-        cell_at = {place: cell for cell, place in enumerate(places)}
-        target = [cell_at.get((group, code + step), len(self)) for group, code in places]
-        return CellMap(np.arange(len(self)), np.array(target), len(self))
 
     def _read_matrix(self, given: Any, place: str) -> ContactMatrix:
         given = vars(given) if isinstance(given, ContactMatrix) else given
@@ -165,6 +227,44 @@ class Strata:
         if values.shape != (size, size) or not np.isfinite(values).all():
             raise InputError(f"{place}: values must be {size} rows of {size} finite numbers.")
         return ContactMatrix(axis, classes, tuple(map(tuple, values.tolist())))
+
+
+def with_states(strata: Strata, states: tuple[str, ...]) -> Strata:
+    """The same cells with other states, whose names need no check."""
+    checked = Checked(table=strata.table, matrices=strata.matrices)
+    return Strata(checked, strata.axes, states)
+
+
+def with_table(strata: Strata, table: Mapping[str, NDArray[Any]]) -> Strata:
+    """The same cells with other numeric columns, each of shape (cells,)."""
+    checked = Checked(table=table, matrices=strata.matrices)
+    return Strata(checked, strata.axes, strata.states)
+
+
+def map_of(strata: Strata, coupling: nodes.Coupling) -> CellMap:
+    """The linear map that a coupling, such as sum(I), applies to its argument."""
+    names = coupling.names
+    if isinstance(coupling, nodes.Contact):
+        matrix = strata.matrices[names[0]]
+        codes = strata._codes(matrix.axis, matrix.classes)
+        return CellMap(codes, codes, len(matrix.classes), np.array(matrix.values))
+    if isinstance(coupling, nodes.Total | nodes.TotalBy):
+        groups, count = strata._grouped(names)
+        return CellMap(groups, groups, count)
+
+    other_axes = [axis for axis in strata.axes if axis not in names]
+    groups, count = strata._grouped(other_axes)
+    if isinstance(coupling, nodes.TotalOver):
+        return CellMap(groups, groups, count)
+
+    # Each cell reads its neighbour along one axis, and zero where it has none.
+    cells = len(strata)
+    step = -1 if isinstance(coupling, nodes.Previous) else 1
+    codes = strata._codes(names[0])
+    places = list(zip(groups.tolist(), codes.tolist(), strict=True))
+    cell_at = {place: cell for cell, place in enumerate(places)}
+    target = [cell_at.get((group, code + step), cells) for group, code in places]
+    return CellMap(np.arange(cells), np.array(target), cells)
 
 
 def _labels(column: NDArray[Any]) -> list[str]:
