@@ -1,6 +1,6 @@
 """The one type: symbolic equations, immutable."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,7 @@ from multiscale.model.reading import (
 )
 from multiscale.model.remarks import meanings_in, warn_of_a_new_start
 from multiscale.model.strata import Strata, with_table
+from multiscale.model.tracing.function import equations_of, named
 
 EXPRESSION_SECTIONS = ("initial", "definitions", "equations", "constraints")
 
@@ -172,6 +173,55 @@ class Model:
         checks.check_start(self)
         checks.check_small(self)
         event_checks.check_events(self, self._per_cell)
+
+    @staticmethod
+    def from_function(
+        f: Callable[..., Any],
+        initial: Mapping[str, Any] | Sequence[float],
+        parameters: Mapping[str, Any] | Sequence[float] | None = None,
+        **settings: Any,
+    ) -> "Model":
+        """The Model of a right-hand side that is written in Python.
+
+        The function is called once with symbols, and what it computes becomes the equations.
+
+        Parameters
+        ----------
+        f : callable
+            ``f(t, y, p)`` in plain arithmetic, NumPy or jax.numpy. `y` and `p` can be unpacked, or
+            read by number or by name. It returns the derivatives in the order of `initial`, or as
+            a dictionary. ``f(t, y)`` and ``f(t, y, beta, gamma)`` will also do.
+        initial : dict or list
+            The start of each state. The states of a list are called y0, y1 and so on.
+        parameters : dict or list, optional
+            Those of a list are called p0, p1 and so on.
+        **settings
+            Other arguments of `Model`, such as `time`, `small` and `events`.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If the function cannot be read, as when it has an `if` on a state. The message shows
+            the line, and what to write instead.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> def f(t, y, p):
+        ...     x, z = y
+        ...     return [-z, (x - z) / p["eps"]]
+        >>> print(multiscale.Model.from_function(f, {"x": 1, "z": 0}, {"eps": 0.01}, small="eps"))
+        x' = -z
+        z' = (x - z)/eps
+        """
+        initial = named(initial, "y", "initial")
+        parameters = named(parameters, "p", "parameters")
+        equations = equations_of(f, list(initial), list(parameters))
+        return Model(equations, initial, parameters, **settings)
 
     @cached_property
     def derivatives(self) -> Mapping[str, sp.Expr]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from multiscale import limits
-from multiscale.errors import SolveError
+from multiscale.errors import SolveError, stopped_solve
 from multiscale.model import nodes
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.model import Model
@@ -47,9 +47,7 @@ def _undefined_rate(model: Model, t: float, values: dict[str, Any], where: str) 
 def stopped(model: Model, elapsed: float, reason: str, out_of_steps: bool = False) -> SolveError:
     time = model.begin + elapsed
     message = f"The solve of '{model.name}' stopped at t = {time:.7g}: {reason}"
-    error = SolveError(message, time, out_of_steps)
-    error._elapsed = elapsed
-    return error
+    return stopped_solve(message, model.begin, elapsed, out_of_steps)
 
 
 def event_fault(model: Model, t: float, values: dict[str, Any], status: Status) -> str | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -21,9 +21,6 @@ from multiscale.solvers.numeric.system import System
 from multiscale.solvers.passes import DOUBTS, solved
 from multiscale.solvers.step.control import Status
 
-if TYPE_CHECKING:
-    from multiscale.solvers.layer import Layer
-
 MAX_STEPS = 1_000_000
 # The times at which analysis samples a path, unless it has a reason for more.
 POINTS = 256
@@ -40,7 +37,8 @@ class Jump(NamedTuple):
 
     time: float
     states: Values
-    layers: tuple[tuple["Layer", float], ...]
+    # The first of each pair is a Layer, whose module builds on this one.
+    layers: tuple[tuple[Any, float], ...]
     is_same_instant: bool = False
 
 

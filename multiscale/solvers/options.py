@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from multiscale import limits
 from multiscale.errors import InputError, suggest
 from multiscale.model.evaluate import cell_outputs
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.solvers.drivers.choice import DRIVERS, check_driver, for_one_solve
 from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.step.sizes import first_share
@@ -46,7 +46,7 @@ def check_points(model: Model, points: int) -> None:
 
 def even_times(model: Model, points: int) -> np.ndarray:
     """From the model's `begin` to its horizon."""
-    model._horizon()
+    horizon_of(model)
     assert model.time is not None
     return np.linspace(model.begin, model.time, points)
 

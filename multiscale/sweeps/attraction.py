@@ -6,7 +6,7 @@ from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator
 from multiscale.model.nodes import ELAPSED, symbol
 from multiscale.model.scales import layer_field
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of
 from multiscale.reduction.spectrum import frozen_layer, leading_eigenvalue, leading_of
 from multiscale.reduction.stage import Stage
 from multiscale.sweeps.batches import constants_of, count
@@ -23,7 +23,9 @@ def attracts_until(reduced: ReducedModel, design: Design, paths: Evaluator) -> n
     times = paths(ELAPSED)[:, 0]
     chosen = np.unique(np.linspace(len(times) - 1, 0, CHECKS).astype(int))
     growth = _in_cells if reduced.strata else _dense
-    lost = np.any([growth(stage, design, paths, chosen) >= 0 for stage in reduced._stages], axis=0)
+    lost = np.any(
+        [growth(stage, design, paths, chosen) >= 0 for stage in findings_of(reduced).stages], axis=0
+    )
     return np.where(lost.any(axis=0), np.append(-1, times[chosen])[lost.argmax(axis=0)], np.inf)
 
 

@@ -9,7 +9,7 @@ import sympy as sp
 from multiscale.model import checks, nodes
 from multiscale.model.calculus import along
 from multiscale.model.evaluate import Evaluator, beside_times, constants
-from multiscale.model.model import Model
+from multiscale.model.model import Model, cell_symbols
 from multiscale.model.scales import inlined_definitions, needed
 from multiscale.solvers.arithmetic.state import State
 from multiscale.solvers.drivers.batch import Atol, Batch
@@ -56,7 +56,7 @@ def _linear_switches(form: NumericalForm, design: Design, end: float) -> np.ndar
         level = (switch.args[0] - sum(switch.args[1:])).xreplace(written)
         slope = along(level, {nodes.TIME: 1})
         curved = slope.has(nodes.TIME) or level.has(nodes.Switch) or isinstance(switch, nodes.Floor)
-        if curved or nodes.varies_by_cell(level, model._per_cell):
+        if curved or nodes.varies_by_cell(level, cell_symbols(model)):
             return None
         time = evaluate(-level / slope) + found[0]
         found.append(np.where((time > 0) & (time < end), time, end))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from multiscale.model.evaluate import small_value
-from multiscale.model.model import Model
+from multiscale.model.model import Model, with_values_of
 from multiscale.model.scales import LAYER_BEGIN
 from multiscale.solvers.landing import Ends, Lander, full_model, has_derived_start
 from multiscale.solvers.numeric.form import Values
@@ -41,7 +41,7 @@ class ManyRuns(Lander):
         scales = {name: np.maximum(size, layer.scales[name]) for name, size in sizes.items()}
 
         rows = self._rows(runs) | {LAYER_BEGIN: model.begin + t}
-        problem = layer.problem._with_values_of(source)
+        problem = with_values_of(layer.problem, source)
         faults = np.zeros(len(runs), int)
         terms = come_to_rest(problem, layer, rows, begun, faults, self._engine, self._rtol, scales)
         eps = small_value(source, self.given(source, runs))

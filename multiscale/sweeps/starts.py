@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from multiscale.model.evaluate import small_value
-from multiscale.model.model import Model
+from multiscale.model.model import Model, with_values_of
 from multiscale.model.nodes import symbol
 from multiscale.solvers.layer import EASE, SEED, Layer
 from multiscale.solvers.numeric.form import NumericalForm, Values
@@ -46,7 +46,7 @@ def _layer_ends(
     source: Model, layer: Layer, design: Design, engine: Engine, rtol: float
 ) -> tuple[Values, np.ndarray]:
     """The constant of each term's tail. `layer` is that of the model's own values."""
-    problem = layer.problem._with_values_of(source)
+    problem = with_values_of(layer.problem, source)
     shared = {name: values for name, values in design.items() if name not in source.states}
     roots = [*problem.derivatives.values(), *problem.initial.values()]
     rows, index = distinct(problem, shared, roots) if shared else ({}, np.zeros(count(design), int))
