@@ -22,6 +22,8 @@ class Arithmetic:
     """
 
     module: Any = np
+    # Whether it has `along_chain`, for a recurrence from each cell to the next.
+    follows_chains = False
 
     def __getattr__(self, name: str) -> Any:
         return operation(self.module, name)

@@ -39,39 +39,7 @@ class Recording(Arithmetic):
 
     def largest(self, tree: Any) -> Node:
         nodes = [self.graph.constant(x) for values in leaves(tree) for x in np.ravel(values)]
-        sizes = [
-            self.graph.node("largest", abs(x), wide=False) if x.wide else abs(x) for x in nodes
-        ]
-        return reduce(self.maximum, sizes) if sizes else self.graph.constant(0.0)
+        return reduce(self.maximum, map(abs, nodes)) if nodes else self.graph.constant(0.0)
 
     def blank_rows(self, count: int, like: Any) -> np.ndarray:
         return np.full((count, *np.shape(like)), self.graph.constant(0.0), object)
-
-
-class RecordingRows(Recording):
-    """One wide node stands for all the cells, so the graph is the same however many there are.
-
-    The only coupling that it can record is the total over all cells.
-
-    Parameters
-    ----------
-    graph : Graph
-    cells : Node
-        The number of cells.
-    real : Node
-        A wide node that is 1 in a cell, and 0 in the padding that fills the last vector.
-    """
-
-    def __init__(self, graph: Graph, cells: Node, real: Node) -> None:
-        super().__init__(graph)
-        self._cells = cells
-        self._real = real
-
-    def per_cell(self, value: Any, cells: int) -> Node:
-        return self.graph.constant(value)
-
-    def class_totals(self, link: CellMap, values: Any) -> np.ndarray:
-        value = self.graph.constant(values)
-        if not value.wide:
-            return self.vector([value * self._cells])
-        return self.vector([self.graph.node("total", value * self._real, wide=False)])

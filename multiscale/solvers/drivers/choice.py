@@ -11,12 +11,13 @@ from importlib.util import find_spec
 from typing import Any
 
 from multiscale.errors import InputError
+from multiscale.solvers.drivers import layout
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.cells import Cells
 from multiscale.solvers.drivers.denormals import sparing_denormals
 from multiscale.solvers.drivers.direct import Direct
 from multiscale.solvers.drivers.lanes import Lanes
-from multiscale.solvers.linalg.blocks import MAX_UNROLLED, widest_block
+from multiscale.solvers.linalg.blocks import MAX_UNROLLED, is_local, widest_block
 from multiscale.solvers.numeric.system import System
 
 Driver = Callable[[Batch, Outcome], None]
@@ -25,12 +26,16 @@ DRIVERS = ("direct", "kernel", "xla", "diffrax")
 
 # Past this the kernel for sweeps takes longer to compile than it is likely to save.
 MAX_KERNEL_STATES = 64
+# So does the kernel for strata, whose code grows with the cube of its shared states and totals.
+MAX_KERNEL_BORDER = 12
+# It pads every chain of cells to the longest, but not to more than so many times the cells.
+MOST_PADDING = 4
 # XLA factorises a written-out model as dense, and compiles each of its terms. Past this a sweep on
 # a CPU goes to the direct driver, whose cost follows the non-zeros.
 MAX_XLA_STATES = 100
 
 # Written out, the cells of a model share a dense Jacobian. That is cheap beside compiling a kernel
-# up to the first number of states, and beside compiling for XLA up to the second.
+# with plain totals up to the first number of states, and beside other compiling up to the second.
 FEW_STATES_FOR_KERNEL, FEW_STATES_FOR_XLA = 32, 150
 # Operations in the field of all cells, past which writing them out takes as long as compiling.
 FEW_OPERATIONS = 20_000
@@ -42,26 +47,48 @@ LONG_CHAIN = 40
 
 def kernel_obstacle(system: System) -> str | None:
     """What keeps a model from the kernels."""
-    shared, per_cell, links, cells = system.formulas.inputs
+    shared, per_cell, _, cells = system.formulas.inputs
     if system.model.constraints:
         return "algebraic states"
-    equations = system.formulas.equations
-    of_events = (equations.links[n.label] for n in equations.rule_nodes if n.op == "coupling")
-    if any(m.classes > 1 or m.target.any() or m.mixing is not None for m in (*links, *of_events)):
-        return "couplings other than sum()"
     if not (per_cell if cells else shared):
         return "no states to integrate"
     if not cells:
         return f"over {MAX_KERNEL_STATES} states" if shared > MAX_KERNEL_STATES else None
-    if max(per_cell, shared + len(links)) > MAX_UNROLLED:
-        return f"over {MAX_UNROLLED} states in a cell, or as many shared states and totals"
+    return system.code("obstacle in cells", lambda: _obstacle_in_cells(system))
+
+
+def _obstacle_in_cells(system: System) -> str | None:
+    if reason := _obstacle_in_decisions(system):
+        return reason
+
+    simpler = layout.folded(system).system
+    local = [link for link in layout.links_in_steps(simpler) if is_local(link)]
+    if len(local) > 1 or not all(map(layout.is_chain, local)):
+        return "couplings between neighbours other than one way along one axis"
+    if local and layout.padded_share(system.size, local[0]) > MOST_PADDING:
+        return "chains of cells whose lengths are very uneven"
+
+    shared, per_cell, links, _ = simpler.formulas.inputs
+    if per_cell > MAX_UNROLLED:
+        return f"over {MAX_UNROLLED} states in a cell"
+    if shared + sum(link.classes for link in links if not is_local(link)) > MAX_KERNEL_BORDER:
+        return f"over {MAX_KERNEL_BORDER} shared states and totals, with one for each class"
     return None
+
+
+def _obstacle_in_decisions(system: System) -> str | None:
+    """Only a System from `for_steps` has its switches on states."""
+    if all(map(layout.is_total, layout.links_in_decisions(system))):
+        return None
+    return "couplings other than sum() in a switch or an event"
 
 
 def check_driver(system: System, driver: str, name: str) -> None:
     """Refuse a driver that was asked for, if it cannot take the model called `name`."""
-    if driver == "kernel" and (reason := kernel_obstacle(system)):
-        raise InputError(f"No kernel takes '{name}', which has {reason}. Use xla.")
+    if driver == "kernel":
+        reason = kernel_obstacle(system) or _obstacle_in_decisions(system.for_steps())
+        if reason:
+            raise InputError(f"No kernel takes '{name}', which has {reason}. Use xla.")
     if driver == "direct" and system.size * system.formulas.operations > MOST_OPERATIONS:
         raise InputError(
             f"The direct driver writes every cell out, and '{name}' has too many for that. "
@@ -98,11 +125,12 @@ def for_one_solve(system: System) -> str:
         return "direct"
     system = system.for_steps()
     obstacle = kernel_obstacle(system)
-    few_states = FEW_STATES_FOR_XLA if obstacle else FEW_STATES_FOR_KERNEL
+    compiles_quickly = not obstacle and all(map(layout.is_total, system.formulas.inputs.links))
+    few_states = FEW_STATES_FOR_KERNEL if compiles_quickly else FEW_STATES_FOR_XLA
     operations = system.size * system.formulas.operations
     if system.states <= few_states and operations <= FEW_OPERATIONS:
         return "direct"
-    if _has_long_chains(system) and operations <= MOST_OPERATIONS:
+    if obstacle and _has_long_chains(system) and operations <= MOST_OPERATIONS:
         return "direct"
     # diffrax is no quicker than our own loop under XLA, and the cache cannot keep its code.
     return "xla" if obstacle or _on_gpu() else "kernel"

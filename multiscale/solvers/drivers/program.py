@@ -1,12 +1,13 @@
 """The step recorded as a graph that works in place on memory, ready to be written as LLVM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from multiscale.model.strata import CellMap
 from multiscale.solvers.arithmetic.graph import Node
-from multiscale.solvers.arithmetic.recording import RecordingRows
+from multiscale.solvers.arithmetic.rows import ClassRows, RecordingRows
 from multiscale.solvers.arithmetic.state import State, leaves
 from multiscale.solvers.native.elementary import VectorGraph
 from multiscale.solvers.numeric.system import Constants, System
@@ -32,6 +33,17 @@ class Shape(NamedTuple):
     wide_settings: bool = False
 
 
+class Couplings(NamedTuple):
+    """Those of a stratified model that are `by_class`, and the one along a `chain`."""
+
+    by_class: Sequence[CellMap] = ()
+    chain: CellMap | None = None
+    has_padding: bool = False
+
+
+_NO_COUPLINGS = Couplings()
+
+
 class Program:
     """Each value has an input of the graph, labelled with its slot or, if it is wide, its row.
 
@@ -40,13 +52,14 @@ class Program:
     shape : Shape
     dynamics_of : callable
         Takes the namespace and the Constants, and gives the Dynamics to record.
+    couplings : Couplings, optional
 
     Attributes
     ----------
-    due, constants, run, settings, shown, cells, real
+    due, constants, run, settings, shown, real, classes
         The inputs, whose slots are in this order. `constants.switches` holds the two ends of the
-        present stretch. `shown` is the state at the time `due`. `cells` is their number, and
-        `real` is 1 in a cell and 0 in the padding.
+        present stretch. `shown` is the state at the time `due`. `real` and `classes` are those
+        of RecordingRows.
     attempt, observe : dict
         The new values of `run` after an attempt at a step, and those of `shown`.
     slots, rows : int
@@ -54,7 +67,10 @@ class Program:
     """
 
     def __init__(
-        self, shape: Shape, dynamics_of: Callable[[RecordingRows, Constants], Dynamics]
+        self,
+        shape: Shape,
+        dynamics_of: Callable[[RecordingRows, Constants], Dynamics],
+        couplings: Couplings = _NO_COUPLINGS,
     ) -> None:
         self._graph = VectorGraph()
         self._shape = shape
@@ -72,10 +88,11 @@ class Program:
         wide = shape.wide_settings
         self.settings = Settings._make([*self._vector(10), state(wide), state(wide)])
         self.shown = state()
-        self.cells = slot()
         self.real = self._row()
+        self.classes = [ClassRows(link, self._row(), self._row()) for link in couplings.by_class]
 
-        xp = RecordingRows(self._graph, self.cells, self.real)
+        real = self.real if couplings.has_padding else None
+        xp = RecordingRows(self._graph, real, self.classes, couplings.chain)
         dynamics = dynamics_of(xp, self.constants)
         stop = self.constants.switches[1]
         self.attempt = self._paired(self.run, attempt(dynamics, self.run, stop, self.settings))
@@ -83,11 +100,13 @@ class Program:
         self.observe = self._paired(self.shown, shown)
 
     @classmethod
-    def of(cls, system: System, watched: bool) -> "Program":
+    def of(cls, system: System, watched: bool, couplings: Couplings = _NO_COUPLINGS) -> "Program":
         """With the model's field and linear algebra fused into the step."""
         counts = map(len, (system.shared, system.cells, system.parameters, system.columns))
         shape = Shape._make([*counts, watched, False])
-        return cls(shape, lambda xp, given: FormulaDynamics(xp, system, given, unrolled=True))
+        return cls(
+            shape, lambda xp, given: FormulaDynamics(xp, system, given, unrolled=True), couplings
+        )
 
     def _slot(self) -> Node:
         self.slots += 1

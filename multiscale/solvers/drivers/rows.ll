@@ -4,7 +4,8 @@
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 
 ; Where one array of the State is saved: `count` values, `stride` apart, to a row of `to`.
-%Copy = type { ptr, ptr, i64, i64 }
+; Unless `places` is null, it says where each value is.
+%Copy = type { ptr, ptr, i64, i64, ptr }
 
 define internal void @save(ptr %copies, i64 %number, i64 %row) #0 {
 entry:
@@ -19,6 +20,21 @@ each:
   %stride = extractvalue %Copy %copy, 3
   %first = mul i64 %row, %count
   %target = getelementptr double, ptr %to, i64 %first
+  %places = extractvalue %Copy %copy, 4
+  %in_order = icmp eq ptr %places, null
+  br i1 %in_order, label %evenly, label %gather
+gather:
+  %j = phi i64 [0, %each], [%j.next, %gather]
+  %place.p = getelementptr i64, ptr %places, i64 %j
+  %place = load i64, ptr %place.p
+  %placed.p = getelementptr double, ptr %from, i64 %place
+  %gathered.p = getelementptr double, ptr %target, i64 %j
+  %placed = load double, ptr %placed.p
+  store double %placed, ptr %gathered.p
+  %j.next = add i64 %j, 1
+  %more_places = icmp slt i64 %j.next, %count
+  br i1 %more_places, label %gather, label %copied
+evenly:
   %contiguous = icmp eq i64 %stride, 1
   br i1 %contiguous, label %whole, label %one_by_one
 whole:
@@ -26,7 +42,7 @@ whole:
   call void @llvm.memcpy.p0.p0.i64(ptr %target, ptr %from, i64 %bytes, i1 false)
   br label %copied
 one_by_one:
-  %i = phi i64 [0, %each], [%i.next, %one_by_one]
+  %i = phi i64 [0, %evenly], [%i.next, %one_by_one]
   %offset = mul i64 %i, %stride
   %source.p = getelementptr double, ptr %from, i64 %offset
   %target.p = getelementptr double, ptr %target, i64 %i

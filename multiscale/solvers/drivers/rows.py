@@ -14,7 +14,7 @@ from multiscale.solvers.arithmetic.state import State, leaves
 from multiscale.solvers.drivers.batch import Outcome
 from multiscale.solvers.drivers.program import Program, aligned
 from multiscale.solvers.native.library import Library, template
-from multiscale.solvers.native.loops import Loops
+from multiscale.solvers.native.loops import Extent, Loops, stride_of
 from multiscale.solvers.native.vectors import Writer
 from multiscale.solvers.step.control import Status
 from multiscale.solvers.step.sizes import Watch
@@ -27,11 +27,13 @@ _ATTEMPTS_IN_A_CALL, _VALUES_IN_A_CALL = 1000, 4_000_000
 class RowCode:
     """A Program compiled with rows.ll, and with the functions in `more` that it calls."""
 
-    def __init__(self, program: Program, width: int, level: int, more: str = "") -> None:
+    def __init__(
+        self, program: Program, width: int, level: int, more: str = "", extent: Extent | None = None
+    ) -> None:
         self.program = program
         self.width = width
-        attempt = Loops(program.attempt, program.rows, width)
-        observe = Loops(program.observe, program.rows, width)
+        attempt = Loops(program.attempt, program.rows, width, extent)
+        observe = Loops(program.observe, program.rows, width, extent)
         self.rows = max(attempt.rows, observe.rows)
 
         writer, run = Writer(width), program.run
@@ -59,16 +61,22 @@ class RowMemory:
         The values in a row, before its padding.
     as_state : callable
         Turns views of the program's states into views of the model's.
+    places : ndarray, optional
+        Where each of the model's cells is in a row, if there is padding or another order.
     """
 
     def __init__(
-        self, code: RowCode, length: int, as_state: Callable[[State], State] = lambda y: y
+        self,
+        code: RowCode,
+        length: int,
+        as_state: Callable[[State], State] = lambda y: y,
+        places: np.ndarray | None = None,
     ) -> None:
         self._code = code
         self._program = code.program
         self._length = length
-        # An odd number of vectors keeps the rows from meeting in the same lines of the cache.
-        self._vectors = -(-length // code.width) | 1
+        self._places = places
+        self._vectors = stride_of(-(-length // code.width))
         self._slots = aligned(code.program.slots, code.width)
         self._rows = aligned(code.rows, self._vectors * code.width)
         self.y = as_state(self._view(code.program.run.y))
@@ -120,15 +128,7 @@ class RowMemory:
         self._cursor[1] = 1
         stops = np.append(stops, stops[-1])
         times = np.append(times, np.inf)
-        pairs = zip(leaves(saved), leaves(self._shown), strict=True)
-        # The fields of %Copy in rows.ll.
-        copies = np.array(
-            [
-                (to.ctypes.data, y.ctypes.data, y.size, y.strides[0] // 8)
-                for to, y in pairs
-                if y.size
-            ]
-        )
+        copies = self._copies(saved)
 
         memory = (self._slots.ctypes.data, self._rows.ctypes.data, self._vectors, context)
         tables = [table.ctypes.data for table in (times, stops, self._cursor, copies)]
@@ -139,8 +139,24 @@ class RowMemory:
                 on_step(self.read(run.t))
         return Status(int(self.read(run.status)))
 
+    def _copies(self, saved: State) -> np.ndarray:
+        """The fields of %Copy in rows.ll, for each array that has values."""
+        places = 0 if self._places is None else self._places.ctypes.data
+        copies = [(saved.shared, self._shown.shared, 0)]
+        copies += [(to, y, places) for to, y in zip(saved.cells, self._shown.cells, strict=True)]
+        return np.array(
+            [
+                (to.ctypes.data, y.ctypes.data, to.shape[1], y.strides[0] // y.itemsize, order)
+                for to, y, order in copies
+                if y.size
+            ]
+        )
+
     def finish(self, into: Outcome, number: int) -> None:
         run = self._program.run
         status, steps, t = map(self.read, (run.status, run.steps, run.t))
         alarm = 0.0 if run.watch is None else self.read(run.watch.alarm)
-        into.finish(number, self._cursor[0], status, steps, t, alarm, self.y)
+        y = self.y
+        if self._places is not None:
+            y = State(y.shared, [row[self._places] for row in y.cells])
+        into.finish(number, self._cursor[0], status, steps, t, alarm, y)

@@ -75,6 +75,8 @@ def invert(
     """
     if not local and len(rows) <= MAX_UNROLLED:
         return unrolled.inverse(xp, rows)
+    if xp.follows_chains:
+        return _substituted(xp, rows, len(local))
     depth = _depth([link for i, link in local.items() if rows[i]], cells) if local else None
     if depth is None:
         return _batched(xp, rows, local, cells)
@@ -101,6 +103,28 @@ def _depth(links: Sequence[CellMap], cells: int) -> int | None:
         reached = further
         depth += 1
     return depth
+
+
+def _substituted(xp: Arithmetic, rows: Sequence[Row], couplings: int) -> ListSolve:
+    """Couplings along one chain, by forward substitution: each cell is solved after the last."""
+    states = len(rows) - couplings
+    within_cells = [{j: v for j, v in row.items() if j < states} for row in rows[:states]]
+    solve_cell = unrolled.inverse(xp, within_cells)
+
+    def solve(rhs: Sequence[Any]) -> list[Any]:
+        def in_a_cell(received: list[Any]) -> tuple[list[Any], list[Any]]:
+            inflows = [own - moved for own, moved in zip(rhs[states:], received, strict=True)]
+            left = [
+                rhs[i] - sum(v * inflows[j - states] for j, v in rows[i].items() if j >= states)
+                for i in range(states)
+            ]
+            x = [*solve_cell(left), *inflows]
+            return x, [sum(v * x[j] for j, v in row.items()) for row in rows[states:]]
+
+        entries = [entry for row in rows for entry in row.values()]
+        return xp.along_chain(in_a_cell, couplings, [*rhs, *entries])
+
+    return solve
 
 
 def _swept(

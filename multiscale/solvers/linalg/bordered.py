@@ -58,6 +58,7 @@ class Bordered:
         self.inputs = inputs
         self.slopes = slopes
         self.diagonal = diagonal
+        self.unrolled = unrolled
 
         # An `inner` input has an unknown in each cell, and an `outer` one a slice of the border.
         states = inputs.shared + inputs.per_cell
@@ -115,7 +116,7 @@ class Bordered:
         return response, diagonal * border - xp.concatenate([shared_rows, *self._totals(changes)])
 
     def _respond(self, responses: Any, border: Any) -> Any:
-        if len(self.felt) > blocks.MAX_UNROLLED:
+        if len(self.felt) > blocks.MAX_UNROLLED and not self.unrolled:
             return border @ responses
         return sum(border[i] * responses[i] for i in self.felt)
 

@@ -5,6 +5,10 @@ the row. These barriers split the graph into rounds, and each round is one fused
 is computed in the first loop that needs it, and is kept in a row only if a later loop does too.
 
 A value that is not wide fills a whole vector, so both kinds of node take the same instructions.
+
+A recurrence along chains of cells needs no barrier. A node "passed" stores its value one level
+further on in a row, where the node "received" with its label will load it. "closed" is its first
+argument, and only ties the others into the same loop.
 """
 
 from collections import defaultdict
@@ -31,6 +35,23 @@ def call(function: str, row: Node, *numbers: Node, after: Node | None = None) ->
 def _arguments(barrier: Node) -> tuple[Node, ...]:
     """The row of a barrier, and then the numbers of a call."""
     return barrier.args[: 1 + barrier.label[1]] if barrier.op == "call" else barrier.args
+
+
+def _operands(node: Node) -> tuple[Node, ...]:
+    """The arguments whose values a node reads. The others only put it in its place."""
+    return {"received": (), "closed": node.args[:1]}.get(node.op, node.args)
+
+
+class Extent(NamedTuple):
+    """Rows whose length is known when compiling: so many `vectors`, and so many in a `level`."""
+
+    vectors: int
+    level: int
+
+
+def stride_of(vectors: int) -> int:
+    """From one row to the next. An odd number keeps rows from meeting in the lines of the cache."""
+    return vectors | 1
 
 
 class _Round(NamedTuple):
@@ -67,7 +88,7 @@ def _plan(results: Mapping[Node, Node]) -> list[_Round]:
         roots = [arg for barrier in barriers for arg in _arguments(barrier)] or stored
         body = upstream(roots, at_hand)
         computed.update(body, barriers)
-        used = [*roots, *(arg for node in body for arg in node.args)]
+        used = [*roots, *(arg for node in body for arg in _operands(node))]
         rounds.append(_Round(body, used, barriers))
     return rounds
 
@@ -83,7 +104,9 @@ class Loops:
     first_spare : int
         The rows from this one on are scratch.
     width : int
-        Doubles in a vector. A row is `vectors` vectors long.
+        Doubles in a vector.
+    extent : Extent, optional
+        Without it, a row is as many vectors long as the argument `vectors` says.
 
     Attributes
     ----------
@@ -91,8 +114,16 @@ class Loops:
         How many rows the function needs in all.
     """
 
-    def __init__(self, results: Mapping[Node, Node], first_spare: int, width: int) -> None:
+    def __init__(
+        self,
+        results: Mapping[Node, Node],
+        first_spare: int,
+        width: int,
+        extent: Extent | None = None,
+    ) -> None:
         self.rows = first_spare
+        self._extent = extent
+        self._channels: list[int] = []
         self._writer = Writer(width)
         self._kept: dict[Node, int] = {}
         self._spare: list[int] = []
@@ -146,9 +177,23 @@ class Loops:
                 writer.names[node] = writer.load(self._address(here, row))
             return writer.names[node]
 
+        labels = [node.label for node in body if node.op == "received"]
+        channels = {label: self._channel(k) for k, label in enumerate(labels)}
+
+        def computed(node: Node) -> str:
+            if node.op == "received":
+                return writer.load(self._address(here, channels[node.label]))
+            if node.op == "passed":
+                assert self._extent is not None
+                own = self._address(here, channels[node.label])
+                writer.store(fetch(node.args[0]), writer.address(own, self._extent.level))
+            if node.op in ("passed", "closed"):
+                return fetch(node.args[0])
+            return writer.operation(node.op, *map(fetch, node.args))
+
         for node in (node for node in body if node.op != "input"):
-            writer.names[node] = writer.operation(node.op, *map(fetch, node.args))
-            if self._last_use[node] > i and node.op not in TESTS:
+            writer.names[node] = computed(node)
+            if self._last_use.get(node, i) > i and node.op not in TESTS:
                 self._kept[node] = self._spare_row()
                 writer.store(writer.names[node], self._address(here, self._kept[node]))
         for k, node in enumerate(reductions):
@@ -159,10 +204,13 @@ class Loops:
             writer.store(name, self._address(here, row))
 
         lines.append(f"%next{i} = add i64 {index}, 1")
-        more = writer.line(f"icmp slt i64 %next{i}, %vectors")
+        length = self._extent.vectors if self._extent else "%vectors"
+        more = writer.line(f"icmp slt i64 %next{i}, {length}")
         lines += [f"br i1 {more}, label %loop{i}, label %after{i}", f"after{i}:"]
 
     def _address(self, base: str, row: int) -> str:
+        if self._extent:
+            return self._writer.address(base, row * stride_of(self._extent.vectors))
         return self._writer.address(base, self._writer.line(f"mul i64 %vectors, {row}"))
 
     def _call(self, node: Node) -> None:
@@ -172,6 +220,13 @@ class Loops:
             lane = writer.line(f"extractelement {writer.vector} {writer.names[number]}, i32 0")
             arguments.append(f"double {lane}")
         writer.lines.append(f"call void @{node.label[0]}({', '.join(arguments)})")
+
+    def _channel(self, number: int) -> int:
+        """A row for a recurrence. Its first level stays 0, and its last runs into a second row."""
+        if number == len(self._channels):
+            self._channels.append(self.rows)
+            self.rows += 2
+        return self._channels[number]
 
     def _spare_row(self) -> int:
         if self._spare:
