@@ -41,8 +41,7 @@ def traced_start(model: Model, values: Values, relative: Any, tolerances: Tolera
         layer = layer_of(source, order)
         terms = _at_rest(source, order, moving, relative, tolerances)
         eps = Evaluator(source, with_moving(source, moving), jnp)(symbol(source.small[-1]))
-        for state, names in layer.terms.items():
-            ends[state] = sum(eps**k * terms[name] for k, name in enumerate(names))
+        ends = layer.summed(terms, eps)
         leading = {state: terms[state] for state in ends}
         for is_off in off_branch(model, given, leading, layer.scales, jnp).values():
             is_sound &= ~jnp.any(is_off)

@@ -7,7 +7,7 @@ is at rest once the fits are exact to the tolerance on two spans in a row.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -91,8 +91,12 @@ class Layer:
 
     def end(self, eps: float = 0.0) -> Values:
         """Where the slow solution starts, to the order of the expansion."""
+        return self.summed({name: tail[0] for name, tail in self.tails.items()}, eps)
+
+    def summed(self, terms: Values, eps: Any) -> Values:
+        """Each state's series in eps, from the values of its terms."""
         return {
-            state: sum(eps**k * self.tails[name][0] for k, name in enumerate(names))
+            state: sum(eps**k * terms[name] for k, name in enumerate(names))
             for state, names in self.terms.items()
         }
 

@@ -24,6 +24,10 @@ def count(design: Design) -> int:
     return len(next(iter(design.values())))
 
 
+def rows_of(values: Values, runs: np.ndarray) -> Values:
+    return {name: array[..., runs] for name, array in values.items()}
+
+
 def constants_of(model: Model, design: Design) -> Values:
     """A parameter is a number or (runs,). A column is (cells, 1) or (cells, runs)."""
     given = beside_times(constants(model))
@@ -40,6 +44,9 @@ def distinct(model: Model, design: Design, roots: Iterable[sp.Expr]) -> tuple[De
     names = [name for name in design if name in used or model.origin]
     if not names:
         return {}, np.zeros(count(design), int)
+    # Sorting rows is slow, and one column without repeats shows that none is needed.
+    if any(len(np.unique(design[name])) == count(design) for name in names):
+        return {name: design[name] for name in names}, np.arange(count(design))
     rows, index = np.unique([design[name] for name in names], axis=1, return_inverse=True)
     return dict(zip(names, rows, strict=True)), index
 

@@ -8,10 +8,11 @@ from multiscale.model.scales import LAYER_BEGIN
 from multiscale.solvers.landing import Ends, Lander, full_model, has_derived_start
 from multiscale.solvers.numeric.form import Values
 from multiscale.solvers.start import layer_of
-from multiscale.sweeps.batches import constants_of, count
+from multiscale.sweeps.batches import constants_of, count, rows_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
-from multiscale.sweeps.starts import come_to_rest, starts
+from multiscale.sweeps.layers import Layers
+from multiscale.sweeps.starts import starts
 
 
 class ManyRuns(Lander):
@@ -24,11 +25,8 @@ class ManyRuns(Lander):
         super().__init__(model, count(design), start)
         self._design, self._engine, self._rtol = design, engine, rtol
 
-    def _rows(self, runs: np.ndarray) -> Design:
-        return {name: values[runs] for name, values in self._design.items()}
-
     def given(self, model: Model, runs: np.ndarray) -> Values:
-        return constants_of(model, self._rows(runs))
+        return constants_of(model, rows_of(self._design, runs))
 
     def layer_ends(self, model: Model, start: Values, runs: np.ndarray, t: np.ndarray) -> Ends:
         assert model.origin is not None
@@ -40,13 +38,10 @@ class ManyRuns(Lander):
         sizes = {name: np.abs(np.atleast_2d(values)).max(axis=0) for name, values in begun.items()}
         scales = {name: np.maximum(size, layer.scales[name]) for name, size in sizes.items()}
 
-        rows = self._rows(runs) | {LAYER_BEGIN: model.begin + t}
+        rows = rows_of(self._design, runs) | {LAYER_BEGIN: model.begin + t}
         problem = with_values_of(layer.problem, source)
-        faults = np.zeros(len(runs), int)
-        terms = come_to_rest(problem, layer, rows, begun, faults, self._engine, self._rtol, scales)
-        eps = small_value(source, self.given(source, runs))
-        whole = {
-            state: sum(eps**k * terms[name] for k, name in enumerate(names))
-            for state, names in layer.terms.items()
-        }
+        layers = Layers(problem, layer, self._engine, self._rtol, scales)
+        terms, faults = layers.carefully(rows, begun, np.zeros(len(runs), int))
+
+        whole = layer.summed(terms, small_value(source, self.given(source, runs)))
         return Ends({state: terms[state] for state in whole}, whole, scales, faults)

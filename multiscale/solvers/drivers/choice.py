@@ -26,7 +26,7 @@ DRIVERS = ("direct", "kernel", "xla", "diffrax")
 
 # Past this the kernel for sweeps takes longer to compile than it is likely to save.
 MAX_KERNEL_STATES = 64
-# So does the kernel for strata, whose code grows with the cube of its shared states and totals.
+# Code grows with the cube of the algebraic states, and with strata of the shared states and totals.
 MAX_KERNEL_BORDER = 12
 # It pads every chain of cells to the longest, but not to more than so many times the cells.
 MOST_PADDING = 4
@@ -48,8 +48,8 @@ LONG_CHAIN = 40
 def kernel_obstacle(system: System) -> str | None:
     """What keeps a model from the kernels."""
     shared, per_cell, _, cells = system.formulas.inputs
-    if system.model.constraints:
-        return "algebraic states"
+    if len(system.model.constraints) > MAX_KERNEL_BORDER:
+        return f"over {MAX_KERNEL_BORDER} algebraic states"
     if not (per_cell if cells else shared):
         return "no states to integrate"
     if not cells:

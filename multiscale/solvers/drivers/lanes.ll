@@ -30,6 +30,27 @@ define internal i$width @at_least(ptr %lanes, i64 %slot, $vector %level) #0 {
   ret i$width %mask
 }
 
+; Solves for the algebraic states in the lanes that have just begun a stretch.
+define internal void @constrain(ptr %lanes) #0 {
+entry:
+  br label %check
+check:
+  %mask = call i$width @at_least(ptr %lanes, i64 $left, $vector $ones)
+  %none = icmp eq i$width %mask, 0
+  br i1 %none, label %done, label %iterate
+iterate:
+  call void @newton(ptr %lanes)
+  br label %check
+done:
+  ret void
+}
+
+define internal void @begin_stretch(ptr %lane) #0 {
+  %left.p = getelementptr double, ptr %lane, i64 $left
+  store double $iterations, ptr %left.p
+  ret void
+}
+
 ; Saves every time that the last step has passed. `times` ends with infinity.
 define internal void @save(ptr %lanes, i$width %live, ptr %times, i64 %points, ptr %out) #0 {
 entry:
@@ -101,6 +122,7 @@ move:
   store double %further, ptr %high.p
   store i64 %next, ptr %stop.p
   store double 0.0, ptr %status.p
+  call void @begin_stretch(ptr %lane)
   br label %done
 done:
   ret i1 %both
@@ -113,6 +135,7 @@ entry:
 step:
   %taken.0 = phi i64 [%taken.2, %next_lane], [%taken.0, %step]
   %live.0 = phi i$width [%live.2, %next_lane], [%live.0, %step]
+  call void @constrain(ptr %lanes)
   call void @attempt(ptr %lanes)
   call void @save(ptr %lanes, i$width %live.0, ptr %times, i64 %points, ptr %out)
   %halted = call i$width @at_least(ptr %lanes, i64 $status, $vector $ones)
@@ -153,6 +176,7 @@ take:
   store i64 0, ptr %saved.p
   %stop.p = getelementptr i64, ptr %lane, i64 $stop
   store i64 1, ptr %stop.p
+  call void @begin_stretch(ptr %lane)
   %one_more = add i64 %taken.1, 1
   br label %lane_done
 lane_done:

@@ -35,6 +35,7 @@ class Lanes:
         low, high = program.constants.switches
         named = {"due": program.due, "low": low, "high": high, "shown": program.shown.shared[0]}
         named |= {"status": run.status, "steps": run.steps, "kept": run.kept, "t": run.t}
+        named["left"] = program.left
         self._slot = {name: node.label for name, node in named.items()}
         self._slot |= {name: program.slots + i for i, name in enumerate(_OWN_SLOTS)}
         self._parameters = slots_of(program.constants.parameters)
@@ -46,9 +47,11 @@ class Lanes:
         values = {name: width * slot for name, slot in self._slot.items()}
         values |= {"width": width, "vector": writer.vector, "ones": writer.constant(1.0)}
         values |= {"loaded": self._record_length, "states": len(system.shared)}
+        values["iterations"] = program.iterations
         text = template(__package__, "lanes.ll", values | {"arrived": float(Status.ARRIVED)})
         text += in_place("attempt", program.attempt, width)
         text += in_place("observe", program.observe, width)
+        text += in_place("newton", program.newton, width)
         self._library = Library(writer.module(text))
         pointer, count = ctypes.c_void_p, ctypes.c_int64
         self._solve = self._library.function("solve", pointer, *[pointer, count] * 3, pointer)

@@ -12,6 +12,7 @@ from multiscale.solvers.arithmetic.state import State, leaves
 from multiscale.solvers.native.elementary import VectorGraph
 from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.step.attempt import Run, attempt, state_at
+from multiscale.solvers.step.constraints import MAX_ITERATIONS, Iterate, newton_step
 from multiscale.solvers.step.control import Settings
 from multiscale.solvers.step.dynamics import Dynamics, FormulaDynamics
 from multiscale.solvers.step.sizes import Watch
@@ -22,7 +23,8 @@ _CACHE_LINE = 64
 class Shape(NamedTuple):
     """How many states, parameters and columns a program has.
 
-    It is `watched` for the default atol. With `wide_settings` they vary along a row.
+    It is `watched` for the default atol. With `wide_settings` they vary along a row. One that is
+    `constrained` solves for its algebraic states at the start of each stretch.
     """
 
     shared: int
@@ -31,6 +33,7 @@ class Shape(NamedTuple):
     columns: int
     watched: bool
     wide_settings: bool = False
+    constrained: bool = False
 
 
 class Couplings(NamedTuple):
@@ -56,12 +59,14 @@ class Program:
 
     Attributes
     ----------
-    due, constants, run, settings, shown, real, classes
+    due, constants, run, settings, shown, left, real, classes
         The inputs, whose slots are in this order. `constants.switches` holds the two ends of the
-        present stretch. `shown` is the state at the time `due`. `real` and `classes` are those
-        of RecordingRows.
-    attempt, observe : dict
-        The new values of `run` after an attempt at a step, and those of `shown`.
+        present stretch. `shown` is the state at the time `due`. `left` is that of Newton's
+        Iterate. `real` and `classes` are those of RecordingRows.
+    attempt, observe, newton : dict
+        The new values of `run` after an attempt at a step, of `shown`, and of Newton's Iterate.
+    iterations : float
+        What `left` is to be set to at the start of a stretch.
     slots, rows : int
         How many there are.
     """
@@ -88,6 +93,7 @@ class Program:
         wide = shape.wide_settings
         self.settings = Settings._make([*self._vector(10), state(wide), state(wide)])
         self.shown = state()
+        self.left = slot()
         self.real = self._row()
         self.classes = [ClassRows(link, self._row(), self._row()) for link in couplings.by_class]
 
@@ -99,11 +105,17 @@ class Program:
         shown = state_at(xp, self.run, self.due, self.settings, dynamics.has_events)
         self.observe = self._paired(self.shown, shown)
 
+        self.iterations = float(MAX_ITERATIONS if shape.constrained else 0)
+        self.newton: dict[Node, Node] = {}
+        if shape.constrained:
+            iterate = Iterate(self.run.y, self.left)
+            self.newton = self._paired(iterate, newton_step(dynamics, self.run.t, iterate))
+
     @classmethod
     def of(cls, system: System, watched: bool, couplings: Couplings = _NO_COUPLINGS) -> "Program":
         """With the model's field and linear algebra fused into the step."""
         counts = map(len, (system.shared, system.cells, system.parameters, system.columns))
-        shape = Shape._make([*counts, watched, False])
+        shape = Shape._make([*counts, watched, False, bool(system.model.constraints)])
         return cls(
             shape, lambda xp, given: FormulaDynamics(xp, system, given, unrolled=True), couplings
         )

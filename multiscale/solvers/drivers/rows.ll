@@ -68,6 +68,22 @@ define internal void @set(ptr %slots, i64 %offset, double %value) #0 {
   ret void
 }
 
+; Solves for the algebraic states, if a stretch has just begun.
+define internal void @constrain(ptr %slots, ptr %rows, i64 %vectors, ptr %context) #0 {
+entry:
+  %left.p = getelementptr double, ptr %slots, i64 $left
+  br label %check
+check:
+  %left = load double, ptr %left.p
+  %more = fcmp ogt double %left, 0.0
+  br i1 %more, label %iterate, label %done
+iterate:
+  call void @newton(ptr %slots, ptr %rows, i64 %vectors, ptr %context)
+  br label %check
+done:
+  ret void
+}
+
 ; Makes up to `attempts` attempts, or stops with the run. `times` ends with infinity, and `stops`
 ; with two equal times. `cursor` holds how many times are saved, and which stop comes next.
 define void @advance(ptr %slots, ptr %rows, i64 %vectors, ptr %context, ptr %times, ptr %stops,
@@ -80,6 +96,7 @@ entry:
   br label %step
 step:
   %left = phi i64 [%attempts, %entry], [%left.next, %goes_on]
+  call void @constrain(ptr %slots, ptr %rows, i64 %vectors, ptr %context)
   call void @attempt(ptr %slots, ptr %rows, i64 %vectors, ptr %context)
   %t = load double, ptr %t.p
   %kept = load double, ptr %kept.p
@@ -117,6 +134,7 @@ next_stretch:
   call void @set(ptr %slots, i64 $low, double %t)
   call void @set(ptr %slots, i64 $high, double %further)
   call void @set(ptr %slots, i64 $status, double 0.0)
+  call void @set(ptr %slots, i64 $left, double $iterations)
   br label %goes_on
 goes_on:
   %left.next = sub i64 %left, 1

@@ -32,18 +32,24 @@ class RowCode:
     ) -> None:
         self.program = program
         self.width = width
-        attempt = Loops(program.attempt, program.rows, width, extent)
-        observe = Loops(program.observe, program.rows, width, extent)
-        self.rows = max(attempt.rows, observe.rows)
+        # Each has scratch rows of its own, since those of a recurrence must keep their zeros.
+        parts = {"attempt": program.attempt, "observe": program.observe, "newton": program.newton}
+        functions = []
+        self.rows = program.rows
+        for name, results in parts.items():
+            loops = Loops(results, self.rows, width, extent)
+            functions.append(loops.text(name))
+            self.rows = loops.rows
 
         writer, run = Writer(width), program.run
         low, high = program.constants.switches
         named = {"due": program.due, "low": low, "high": high}
-        named |= {"status": run.status, "kept": run.kept, "t": run.t}
+        named |= {"status": run.status, "kept": run.kept, "t": run.t, "left": program.left}
         values: dict[str, Any] = {name: width * node.label for name, node in named.items()}
         values |= {"width": width, "vector": writer.vector, "arrived": float(Status.ARRIVED)}
+        values["iterations"] = program.iterations
         text = template(__package__, "rows.ll", values)
-        text += attempt.text("attempt") + observe.text("observe") + more
+        text += "".join([*functions, more])
         self.library = Library(writer.module(text), level)
 
         pointer, count = ctypes.c_void_p, ctypes.c_int64
@@ -125,6 +131,7 @@ class RowMemory:
         """
         run = self._program.run
         self.write((run.status, self._program.constants.switches), (0, stops[:2]))
+        self.write(self._program.left, self._program.iterations)
         self._cursor[1] = 1
         stops = np.append(stops, stops[-1])
         times = np.append(times, np.inf)

@@ -75,6 +75,45 @@ def diagonal_lu(xp: Arithmetic, matrix: Sequence[Row], shift: Any) -> ListSolve:
     return solve
 
 
+def constrained_lu(
+    xp: Arithmetic, matrix: Sequence[Row], algebraic: Sequence[int], shift: Any, scales: Any
+) -> ListSolve:
+    """`diagonal_lu` for a matrix whose `algebraic` rows have no shift, and maybe no diagonal.
+
+    Those rows are first multiplied by the shift over their own square block, which is inverted
+    with pivoting. That leaves the shift on their diagonal, as on that of the others. `scales` is
+    that of `dense_solver`.
+    """
+
+    def weight(row: Row) -> Any:
+        terms = [row[j] * (1.0 if scales is None else scales[j]) for j in algebraic if j in row]
+        return xp.without_slope(1 / xp.maximum(xp.largest(terms), 1e-300))
+
+    weights = [weight(matrix[i]) for i in algebraic]
+    block = [
+        {k: by * matrix[i][j] for k, j in enumerate(algebraic) if j in matrix[i]}
+        for i, by in zip(algebraic, weights, strict=True)
+    ]
+    solve_block = inverse(xp, block)
+
+    def premultiplied(column: Sequence[Any]) -> list[Any]:
+        weighted = [by * value for by, value in zip(weights, column, strict=True)]
+        return [shift * value for value in solve_block(weighted)]
+
+    rows = [{i: shift} if i in algebraic else row for i, row in enumerate(matrix)]
+    for j in sorted({j for i in algebraic for j in matrix[i]}.difference(algebraic)):
+        column = premultiplied([matrix[i].get(j, 0.0) for i in algebraic])
+        for i, entry in zip(algebraic, column, strict=True):
+            rows[i][j] = entry
+    factors = diagonal_lu(xp, rows, shift)
+
+    def solve(rhs: Sequence[Any]) -> list[Any]:
+        changed = dict(zip(algebraic, premultiplied([rhs[i] for i in algebraic]), strict=True))
+        return factors([changed.get(i, value) for i, value in enumerate(rhs)])
+
+    return solve
+
+
 def dense_solver(
     xp: Arithmetic, matrix: Any, unrolled: bool, scales: Any = None
 ) -> Callable[[Any], Any]:

@@ -1,5 +1,6 @@
 """Putting the algebraic states on their constraints, at the start and after a switch."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,33 +17,50 @@ SMALL_STATE = 1e-6
 _FREEZING_SHIFT = 1e60
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
+    """Newton's method is at `y`, and has so many iterations `left`. None are left once it ends."""
+
     y: State
-    change: Any
-    iterations: Any
+    left: Any
 
 
 def consistent(dynamics: Dynamics, t: Any, y: State) -> State:
     """Solve the constraints for the algebraic states by Newton's method. NaN if that fails."""
-    xp = dynamics.xp
     if dynamics.mass is None:
         return y
+
+    def goes_on(last: Iterate) -> Any:
+        return last.left > 0
+
+    first = Iterate(y, dynamics.xp.array(float(MAX_ITERATIONS)))
+    return dynamics.xp.repeat_while(goes_on, partial(newton_step, dynamics, t), first).y
+
+
+def newton_step(dynamics: Dynamics, t: Any, last: Iterate) -> Iterate:
+    """One iteration. It changes nothing once the method has ended, so lanes can share a loop."""
+    xp = dynamics.xp
+    assert dynamics.mass is not None
     algebraic = each(lambda mass: mass == 0, dynamics.mass)
 
     def of_algebraic(values: State) -> State:
         return each(lambda chosen, value: xp.where(chosen, value, 0.0), algebraic, values)
 
-    def newton(last: _Iterate) -> _Iterate:
-        solve, _ = dynamics.linearise(t, last.y, _FREEZING_SHIFT, None)
-        change = of_algebraic(solve(of_algebraic(dynamics.field(t, last.y))))
-        y = each(xp.add, last.y, change)
-        floor = SMALL_STATE * xp.largest(y) + 1e-300
-        relative = each(lambda moved, value: moved / (xp.abs(value) + floor), change, y)
-        return _Iterate(y, xp.largest(relative), last.iterations + 1)
+    solve, _ = dynamics.linearise(t, last.y, _FREEZING_SHIFT, None)
+    step = of_algebraic(solve(of_algebraic(dynamics.field(t, last.y))))
+    y = each(xp.add, last.y, step)
 
-    def goes_on(last: _Iterate) -> Any:
-        return (last.change > CONVERGED) & (last.iterations < MAX_ITERATIONS)
+    floor = SMALL_STATE * xp.largest(y) + 1e-300
 
-    found = xp.repeat_while(goes_on, newton, _Iterate(y, xp.array(np.inf), 0))
-    failed = ~(found.change < ACCEPTABLE)
-    return each(lambda chosen, value: xp.where(failed & chosen, np.nan, value), algebraic, found.y)
+    def relative(moved: Any, value: Any) -> Any:
+        ratio = xp.exact_divide(xp.abs(moved), xp.abs(value) + floor)
+        return xp.where(xp.isfinite(ratio), ratio, np.inf)
+
+    change = xp.largest(each(relative, step, y))
+    goes_on = (change > CONVERGED) & (change < np.inf) & (last.left > 1)
+    has_failed = ~goes_on & ~(change < ACCEPTABLE)
+
+    def result(chosen: Any, old: Any, new: Any) -> Any:
+        moved = xp.where(last.left > 0, xp.where(has_failed, np.nan, new), old)
+        return xp.where(chosen, moved, old)
+
+    return Iterate(each(result, algebraic, last.y, y), xp.where(goes_on, last.left - 1, 0.0))

@@ -8,7 +8,7 @@ import numpy as np
 from multiscale.solvers.arithmetic.namespace import Arithmetic
 from multiscale.solvers.arithmetic.state import State, each
 from multiscale.solvers.linalg.bordered import Bordered
-from multiscale.solvers.linalg.unrolled import Row, dense_solver, diagonal_lu
+from multiscale.solvers.linalg.unrolled import Row, constrained_lu, dense_solver, diagonal_lu
 from multiscale.solvers.numeric.formulas import Point
 from multiscale.solvers.numeric.system import Constants, System
 from multiscale.solvers.step.firing import Fired, Firing
@@ -87,7 +87,7 @@ class FormulaDynamics:
     """Dynamics that replays the formulas of a System, for JAX to trace or a kernel to record.
 
     With `unrolled` the linear algebra is plain arithmetic, with no call to LAPACK. Without strata
-    it then pivots on the diagonal alone.
+    it then pivots among the algebraic states alone.
     """
 
     def __init__(
@@ -148,7 +148,10 @@ class FormulaDynamics:
         for i, row in enumerate(rows):
             row[i] = row.get(i, 0.0) + diagonal[i]
         if self._unrolled or not rows:
-            factors = diagonal_lu(xp, rows, shift)
+            if algebraic := np.flatnonzero(self._system.mass.shared == 0).tolist():
+                factors = constrained_lu(xp, rows, algebraic, shift, scales)
+            else:
+                factors = diagonal_lu(xp, rows, shift)
             return lambda rhs: State(xp.vector(factors(rhs.shared)), [])
 
         # The matrix is gathered from its entries, after a zero that fills the other places.

@@ -141,15 +141,35 @@ def test_strata_with_a_swept_column_and_totals(driver):
     np.testing.assert_allclose(totals["x"], exact.sum(axis=2), atol=1e-7)
 
 
-def test_algebraic_states_run_under_xla():
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("cells", [0, 5])
+def test_algebraic_states_follow_a_switch_and_fail_alone(driver, cells):
+    strata = Strata({"g": range(cells)}, ["g"], ["x", "y"]) if cells else None
     model = Model(
-        {"x": "-y^3"}, {"x": 8, "y": 1}, {"k": 1}, constraints={"y": "y^3 - k*x*(1 + (t > 1))"}
+        {"x": "-y^2"},
+        {"x": 8, "y": 1},
+        {"k": 1},
+        constraints={"y": "y^2 - k*x*(1 + (t > 1))"},
+        strata=strata,
     )
-    result = sweep(model, {"k": [1, 0.5]}, [2], **TIGHT)
-    assert result.attrs["driver"] == "xla"
-    np.testing.assert_allclose(result["x"][:, 0], 8 * np.exp([-3, -1.5]), rtol=1e-7)
-    with pytest.raises(InputError, match="algebraic states"):
-        sweep(model, {"k": [1]}, [2], driver="kernel")
+    k = np.append(np.linspace(0.1, 2, 40), -1)
+    result = sweep(model, {"k": k}, [0, 2], driver=driver, totals=True, **TIGHT)
+    assert result["status"].values.tolist() == ["ok"] * 40 + ["singular"]
+    exact = np.sqrt([8 * k[:-1], 16 * k[:-1] * np.exp(-3 * k[:-1])]).T
+    np.testing.assert_allclose(result["y"][:-1], (cells or 1) * exact, rtol=1e-7)
+
+
+@pytest.mark.parametrize("driver", ["kernel", "xla"])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_constraints_that_need_pivots_in_any_unit(driver, unit):
+    # Neither constraint holds its own state, and a = x, b = x^2 u.
+    constraints = {"a": "b - u*x^2", "b": "(a - x)/u + 1e-9*(b/u - x^2)/u"}
+    model = Model(
+        {"x": "-k*a"}, {"x": 1, "a": 0, "b": 0}, {"k": 1, "u": unit}, constraints=constraints
+    )
+    k = np.array([1, 3.0])
+    result = sweep(model, {"k": k}, [1], driver=driver)
+    np.testing.assert_allclose(result["b"][:, 0], unit * np.exp(-2 * k), rtol=1e-5)
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
