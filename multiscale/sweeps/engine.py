@@ -2,12 +2,11 @@
 
 import numbers
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from multiscale.errors import InputError
 from multiscale.model.model import Model
@@ -25,6 +24,10 @@ from multiscale.solvers.numeric.system import System, system_of
 from multiscale.solvers.passes import Solved, solved
 
 CHUNK_VALUES = 2**22
+# The fewest and the most runs in a block, for a driver that makes one at a time.
+_BLOCK_OF_SINGLE_RUNS = 1, 4
+# A block for lanes fills them several times over, and has no more than so many values of states.
+_FEWEST_IN_LANES, _VALUES_IN_LANES = 128, 2**14
 _CPU_ONLY = {"kernel": "The kernel", "direct": "The direct driver"}
 
 
@@ -97,29 +100,48 @@ class Engine:
         name, workers = able(system, chosen), self.workers or cores()
         driver: Driver
         if name == "xla":
-            driver, block, workers = self._xla(system, len(batch.times), workers)
+            driver, width, workers = self._xla(system, batch, workers)
+            fewest = most = width
         else:
             driver = driver_of(system, name, watched=batch.guess is not None)
-            in_lanes = name == "kernel" and not system.size
-            fewest, most = (16, 8192 // system.states) if in_lanes else (1, 4)
-            block = int(np.clip(len(batch) // (4 * workers), fewest, most))
+            fewest, most = _BLOCK_OF_SINGLE_RUNS
+            if name == "kernel" and not system.size:
+                fewest, most = _FEWEST_IN_LANES, _VALUES_IN_LANES // system.states
 
         outcome = Outcome.empty(batch, with_last=system.halts)
-        parts = [slice(first, first + block) for first in range(0, len(batch), block)]
+
+        def make(runs: slice) -> None:
+            driver(batch.take(runs), outcome.part(runs))
+
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(lambda runs: driver(batch.take(runs), outcome.part(runs)), parts))
+            list(pool.map(make, _blocks(len(batch), workers, fewest, most)))
         return outcome
 
-    def _xla(self, system: System, times: int, workers: int) -> tuple[Driver, int, int]:
+    def _xla(self, system: System, batch: Batch, workers: int) -> tuple[Driver, int, int]:
         """The driver, the runs in a block, and the threads that can use it at once."""
         import jax
 
+        from multiscale.solvers.drivers import widths
         from multiscale.solvers.drivers.xla import Xla
 
-        gpus, states = self._gpus(), system.states
-        devices = gpus or jax.local_devices(backend="cpu")
-        # A GPU takes all that fits its memory, and a CPU what fits its cache.
-        each = runs_that_fit(states * times) if gpus else runs_that_fit(states, 4096, 128)
-        block = len(devices) * each
-        driver = sparing_denormals(system, Xla(system, devices, block))
-        return driver, block, 1 if gpus or len(devices) > 1 else workers
+        if devices := self._gpus():
+            sizes = len(batch.times), batch.stops.shape[1]
+            width = min(widths.on_a_gpu(device, system, *sizes) for device in devices)
+            workers = 1
+        else:
+            devices = jax.local_devices(backend="cpu")
+            width = widths.on_a_cpu(system)
+            workers = 1 if len(devices) > 1 else workers
+
+        block = len(devices) * width
+        return sparing_denormals(system, Xla(system, devices, block)), block, workers
+
+
+def _blocks(runs: int, workers: int, fewest: int, most: int) -> Iterator[slice]:
+    """Blocks that shrink towards the end, so that the threads finish together."""
+    first = 0
+    while first < runs:
+        share = (runs - first) // (2 * workers)
+        last = first + max(min(share, most), fewest)
+        yield slice(first, last)
+        first = last

@@ -37,6 +37,13 @@ class Arithmetic:
         value = self.module.asarray(value, float)
         return value if value.shape == (cells,) else self.module.full(cells, value)
 
+    def has_cells(self, value: Any) -> bool:
+        return np.ndim(value) > 0
+
+    def in_each_run(self, values: Any) -> Any:
+        """A vector that all runs share, in the shape that broadcasts against their own vectors."""
+        return values
+
     def class_totals(self, link: CellMap, values: Any) -> Any:
         """Add up values by class and mix the classes: shape (cells,) to (classes,)."""
         return class_totals(link, self.per_cell(values, len(link.source)), self.module)
@@ -55,6 +62,10 @@ class Arithmetic:
     def blank_rows(self, count: int, like: Any) -> Any:
         """Zeros of shape (count, *like.shape)."""
         return self.module.zeros((count, *np.shape(like)))
+
+    def weighted(self, weights: Any, rows: Any) -> Any:
+        """The sum of the rows, each times its weight."""
+        return weights @ rows
 
     def with_row(self, rows: Any, index: Any, row: Any) -> Any:
         """`rows` with one row replaced. The caller must not use the old array again."""

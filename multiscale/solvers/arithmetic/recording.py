@@ -32,6 +32,9 @@ class Recording(Arithmetic):
     def per_cell(self, value: Any, cells: int) -> Any:
         return self.vector(list(np.broadcast_to(value, cells)))
 
+    def has_cells(self, value: Any) -> bool:
+        return value.wide if isinstance(value, Node) else np.ndim(value) > 0
+
     def class_totals(self, link: CellMap, values: Any) -> Any:
         totals = self.vector([0.0] * link.classes)
         np.add.at(totals, link.source, self.per_cell(values, len(link.source)))

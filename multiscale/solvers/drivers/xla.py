@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from multiscale.solvers.arithmetic.namespace import Arithmetic
 from multiscale.solvers.arithmetic.state import State, each, leaves, mapped
-from multiscale.solvers.arithmetic.with_jax import JAX
+from multiscale.solvers.arithmetic.with_jax import JAX, JaxLanes
 from multiscale.solvers.drivers.batch import Batch, Outcome
 from multiscale.solvers.drivers.jit import Jitted, jitted
 from multiscale.solvers.numeric.system import Constants, System
@@ -29,14 +30,17 @@ _ONE_AT_A_TIME = threading.Lock()
 _RUNNING, _ARRIVED = float(Status.RUNNING), float(Status.ARRIVED)
 
 
-def _is_unrolled(system: System) -> bool:
-    return not (system.size or system.model.constraints) and 0 < len(system.shared) <= _MAX_UNROLLED
+def is_unrolled(system: System) -> bool:
+    return not system.size and 0 < len(system.shared) <= _MAX_UNROLLED
 
 
 class Stepper:
     """The parts of one run, as pure JAX functions. `given.switches` has its stops."""
 
-    def __init__(self, system: System, given: Constants, settings: Settings) -> None:
+    def __init__(
+        self, system: System, given: Constants, settings: Settings, xp: Arithmetic = JAX
+    ) -> None:
+        self._xp = xp
         self._system = system
         self._given = given
         self._stops = given.switches
@@ -44,7 +48,7 @@ class Stepper:
 
     def _dynamics_at(self, t: Any) -> FormulaDynamics:
         now = self._given._replace(switches=jnp.array(stretch(JAX, t, self._stops)))
-        return FormulaDynamics(JAX, self._system, now, _is_unrolled(self._system))
+        return FormulaDynamics(self._xp, self._system, now, is_unrolled(self._system))
 
     def begun(self, y: State, guess: Any) -> Run:
         t = self._stops[0]
@@ -55,8 +59,7 @@ class Stepper:
         dynamics = self._dynamics_at(run.t)
         low, high = stretch(JAX, run.t, self._stops)
         if self._system.model.constraints and self._system.time_switches:
-            settle = partial(consistent, dynamics, run.t)
-            run = run._replace(y=jax.lax.cond(run.t == low, settle, lambda y: y, run.y))
+            run = run._replace(y=consistent(dynamics, run.t, run.y, wanted=run.t == low))
 
         run, step = attempt_with_step(dynamics, run, high, self._settings)
         at_a_switch = (run.status == _ARRIVED) & (run.t < self._stops[-1])
@@ -69,14 +72,14 @@ class Stepper:
 
     def saved(self, run: Run, due: Any) -> State:
         """The state at the time `due`, or NaN if the run has stopped before."""
-        shown = state_at(JAX, run, due, self._settings, self._system.memories is not None)
+        shown = state_at(self._xp, run, due, self._settings, self._system.memories is not None)
         return each(lambda values: jnp.where(_has_passed(run, due), values, jnp.nan), shown)
 
     @staticmethod
     def outcome(run: Run, saved: State) -> Outcome:
         # The last saved time may be 0, which the first step passes.
         status = jnp.where(run.status == _RUNNING, _ARRIVED, run.status)
-        alarm = jnp.zeros(()) if run.watch is None else run.watch.alarm
+        alarm = jnp.zeros_like(run.t) if run.watch is None else run.watch.alarm
         return Outcome(saved, status, run.steps, run.t, alarm, run.y)
 
 
@@ -100,9 +103,34 @@ def one_run(
     return stepper.outcome(*jax.lax.scan(save, stepper.begun(y, guess), times))
 
 
+def _in_lanes(
+    system: System, given: Constants, y: State, guess: Any, times: Any, settings: Settings
+) -> Outcome:
+    """`one_run` for runs along the first axis, which is the last while they are made."""
+    xp = JaxLanes(len(given.parameters))
+    given, y = mapped(jnp.transpose, (given, y))
+    atol, lowest = mapped(xp.in_each_run, (settings.atol, settings.lowest))
+    stepper = Stepper(system, given, settings._replace(atol=atol, lowest=lowest), xp)
+
+    def save(run: Run, due: Any) -> tuple[Run, State]:
+        def advance(old: Run) -> Run:
+            new = stepper.advanced(old)[0]
+            return jax.tree.map(partial(jnp.where, stepper.is_before(old, due)), new, old)
+
+        run = jax.lax.while_loop(lambda run: stepper.is_before(run, due).any(), advance, run)
+        return run, stepper.saved(run, due)
+
+    first = stepper.begun(y, guess)
+    first = mapped(lambda values: values + jnp.zeros_like(first.t), first)
+    outcome = stepper.outcome(*jax.lax.scan(save, first, times))
+    return mapped(lambda values: jnp.moveaxis(values, -1, 0), outcome)
+
+
 def _side_by_side(
     system: System, given: Constants, y: State, guess: Any, times: Any, settings: Settings
 ) -> Outcome:
+    if len(given.parameters) > 1 and is_unrolled(system):
+        return _in_lanes(system, given, y, guess, times, settings)
     if len(given.parameters) > 1:
         mapping = jax.vmap(partial(one_run, system), (0, 0, 0, None, None))
         return mapping(given, y, guess, times, settings)
@@ -111,9 +139,10 @@ def _side_by_side(
     return mapped(lambda values: values[None], one_run(system, given, y, guess, times, settings))
 
 
-def compiled(system: System, devices: Sequence[Any]) -> Jitted:
+def compiled(system: System, devices: Sequence[Any], width: int = 1) -> Jitted:
     """A function of `arguments(batch)`, whose runs are shared out among the devices."""
     function = partial(_side_by_side, system)
+    in_lanes = width > len(devices) and is_unrolled(system)
     if len(devices) > 1:
         # Each device then loops on its own, and waits for no other.
         split, whole = PartitionSpec("runs"), PartitionSpec()
@@ -124,7 +153,7 @@ def compiled(system: System, devices: Sequence[Any]) -> Jitted:
             out_specs=split,
             check_vma=False,
         )
-    return jitted(system, ("xla", *devices), function)
+    return jitted(system, ("xla", in_lanes, *devices), function, batched=in_lanes)
 
 
 def arguments(batch: Batch) -> tuple[Any, ...]:
@@ -142,8 +171,8 @@ class Xla:
     def __init__(self, system: System, devices: Sequence[Any] = (), width: int = 1) -> None:
         self._devices = devices or jax.local_devices()[:1]
         self._width = width
-        self._function = compiled(system, self._devices)
-        self._turn = nullcontext() if _is_unrolled(system) else _ONE_AT_A_TIME
+        self._function = compiled(system, self._devices, width)
+        self._turn = nullcontext() if is_unrolled(system) else _ONE_AT_A_TIME
 
     def __call__(self, batch: Batch, into: Outcome) -> None:
         # The last run is repeated to fill the width, so that there is one compilation.

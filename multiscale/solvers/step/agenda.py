@@ -135,7 +135,7 @@ class _Turning:
         """The least of some positive times, over all cells."""
         xp = self.xp
         earliest = reduce(xp.minimum, times)
-        return 1 / xp.largest(1 / earliest) if _has_cells(earliest) else earliest
+        return 1 / xp.largest(1 / earliest) if xp.has_cells(earliest) else earliest
 
     def _set(self, state: Node, where: Any, value: Any) -> None:
         self.new[state] = self.xp.where(where, value, self.new[state])
@@ -324,11 +324,7 @@ class _Turning:
 def any_of(xp: Arithmetic, flags: Sequence[Any]) -> Any:
     """Whether one of some flags holds in any cell."""
     either = reduce(xp.logical_or, flags)
-    return xp.less(0.0, xp.largest(xp.where(either, 1.0, 0.0))) if _has_cells(either) else either
-
-
-def _has_cells(value: Any) -> bool:
-    return value.wide if isinstance(value, Node) else np.ndim(value) > 0
+    return xp.less(0.0, xp.largest(xp.where(either, 1.0, 0.0))) if xp.has_cells(either) else either
 
 
 def _next_draw(xp: Arithmetic, draw: Any) -> Any:

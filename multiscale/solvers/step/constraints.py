@@ -24,15 +24,18 @@ class Iterate(NamedTuple):
     left: Any
 
 
-def consistent(dynamics: Dynamics, t: Any, y: State) -> State:
-    """Solve the constraints for the algebraic states by Newton's method. NaN if that fails."""
+def consistent(dynamics: Dynamics, t: Any, y: State, wanted: Any = True) -> State:
+    """Solve the constraints for the algebraic states by Newton's method. NaN if that fails.
+
+    A run for which this is not `wanted` stays as it is.
+    """
     if dynamics.mass is None:
         return y
 
     def goes_on(last: Iterate) -> Any:
-        return last.left > 0
+        return dynamics.xp.any(last.left > 0)
 
-    first = Iterate(y, dynamics.xp.array(float(MAX_ITERATIONS)))
+    first = Iterate(y, wanted * dynamics.xp.full(np.shape(t), float(MAX_ITERATIONS)))
     return dynamics.xp.repeat_while(goes_on, partial(newton_step, dynamics, t), first).y
 
 

@@ -72,8 +72,11 @@ def finite_or_zero(xp: Arithmetic, slope: Any) -> Any:
 
 def stretch(xp: Arithmetic, t: Any, switches: Any) -> tuple[Any, Any]:
     """The two switches between which t lies."""
-    after = 1 if len(switches) == 2 else xp.clip(xp.sum(switches <= t), 1, len(switches) - 1)
-    return switches[after - 1], switches[after]
+    if len(switches) == 2:
+        return switches[0], switches[1]
+    after = xp.clip(xp.sum(switches <= t, axis=0), 1, len(switches) - 1)
+    low, high = xp.take_along_axis(switches, xp.stack([after - 1, after]), axis=0)
+    return low, high
 
 
 def off_the_switches(xp: Arithmetic, t: Any, switches: Any) -> Any:
@@ -94,7 +97,7 @@ class FormulaDynamics:
         self, xp: Arithmetic, system: System, constants: Constants, unrolled: bool = False
     ) -> None:
         self.xp = xp
-        self.mass = system.mass if system.model.constraints else None
+        self.mass = each(xp.in_each_run, system.mass) if system.model.constraints else None
         self.has_surfaces = bool(system.surfaces)
         self.has_events = system.memories is not None
         self.allows_rounding = system.allows_rounding
@@ -131,7 +134,7 @@ class FormulaDynamics:
         xp, system, inputs = self.xp, self._system, self._system.formulas.inputs
         rows, drift = system.formulas.slopes(xp, self._point(t, y))
         slopes = [{j: finite_or_zero(xp, slope) for j, slope in row.items()} for row in rows]
-        diagonal = each(lambda mass: shift * mass, system.mass)
+        diagonal = each(lambda mass: shift * xp.in_each_run(mass), system.mass)
 
         solve: Solve
         if inputs.per_cell or inputs.links:

@@ -5,6 +5,7 @@ with the same matrix, so a step needs one factorisation and no Newton iteration.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -64,11 +65,6 @@ def _tables() -> tuple[np.ndarray, ...]:
 _A, _C, _NODES, _D, _CHORD, _BENDS = _tables()
 
 
-def _weighted(weights: Any, stages: State) -> State:
-    # XLA would fuse a written-out sum into each of its users, and copy the stages for every one.
-    return each(lambda rows: weights @ rows, stages)
-
-
 def _added(y: State, factor: Any, change: State) -> State:
     return each(lambda value, more: value + factor * more, y, change)
 
@@ -82,16 +78,21 @@ def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State, scales: State | None =
     h = t1 - t0
     shift = 1 / (h * method.GAMMA)
     solve, drift = dynamics.linearise(t0, y0, shift, scales)
-    # t0 + h may round to the far side of a switch at t1.
-    times = xp.where(_NODES == 1, t1, t0 + _NODES * h)
+
+    def weighted(weights: Any, stages: State) -> State:
+        # XLA would fuse a written-out sum into each of its users, and copy the stages for each.
+        return each(partial(xp.weighted, weights), stages)
 
     def stage(i: Any, stages: State) -> State:
+        node = xp.asarray(_NODES)[i]
+        # t0 + h may round to the far side of a switch at t1.
+        t = xp.where(node == 1, t1, t0 + node * h)
         # The increment is summed first, so that its terms are not rounded against y0.
-        y = _added(y0, 1, _weighted(xp.asarray(_A)[i], stages))
-        earlier = _weighted(xp.asarray(_C)[i], stages)
+        y = _added(y0, 1, weighted(xp.asarray(_A)[i], stages))
+        earlier = weighted(xp.asarray(_C)[i], stages)
         if dynamics.mass is not None:
             earlier = each(xp.multiply, dynamics.mass, earlier)
-        rhs = _added(dynamics.field(times[i], y), 1 / h, earlier)
+        rhs = _added(dynamics.field(t, y), 1 / h, earlier)
         if drift is not None:
             rhs = _added(rhs, h * xp.asarray(_D)[i], drift)
         return each(lambda rows, new: xp.with_row(rows, i, new), stages, solve(rhs))
@@ -102,8 +103,8 @@ def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State, scales: State | None =
     # The method's last stage is the gap between orders 5 and 4, and ours is the defect.
     gap, defect = each(itemgetter(-2), stages), each(itemgetter(-1), stages)
     estimate = each(xp.maximum, each(xp.abs, gap), each(xp.abs, defect))
-    bends = tuple(_weighted(weights, stages) for weights in _BENDS)
-    y1 = _added(y0, 1, _weighted(_CHORD, stages))
+    bends = tuple(weighted(weights, stages) for weights in _BENDS)
+    y1 = _added(y0, 1, weighted(_CHORD, stages))
 
     def relax(change: State) -> State:
         return solve(each(lambda values: shift * values, change))

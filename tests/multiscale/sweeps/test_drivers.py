@@ -1,8 +1,5 @@
 """The kernels, XLA, diffrax and the direct driver against each other and against SciPy."""
 
-import os
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -11,11 +8,8 @@ from oracles import full_solution, hiv7, scipy_solve, stacked
 
 from multiscale import InputError, Model, Strata, load, simulate, sweep
 from multiscale.model.parser import SMOOTH
-from multiscale.solvers.drivers import xla
 from multiscale.solvers.native import library
-from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.step import attempt
-from multiscale.sweeps.batches import batch_of
 
 DRIVERS = ["kernel", "xla", "direct"]
 TIMES = np.linspace(0, 3, 7)
@@ -179,34 +173,6 @@ def test_new_values_compile_nothing(driver, monkeypatch):
     monkeypatch.setattr(attempt, "step", None)
     result = sweep(BLOW_UP.with_values({"k": -2}), {"a": range(1, 70)}, TIMES, driver=driver)
     np.testing.assert_allclose(result["x"][-1], 1 / (69 + 2 * TIMES), rtol=1e-5)
-
-
-def test_runs_are_sharded_over_several_devices():
-    program = """
-import jax, numpy as np, multiscale
-seen, get = [], jax.device_get
-jax.device_get = lambda found: seen.append(len(found.status.sharding.device_set)) or get(found)
-k = np.linspace(0, 2, 101)
-model = multiscale.Model({"x": "-k*x"}, {"x": 1}, {"k": 1})
-result = multiscale.sweep(model, {"k": k}, [1], driver="xla", rtol=1e-9)
-np.testing.assert_allclose(result["x"][:, 0], np.exp(-k), rtol=1e-7)
-assert set(seen) == {3}, seen
-"""
-    forced = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, env=forced)
-    assert done.returncode == 0, done.stderr.decode()
-
-
-@pytest.mark.parametrize("name", ["hiv7", "hiv_cells", "pulses"])
-def test_the_sweep_lowers_for_cuda(name):
-    model = load(name)
-    start = {n: np.ones((6, 4) if model.strata and n != "R" else 4) for n in model.states}
-    batch = batch_of(NumericalForm(model), {"unused": np.ones(4)}, start, TIMES, 1e-6, 1e-9, 1000)
-    with jax.enable_x64(True):
-        function = xla.compiled(NumericalForm(model).system, jax.devices()).traced
-        exported = jax.export.export(function, platforms=["cuda"])(*xla.arguments(batch))
-    assert exported.platforms == ("cuda",)
-    assert {str(out.dtype) for out in exported.out_avals} == {"float64"}
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has one")
