@@ -1,8 +1,13 @@
-from multiscale.cli.common import AsJson, ModelName, Settings, Time, load_model
+"""`multiscale equilibria`."""
+
+from multiscale.cli import common
 
 
 def equilibria(
-    model: ModelName, as_json: AsJson = False, settings: Settings = None, time: Time = None
+    model: common.ModelName,
+    as_json: common.AsJson = False,
+    settings: common.Settings = None,
+    time: common.Time = None,
 ) -> None:
     """Find equilibria, with their eigenvalues and types.
 
@@ -12,14 +17,17 @@ def equilibria(
     from multiscale.formats.provenance import record
     from multiscale.formats.results import to_json
 
-    chosen = load_model(model, settings, time)
-    found = multiscale.equilibria(chosen)
+    chosen = common.load_model(model, settings, time)
+    points = multiscale.equilibria(chosen)
     if not as_json:
-        print(found)
+        common.show(points)
         return
-    listed = [
-        vars(point) | {"eigenvalues": [[value.real, value.imag] for value in point.eigenvalues]}
-        for point in found
-    ]
-    document = {"model": chosen.name, "conserved": found.conserved, "equilibria": listed}
-    print(to_json(document | record(chosen)))
+
+    entries = []
+    for point in points:
+        # JSON has no complex numbers.
+        pairs = [[value.real, value.imag] for value in point.eigenvalues]
+        entries.append(vars(point) | {"eigenvalues": pairs})
+
+    document = {"model": chosen.name, "conserved": points.conserved, "equilibria": entries}
+    common.show(to_json(document | record(chosen)))

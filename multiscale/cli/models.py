@@ -1,23 +1,33 @@
-from multiscale.cli.common import AsJson
+"""`multiscale models`."""
+
+import json
+import textwrap
+
+from multiscale.cli import common
+
+# The columns of the list: the longest bundled name fits the first.
+_NAME_WIDTH = 19
+_LINE_WIDTH = 96
 
 
-def models(as_json: AsJson = False) -> None:
+def models(as_json: common.AsJson = False) -> None:
     """List the bundled models, with their sources.
 
     Example: multiscale models
     """
-    import json
-    import textwrap
-
     from multiscale.formats.bundled import bundled, summary
 
-    found = {name: summary(path) for name, path in bundled().items()}
+    descriptions = {name: summary(path) for name, path in bundled().items()}
     if as_json:
-        print(
-            json.dumps(
-                [{"name": name, "description": text} for name, text in found.items()], indent=2
-            )
-        )
+        entries = [{"name": name, "description": text} for name, text in descriptions.items()]
+        common.show(json.dumps(entries, indent=2))
         return
-    for name, text in found.items():
-        print(textwrap.fill(text, 96, initial_indent=f"{name:19} ", subsequent_indent=" " * 20))
+
+    for name, text in descriptions.items():
+        paragraph = textwrap.fill(
+            text,
+            _LINE_WIDTH,
+            initial_indent=name.ljust(_NAME_WIDTH) + " ",
+            subsequent_indent=" " * (_NAME_WIDTH + 1),
+        )
+        common.show(paragraph)

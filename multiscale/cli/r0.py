@@ -1,3 +1,5 @@
+"""`multiscale r0`."""
+
 from typing import Annotated
 
 from multiscale.cli import common
@@ -10,7 +12,9 @@ def r0(
     settings: common.Settings = None,
     time: common.Time = None,
 ) -> None:
-    """The basic reproduction number, by the next-generation matrix.
+    """Find the basic reproduction number.
+
+    It is the spectral radius of the next-generation matrix.
 
     Example: multiscale r0 seir --infected E,I
     """
@@ -19,5 +23,8 @@ def r0(
     from multiscale.formats.results import to_json
 
     chosen = common.load_model(model, settings, time)
-    found = multiscale.r0(chosen, infected)
-    print(to_json(found.to_dict() | record(chosen, infected=infected)) if as_json else found)
+    result = multiscale.r0(chosen, infected)
+    if as_json:
+        common.show(to_json(result.to_dict() | record(chosen, infected=infected)))
+    else:
+        common.show(result)

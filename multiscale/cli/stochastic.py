@@ -1,12 +1,11 @@
 """`simulate --stochastic`."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from multiscale.cli.common import show
+from multiscale.cli.common import show, show_written
 from multiscale.formats import results
 from multiscale.formats.provenance import record
 from multiscale.model.model import Model
@@ -22,17 +21,26 @@ def run(
     plot: Path | None,
     **options: Any,
 ) -> None:
-    result = simulate_stochastic(model, times, totals=True, **options)
+    """Make the runs and show their statistics. `options` go to `simulate_stochastic`."""
+    runs = simulate_stochastic(model, times, totals=True, **options)
     if out:
-        results.save_result(result, out)
-        print(f"Wrote {out}", file=sys.stderr)
-    found = summary(model, result)
-    head = {"model": model.name} | {name: options[name] for name in ("method", "seed", "runs")}
+        results.save_result(runs, out)
+        show_written(out)
+
+    statistics = summary(model, runs)
+    heading = {
+        "model": model.name,
+        "method": options["method"],
+        "seed": options["seed"],
+        "runs": options["runs"],
+    }
     if as_json:
-        show(results.to_json({**head, "t": times, "states": found} | record(model, **options)))
+        document = heading | {"t": times, "states": statistics}
+        show(results.to_json(document | record(model, **options)))
     else:
-        show("{model}: {runs:,} runs by the {method} method, seed {seed}".format(**head))
-        show(summary_text(times, found))
+        show("{model}: {runs:,} runs by the {method} method, seed {seed}".format(**heading))
+        show(summary_text(times, statistics))
+
     if plot:
-        results.save_result(plot_summary(times, found), plot)
-        print(f"Wrote {plot}", file=sys.stderr)
+        results.save_result(plot_summary(times, statistics), plot)
+        show_written(plot)

@@ -1,8 +1,12 @@
-import sys
+"""`multiscale timescales`."""
+
 from pathlib import Path
 from typing import Annotated
 
 from multiscale.cli import common
+
+# In inches, with room for the legend.
+_FIGURE_HEIGHT = 4.4
 
 
 def timescales(
@@ -21,10 +25,18 @@ def timescales(
     from multiscale.formats.results import image, to_json
     from multiscale.report.drawing import figure
 
-    found = multiscale.timescales(common.load_model(model, settings, time, full=True))
-    common.show(to_json(found.to_dict()) if as_json else found)
-    if out:
-        found.plot((drawn := figure(4.4)).add_subplot())
-        numbers = to_json(found.to_dict()) + "\n"
-        write_files({out / "timescales.json": numbers, out / "timescales.png": image(drawn)})
-        print(f"Wrote {out / 'timescales.png'}", file=sys.stderr)
+    chosen = common.load_model(model, settings, time, full=True)
+    result = multiscale.timescales(chosen)
+    common.show(to_json(result.to_dict()) if as_json else result)
+    if not out:
+        return
+
+    drawing = figure(_FIGURE_HEIGHT)
+    result.plot(drawing.add_subplot())
+    write_files(
+        {
+            out / "timescales.json": to_json(result.to_dict()) + "\n",
+            out / "timescales.png": image(drawing),
+        }
+    )
+    common.show_written(out / "timescales.png")
