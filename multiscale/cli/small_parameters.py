@@ -17,8 +17,9 @@ def small_parameters(
     Example: multiscale small-parameters sir_births
     """
     import multiscale
+    from multiscale.formats.provenance import record
     from multiscale.formats.results import to_json
 
     chosen = common.load_model(model, settings=None, time=None, full=True)
     result = multiscale.small_parameters(chosen, slow)
-    common.show(to_json(result.to_dict()) if as_json else result)
+    common.show(to_json(result.to_dict() | record(chosen)) if as_json else result)

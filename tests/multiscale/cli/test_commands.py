@@ -122,3 +122,13 @@ def test_bad_input_exits_with_2_and_names_the_place(command, write, text, argume
     status, out, err = command("multiscale", *arguments.split(), "model.toml")
     assert (status, out) == (2, "")
     assert message in err
+
+
+@pytest.mark.parametrize(
+    "arguments", ["simulate", "equilibria", "timescales", "small-parameters", "r0 --infected I"]
+)
+def test_json_records_its_version_and_its_model(command, arguments):
+    status, out, _ = command("multiscale", *arguments.split(), "sir_births", "--json")
+    document = strict(out)
+    assert (status, document["format"], document["model"]) == (0, 1, "sir_births")
+    assert document["provenance"]["parameters"]["mu"] == 0.01
