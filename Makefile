@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
 
-.PHONY: study test lowest lint experiments benchmarks
+.PHONY: study test docs lowest lint experiments benchmarks
 
 study: .venv/installed
 	$(BIN)/tamanrasset study --calibrate --out results/study \
@@ -10,6 +10,12 @@ study: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Every page is read afresh, and a warning, such as that of a broken link or anchor, is an error.
+docs: .venv/installed
+	rm -rf build/site build/doctrees
+	$(BIN)/sphinx-build -q -W -c docs/site -d build/doctrees . build/site
+	@echo "Wrote build/site/index.html"
 
 # Tests that between them use every required dependency, and libsbml.
 QUICK := tests/test_docs.py tests/test_guest.py tests/multiscale/cli \
@@ -40,5 +46,5 @@ benchmarks:
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q -e ".[dev,docs]"
 	touch $@

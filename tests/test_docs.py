@@ -1,9 +1,12 @@
 """The examples in the README and the docs run, and print what they show."""
 
 import re
+from importlib import import_module
+from inspect import signature
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 
 import multiscale
 from experiments import manual
@@ -12,8 +15,16 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+# A block may follow a sentence that names its file.
+BLOCK = re.compile(r"(?:Save this as `([^`]+)`[^`]*?)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def check_transcript(transcript, command):
+    for call in transcript.split("$ ")[1:]:
+        line, *shown = call.splitlines()
+        status, out, err = command(*line.split())
+        assert status == (3 if "fails" in call else 0), err
+        assert [part for part in shown if part != "..." and part not in out] == []
 
 
 @pytest.mark.parametrize(
@@ -21,18 +32,46 @@ def blocks(page, language):
 )
 def test_examples(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    name = [*re.findall("Save this as `(.*?)`", page.read_text("utf-8")), "model.toml"][0]
-    for text in blocks(page, "toml"):
-        Path(name).write_text(text, "utf-8")
-        assert multiscale.simulate(multiscale.load(name)).to_dataarray().notnull().all()
-    for transcript in blocks(page, "console"):
-        for call in transcript.split("$ ")[1:]:
-            line, *shown = call.splitlines()
-            status, out, err = command(*line.split())
-            assert status == (3 if "fails" in call else 0), err
-            assert [part for part in shown if part != "..." and part not in out] == []
-    for program in blocks(page, "python"):
-        exec(program, {})
+    text = page.read_text("utf-8")
+    model_file = [*re.findall(r"Save this as `([^`]+\.toml)`", text), "model.toml"][0]
+
+    for name, language, body in BLOCK.findall(text):
+        if language == "toml":
+            Path(name or model_file).write_text(body, "utf-8")
+            model = multiscale.load(name or model_file)
+            paths = multiscale.simulate(model.with_values(time=model.time or 1))
+            assert paths.to_dataarray().notnull().all()
+        elif language == "console":
+            check_transcript(body, command)
+        elif language == "python":
+            exec(body, {})
+        elif name:
+            Path(name).write_text(body, "utf-8")
+
+
+@pytest.mark.parametrize("program", ["multiscale", "tamanrasset"])
+def test_every_command_and_option_is_in_the_manual(program):
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    words = set(re.findall(r"[\w-]+", text))
+    commands = get_command(import_module(f"{program}.cli").app).commands
+
+    names = set(commands)
+    for command in commands.values():
+        names |= {name for option in command.params for name in option.opts if name[0] == "-"}
+    assert names - words == set()
+
+
+def test_a_signature_in_the_manual_is_that_of_the_function():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    shown = re.findall(r"^\n?    multiscale\.(\w+)(\((?:.|\n     )*\))$", text, re.MULTILINE)
+    assert len(shown) > 5
+
+    def arguments(function):
+        return [(p.name, p.kind, p.default) for p in signature(function).parameters.values()]
+
+    for name, brackets in shown:
+        written = eval(f"lambda {brackets[1:-1].replace(chr(10), '')}: None")
+        assert arguments(written) == arguments(getattr(multiscale, name)), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
