@@ -76,7 +76,13 @@ def main() -> None:
         ratios = times[:, 0] / times[:, 1]
         figures = (*np.median(times, axis=0), np.median(ratios), ratios.max())
         rows.append([case, *map(manual.rounded, figures)])
-    header = ["Case", "multiscale, median s", "libroadrunner", "Median ratio", "Largest ratio"]
+    header = [
+        "Case",
+        "multiscale, median s",
+        "libroadrunner, median s",
+        "Median ratio",
+        "Largest ratio",
+    ]
     manual.table("first-solve", header, rows)
     manual.fill("first-solve-files", f"{len(measured)} of the {len(measured) + left_out}")
 

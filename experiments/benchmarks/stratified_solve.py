@@ -50,10 +50,45 @@ def peer(model: multiscale.Model, times: np.ndarray) -> Solve:
         rate[n:-1] = infections - removal * I
         rate[-1] = progression * infected - p["mu_R"] * y[-1] + p["inflow_R"]
 
+    return with_cvode(field, start, times)
+
+
+def peer_with_mixing_and_ageing(model: multiscale.Model, times: np.ndarray) -> Solve:
+    """The table lists the cells by group and then by age, so the states reshape to those axes."""
+    p, strata = model.parameters, model.strata
+    groups = strata.classes("group")
+    shape = (len(groups), len(strata.classes("age")), -1)
+    table = {name: column.reshape(shape) for name, column in strata.table.items()}
+    mu = np.reshape([p[f"mu_{g}"] for g in groups], (-1, 1, 1))
+    inflow = table["share"] * np.reshape([p[f"inflow_{g}"] for g in groups], (-1, 1, 1))
+    mixing = np.array(strata.matrices["mixing"].values)
+
+    progression = p["delta"] / p["eps"]
+    loss = mu + p["ageing"] * (np.arange(shape[1]) < shape[1] - 1)[:, None]
+    removal = loss + progression
+    start = np.concatenate([table["S0"].ravel(), table["I0"].ravel(), [0.0]])
+
+    def field(t: float, y: np.ndarray, rate: np.ndarray) -> None:
+        people, changes = y[:-1].reshape(2, *shape), rate[:-1].reshape(2, *shape)
+        S, I = people
+        infected = I.sum(axis=(1, 2))
+        force = (p["alpha_S"] * S.sum() + p["alpha_I"] * mixing @ infected) / p["eps"] + p["alpha"]
+        infections = force[:, None, None] * S
+        changes[0] = inflow - loss * S - infections
+        changes[1] = infections - removal * I
+        changes[:, :, 1:] += p["ageing"] * people[:, :, :-1]
+        rate[-1] = progression * infected.sum() - p["mu_R"] * y[-1] + p["inflow_R"]
+
+    return with_cvode(field, start, times)
+
+
+def with_cvode(field: Callable[..., None], start: np.ndarray, times: np.ndarray) -> Solve:
+    cells = len(start) // 2
+
     def solve(rtol: float) -> list[np.ndarray]:
         solver = CVODE(field, rtol=rtol, atol=1e-3 * rtol, linsolver="gmres", max_num_steps=10**6)
         y = solver.solve(times, start).y
-        return [y[:, :n], y[:, n:-1], y[:, -1]]
+        return [y[:, :cells], y[:, cells:-1], y[:, -1]]
 
     return solve
 
@@ -74,9 +109,11 @@ def with_own_rates(model: multiscale.Model) -> multiscale.Model:
     )
 
 
-def against_cvode(model: multiscale.Model, times: np.ndarray) -> np.ndarray:
+def against_cvode(
+    model: multiscale.Model, times: np.ndarray, theirs: Callable[..., Solve] = peer
+) -> np.ndarray:
     """(errors, 2): our seconds and the peer's."""
-    solvers = ours(model, times), peer(model, times)
+    solvers = ours(model, times), theirs(model, times)
     exact = solvers[1](1e-13)
     errors = [np.array([error(solve(rtol), exact) for rtol in TOLERANCES]) for solve in solvers]
     rows = []
@@ -91,11 +128,18 @@ def main() -> None:
     times = np.linspace(0, model.time, 41)
     first = seconds(partial(ours(model, times), 1e-6))
     plain, varied = (against_cvode(m, times) for m in (model, with_own_rates(model)))
+    coupled = tamanrasset.model(ageing=True, assortative=0.5).with_values({"eps": EPS})
+    mixed = against_cvode(coupled, times, peer_with_mixing_and_ageing)
     rows = [
-        [f"{limit:.0e}", *map(manual.rounded, (*1e3 * a, a[1] / a[0], b[1] / b[0]))]
-        for limit, a, b in zip(ERRORS, plain, varied, strict=True)
+        [name, f"{limit:.0e}", *map(manual.rounded, (1e3 * own, 1e3 * other, other / own))]
+        for name, found in (
+            ("As it is", plain),
+            ("With rates for each cell", varied),
+            ("With mixing and ageing", mixed),
+        )
+        for limit, (own, other) in zip(ERRORS, found, strict=True)
     ]
-    header = ["Error at most", "multiscale, ms", "CVODE, ms", "Ratio", "With rates for each cell"]
+    header = ["Model", "Error at most", "multiscale, ms", "CVODE, ms", "Ratio"]
     manual.table("stratified", header, rows)
     manual.fill("stratified-ratio", manual.span(plain[:, 1] / plain[:, 0]))
     manual.fill("stratified-first", manual.rounded(first))

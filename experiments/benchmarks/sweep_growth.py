@@ -37,9 +37,8 @@ def main() -> None:
     rows["Memory over a thousand calls with new values"] = f"{peaks[-1] - peaks[99]:+.1f} MB"
     designs = [multiscale.sample(ranges, runs) for runs in (20_000, 200_000)]
     jobs = [partial(multiscale.sweep, model, design, times) for design in designs]
-    few, many, xla = fastest([*jobs, partial(jobs[0], driver="xla")], 3)
+    few, many = fastest(jobs, 3)
     rows["Ten times the runs, from 20,000"] = f"{manual.rounded(many / few)} times as long"
-    rows["The XLA driver on the CPU"] = f"{manual.rounded(xla / few)} times as long as the kernel"
     full, rates = tamanrasset.model(), {"alpha": np.linspace(0.001, 0.004, 32)}
     jobs = [
         partial(multiscale.sweep, m, rates, 2.5 * times, atol=atol, totals=True)

@@ -184,5 +184,6 @@ def _in_passes(made: Pass, inputs: Inputs, guess: Any, times: Any, settings: Set
     def over_times(start: Any) -> Any:
         return jnp.zeros((len(times), *start.shape))
 
-    blank = Outcome(each(over_times, inputs.start), *jnp.zeros(4), inputs.start)
+    zero = jnp.zeros(())
+    blank = Outcome(each(over_times, inputs.start), zero, zero, zero, zero, inputs.start)
     return jax.lax.while_loop(wants_another, another, (0, False, blank))[2]

@@ -9,14 +9,20 @@ from typing import Any
 import h5netcdf
 import h5py
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from multiscale.formats.files import replacing
 from multiscale.formats.records import replacing_with_record
 from multiscale.formats.results import to_frame
-from multiscale.sweeps.job import STATUSES
+from multiscale.sweeps.job import STATUSES, Answers
 
 _DIMENSIONS = ("run", "t", "cell")
+
+
+def variable(dimensions: tuple[str, ...], array: np.ndarray) -> xr.Variable:
+    """Without `fastpath` xarray imports Dask, to see whether the array is one of Dask's."""
+    return xr.Variable(dimensions, array, fastpath=True)
 
 
 @dataclass(frozen=True)
@@ -29,20 +35,25 @@ class Labels:
     attributes: dict[str, Any]
 
     def coordinates(self, runs: range) -> dict[str, Any]:
-        return (
-            {"run": np.arange(runs.start, runs.stop), "t": self.times}
-            | {name: ("run", values[runs.start : runs.stop]) for name, values in self.runs.items()}
-            | {name: ("cell", values) for name, values in self.cells.items()}
-        )
+        rows = slice(runs.start, runs.stop)
+        found: dict[str, Any] = {"run": pd.Index(np.arange(runs.start, runs.stop))}
+        found["t"] = pd.Index(self.times)
+        found |= {name: variable(("run",), values[rows]) for name, values in self.runs.items()}
+        found |= {name: variable(("cell",), values) for name, values in self.cells.items()}
+        return found
 
-    def dataset(self, answers: dict[str, Any], first: int = 0) -> xr.Dataset:
+    def dataset(self, answers: Answers, first: int = 0) -> xr.Dataset:
+        """For the answers of the runs from the number `first` on."""
         codes = answers["runs"]["status"]
-        arrays = answers["values"] | answers["runs"] | {"status": np.array(STATUSES)[codes]}
-        return xr.Dataset(
-            {name: (_DIMENSIONS[: values.ndim], values) for name, values in arrays.items()},
-            self.coordinates(range(first, first + len(codes))),
-            self.attributes | {name: answers[name] for name in ("driver", "device")},
-        )
+        arrays = answers["values"] | answers["runs"]
+        arrays["status"] = np.array(STATUSES).take(codes)
+
+        variables = {
+            n: variable(_DIMENSIONS[: values.ndim], values) for n, values in arrays.items()
+        }
+        coordinates = self.coordinates(range(first, first + len(codes)))
+        made_by = {name: answers[name] for name in ("driver", "device")}
+        return xr.Dataset(variables, coordinates, self.attributes | made_by)
 
 
 def gathered(chunks: Iterable[tuple[int, dict[str, Any]]], size: int, runs: int) -> dict[str, Any]:

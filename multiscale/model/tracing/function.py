@@ -89,7 +89,7 @@ def _by_state(rates: Any, states: Sequence[str]) -> list[Any]:
     if rates is None:
         raise InputError("The function returns nothing. Return the list of the derivatives.")
 
-    has_entries = isinstance(rates, Sequence) or getattr(rates, "ndim", 0)
+    has_entries = isinstance(rates, Sequence) or getattr(rates, "ndim", 0) > 0
     entries = list(rates) if has_entries else [rates]
     if len(entries) != len(states):
         raise InputError(

@@ -99,17 +99,17 @@ def _computed(equation: JaxprEqn, inputs: list[np.ndarray]) -> Any:
         case "dot_general":
             return _contracted(*inputs, *options["dimension_numbers"])
         case "convert_element_type":
-            return _converted(inputs[0], equation.invars[0].aval.dtype, options["new_dtype"])
+            return _converted(inputs[0], _dtype(equation.invars[0]), options["new_dtype"])
 
     ufunc = _UFUNCS.get(name, name)
     # A quotient of whole numbers would be rounded.
-    if ufunc not in FUNCTIONS or (name == "div" and not _is_real(equation.outvars[0])):
+    if ufunc not in FUNCTIONS or (name == "div" and _dtype(equation.outvars[0]).kind != "f"):
         raise no_function(name)
     return applied(ufunc, *inputs)
 
 
-def _is_real(variable: Any) -> bool:
-    return bool(variable.aval.dtype.kind == "f")
+def _dtype(variable: Any) -> np.dtype:
+    return variable.aval.dtype
 
 
 def _selected(index: np.ndarray, *cases: np.ndarray) -> Any:
@@ -145,8 +145,8 @@ def _contracted(a: np.ndarray, b: np.ndarray, summed: Any, shared: Any) -> Any:
 
 def _numbered(equation: JaxprEqn, inputs: list[np.ndarray]) -> tuple[np.ndarray, Any]:
     """All entries of the data in one vector, and the primitive as a function of such a vector."""
-    kind = equation.outvars[0].aval.dtype
-    places = [i for i, variable in enumerate(equation.invars) if variable.aval.dtype == kind]
+    kind = _dtype(equation.outvars[0])
+    places = [i for i, variable in enumerate(equation.invars) if _dtype(variable) == kind]
     if any(inputs[i].dtype == object for i in range(len(inputs)) if i not in places):
         raise Untraceable("An index cannot depend on a state or a parameter. Use jnp.where.")
     entries = np.concatenate([inputs[i].astype(object).ravel() for i in places])

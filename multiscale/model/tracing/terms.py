@@ -99,9 +99,8 @@ def expression_of(value: Any) -> sp.Expr:
         return expression_of(value.item())
     if not isinstance(value, numbers.Real | np.bool_):
         raise Untraceable(f"Expected a real number, and found {value!r:.60}.")
-    if math.isinf(value):
-        return sp.oo if value > 0 else -sp.oo
-    return sp.nan if math.isnan(value) else sp.Rational(repr(float(value)))
+    number = float(value)
+    return sp.Rational(repr(number)) if math.isfinite(number) else sp.sympify(number)
 
 
 def applied(name: str, *arguments: Any) -> Any:

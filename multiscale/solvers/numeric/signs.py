@@ -123,18 +123,13 @@ class Signs:
 
         found = [values[node] for node in self.coefficients]
         found += [*start.shared.T[:, :, None], *start.cells]
-        low, high = np.empty((2, len(found), runs))
-        for i, ends in enumerate(map(as_interval, found)):
-            low[i] = _over_cells(np.min, ends.low)
-            high[i] = _over_cells(np.max, ends.high)
+        patterns = np.empty((len(found), runs), np.uint8)
+        for row, ends in zip(patterns, map(as_interval, found), strict=True):
+            row[:] = _signs_between(_over_cells(np.min, ends.low), _over_cells(np.max, ends.high))
 
-        # An end that is NaN allows every sign.
-        negative, positive = ~(low >= 0), ~(high <= 0)
-        zero = ~((low > 0) | (high < 0))
         # That a start is 0 makes no difference, and would only split a sweep.
-        zero[len(self.coefficients) :] = positive[len(self.coefficients) :] = True
-        bits = ((negative, NEGATIVE), (zero, ZERO), (positive, POSITIVE))
-        return reduce(or_, (flags * np.uint8(bit) for flags, bit in bits))
+        patterns[len(self.coefficients) :] |= NOT_NEGATIVE
+        return patterns
 
     def proved(self, pattern: np.ndarray) -> Proved:
         """For one column of `patterns`."""
@@ -220,6 +215,16 @@ class Signs:
         if node.kind == "multiply" and node.args[0] is node.args[1]:
             return _rule("abs", args[0])
         return _rule(node.kind, *args)
+
+
+def _signs_between(low: Any, high: Any) -> Any:
+    """For each run, or as one number if it is positive in all. An end that is NaN allows any."""
+    if np.min(low) > 0 and np.min(high) > 0:
+        return POSITIVE
+    negative = np.logical_not(low >= 0)
+    positive = np.logical_not(high <= 0)
+    zero = np.logical_not((low > 0) | (high < 0))
+    return negative * np.uint8(NEGATIVE) | zero * np.uint8(ZERO) | positive * np.uint8(POSITIVE)
 
 
 def _over_cells(extreme: Any, values: Any) -> Any:

@@ -45,7 +45,7 @@ def test_local_orders_of_the_step_the_estimate_and_the_dense_output():
     y0 = system.pack(exact(0.3))
     for h in lengths:
         dynamics = FormulaDynamics(NUMPY, system, form.constants)
-        y1, estimate, bends, _ = step(dynamics, 0.3, 0.3 + h, y0)
+        y1, estimate, bends, *_ = step(dynamics, 0.3, 0.3 + h, y0)
         inside = distance(interpolate(0.3, y0, y1, bends), 0.3 + 0.3 * h)
         errors.append([distance(y1, 0.3 + h), estimate.shared.max(), inside])
     errors = np.array(errors)

@@ -1,6 +1,5 @@
 """The kernels, XLA, diffrax and the direct driver against each other and against SciPy."""
 
-
 import jax
 import numpy as np
 import pytest
