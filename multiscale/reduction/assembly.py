@@ -41,19 +41,19 @@ class Parts:
 
 def slow_start(model: Model, order: int) -> Field:
     """Where each state is after the layer. One that the layer does not move keeps its formula."""
-    given, rates = scales.start_terms(model, 0), scales.layer_field(model)
-    if order or model.events:
-        return {x: AfterLayer(x) for x in rates}
-    return {
-        x: AfterLayer(x) if rates[x] != 0 or given[x][0].has(AfterLayer) else given[x][0]
-        for x in rates
-    }
+    given = scales.start_terms(model, 0)
+    start = Field()
+    for state, rate in scales.layer_field(model).items():
+        formula = given[state][0]
+        may_move = order or model.events or rate != 0 or formula.has(AfterLayer)
+        start[state] = AfterLayer(state) if may_move else formula
+    return start
 
 
-def assembled(model: Model, space: Workspace, order: int, parts: Parts, more: bool) -> Model:
-    """With `more`, the reduced model still has large terms in the same small parameter."""
-    kept = (name for name in model.outputs if name not in parts.lost)
-    outputs = list(dict.fromkeys([*kept, *model.states]))
+def _needed(
+    model: Model, space: Workspace, parts: Parts, outputs: list[str]
+) -> tuple[dict[str, sp.Expr], Field]:
+    """The formulas that the flow, start, outputs and events use, and the constraints among them."""
     known = space.definitions | space.constraints | parts.formulas
     formulas = {**model.definitions, **{s.name: expr for s, expr in known.items()}}
     timing = [expr for event in model.events for _, expr in event.timing()]
@@ -61,26 +61,43 @@ def assembled(model: Model, space: Workspace, order: int, parts: Parts, more: bo
     used = scales.needed(formulas, roots)
 
     # Algebraic states are solved together, so one that is used needs its whole system.
-    constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
-    while missing := {u for s in constraints for u in space.system(s)} - constraints.keys():
-        used |= scales.needed(formulas, missing)
+    while True:
         constraints = {s: expr for s, expr in space.constraints.items() if s.name in used}
+        partners = {other for unknown in constraints for other in space.system(unknown)}
+        missing = partners - constraints.keys()
+        if not missing:
+            return used, constraints
+        used |= scales.needed(formulas, missing)
 
-    landed = parts.initial | {s: e for s, e in parts.guesses.items() if s in constraints}
-    initial = parts.initial | {s: parts.guesses.get(s, sp.S.Zero) for s in constraints}
-    in_cells = tuple(s.name for s in initial if s in space.per_cell)
+
+def assembled(model: Model, space: Workspace, order: int, parts: Parts, more: bool) -> Model:
+    """The reduction of `model`, with only the definitions and constraints that it needs.
+
+    With `more`, it still has large terms in the same small parameter.
+    """
+    kept = (name for name in model.outputs if name not in parts.lost)
+    outputs = list(dict.fromkeys([*kept, *model.states]))
+    used, constraints = _needed(model, space, parts, outputs)
+    definitions = {name: expr for name, expr in used.items() if symbol(name) not in constraints}
+    # A parameter that the manifold pins has become a definition.
+    parameters = {n: v for n, v in model.parameters.items() if symbol(n) not in space.definitions}
+
+    guesses = {state: guess for state, guess in parts.guesses.items() if state in constraints}
+    initial = parts.initial | {state: guesses.get(state, sp.S.Zero) for state in constraints}
+    in_cells = tuple(state.name for state in initial if state in space.per_cell)
+
     names = {*used, *map(str, initial)}
     note = f"{', '.join(parts.lost)} has no finite limit, and is left out." if parts.lost else None
     return Model(
         derived(parts.flow),
         derived(initial),
-        {n: v for n, v in model.parameters.items() if symbol(n) not in space.definitions},
+        parameters,
         begin=model.begin,
         time=model.time,
         small=model.small if more else model.small[:-1],
-        definitions=derived({n: e for n, e in used.items() if symbol(n) not in constraints}),
+        definitions=derived(definitions),
         constraints=derived(constraints),
-        events=landing_events(model, landed),
+        events=landing_events(model, parts.initial | guesses),
         strata=model.strata and with_states(model.strata, in_cells),
         outputs=outputs,
         name=model.name if model.name.endswith("_reduced") else f"{model.name}_reduced",

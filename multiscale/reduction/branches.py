@@ -13,6 +13,15 @@ from multiscale.reduction.roots import MAX_UNKNOWNS, find_roots
 from multiscale.reduction.spectrum import leading_eigenvalue
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
+# A state below this share of the largest is taken for zero, and gets the largest as its scale.
+_NEGLIGIBLE = 1e-7
+# An eigenvalue below this share of the fastest rate is zero, at the accuracy of a root.
+_ZERO_RATE = 1e-7
+# A root is the layer's end if it is within this share of each scale.
+_SAME_POINT = 1e-6
+# Branches are sorted by their values to so many places, so that rounding does not order them.
+_PLACES = 9
+
 
 @dataclass(frozen=True)
 class Branch:
@@ -44,28 +53,45 @@ def branches(
     if model.strata or len(model.states) > MAX_UNKNOWNS:
         return []
     problem = layer_problem(model)
-    residuals = [rate for rate in problem.derivatives.values() if rate != 0]
-    unknowns = [name for name, rate in problem.derivatives.items() if rate != 0]
+    moving = {name: rate for name, rate in problem.derivatives.items() if rate != 0}
+    residuals = list(moving.values())
     here = {symbol(name): float(value) for name, value in point.items()}
-    count = len(fast) or len(model.states) - len(invariants)
-    if count + len(invariants) == len(model.states):
-        sums = [i.expression for i in invariants if len(i.weights) > 1]
+
+    rank = len(fast) or len(model.states) - len(invariants)
+    if rank + len(invariants) == len(model.states):
+        # The fast fibres are straight, and the roots are sought on the one through the point.
+        unknowns = list(moving)
+        sums = [invariant.expression for invariant in invariants if len(invariant.weights) > 1]
         residuals += [total - total.xreplace(here) for total in sums]
     else:
         # The fast fibres are curved, so the slow states are held instead.
         unknowns = list(fast)
+
     largest = max(abs(value) for value in here.values()) or 1.0
-    scales = {name: abs(here[symbol(name)]) for name in unknowns}
-    scales = {name: size if size > 1e-7 * largest else largest for name, size in scales.items()}
-    form, found = NumericalForm(problem), []
+    scales = {}
+    for name in unknowns:
+        size = abs(here[symbol(name)])
+        scales[name] = size if size > _NEGLIGIBLE * largest else largest
+
+    form = NumericalForm(problem)
+    isolated = []
     for root in find_roots(problem, residuals, point, scales):
+        if root.free:
+            continue
         at = point | root.values
-        leading = leading_eigenvalue(form, unknowns[:count], at).real
-        zero = 1e-7 * max(form.fastest_rate(point), form.fastest_rate(at))
-        stability = (
-            "attracting" if leading < -zero else "repelling" if leading > zero else "not hyperbolic"
-        )
-        chosen = bool(fast) and all(abs(at[n] - point[n]) < 1e-6 * scales[n] for n in scales)
-        if not root.free:
-            found.append(Branch({n: at[n] for n in fast or scales}, stability, chosen))
-    return sorted(found, key=lambda branch: np.round(list(branch.values.values()), 9).tolist())
+        growth = leading_eigenvalue(form, unknowns[:rank], at).real
+        zero = _ZERO_RATE * max(form.fastest_rate(point), form.fastest_rate(at))
+        is_here = all(abs(at[n] - point[n]) < _SAME_POINT * scales[n] for n in scales)
+        values = {name: at[name] for name in fast or scales}
+        isolated.append(Branch(values, _stability(growth, zero), bool(fast) and is_here))
+    return sorted(isolated, key=_rounded_values)
+
+
+def _stability(growth: float, zero: float) -> str:
+    if growth < -zero:
+        return "attracting"
+    return "repelling" if growth > zero else "not hyperbolic"
+
+
+def _rounded_values(branch: Branch) -> list[float]:
+    return np.round(list(branch.values.values()), _PLACES).tolist()

@@ -32,22 +32,38 @@ def with_layers(path: Path, sources: Sequence[Model], order: int, rtol: float) -
     slowest layer is added first. The states that a faster stage eliminated then follow from those.
     """
     layers = tuple((layer_of(source, order), float(small_value(source))) for source in sources)
+    # The start begins layers as an event does.
     jumps = [Jump(0.0, {}, layers), *path.jumps]
-    for place, source in reversed(list(enumerate(sources))):
-        outer = path.evaluate({name: symbol(name) for name in source.states})
-        shapes = {
-            name: (*np.shape(v), len(path.times)) for name, v in layers[place][0].end().items()
-        }
-        states = {name: np.array(np.broadcast_to(outer[name], shapes[name])) for name in outer}
+
+    for stage, source in reversed(list(enumerate(sources))):
+        states = _outer_states(path, source, layers[stage][0])
         for jump, following in zip(jumps, [*jumps[1:], None], strict=True):
-            is_replaced = following is not None and following.is_same_instant
-            last = first_after(path, following.time) if following and is_replaced else None
-            shown = slice(first_after(path, jump.time), last)
+            shown = _while_it_lasts(path, jump, following)
             ages = np.maximum(path.times[shown] - jump.time, 0.0)
-            for name, added in _correction(*jump.layers[place], ages, rtol).items():
+            layer, eps = jump.layers[stage]
+            for name, added in _correction(layer, eps, ages, rtol).items():
                 states[name][..., shown] += added
         path = replace(path, model=source, states=states)
     return path
+
+
+def _outer_states(path: Path, source: Model, layer: Layer) -> Values:
+    """The states of `source` along a path of its reduction, as new arrays of their full shape."""
+    outer = path.evaluate({name: symbol(name) for name in source.states})
+    end = layer.end()
+    states = {}
+    for name, values in outer.items():
+        shape = (*np.shape(end[name]), len(path.times))
+        states[name] = np.array(np.broadcast_to(values, shape))
+    return states
+
+
+def _while_it_lasts(path: Path, jump: Jump, following: Jump | None) -> slice:
+    """The points to which a jump's layer adds: all later ones, unless it had no time to run."""
+    first = first_after(path, jump.time)
+    if following is not None and following.is_same_instant:
+        return slice(first, first_after(path, following.time))
+    return slice(first, None)
 
 
 def _correction(layer: Layer, eps: float, ages: np.ndarray, rtol: float) -> Values:
@@ -62,6 +78,6 @@ def _correction(layer: Layer, eps: float, ages: np.ndarray, rtol: float) -> Valu
 
 
 def composite_path(reduced: Model, sources: Sequence[Model], order: int, times: np.ndarray) -> Path:
-    """At sorted times."""
+    """Solve the reduced model at sorted times, and add the layers. It raises if the solve stops."""
     path = solve_from_start(NumericalForm(reduced), times, rtol=RTOL, atol=None)
     return with_layers(path.checked(), sources, order, RTOL)

@@ -35,11 +35,16 @@ def conserved_states(
     ordered = {state: field[state] for state in sorted(field, key=uses, reverse=True)}
     eliminated: Field = {}
     for invariant in linear_invariants([ordered], cell_symbols(model)):
-        state, total = list(invariant.weights)[-1], invariant.expression
-        regular = not total.xreplace(zero).has(sp.zoo, sp.nan)
-        is_wanted = not small_only or total.xreplace(start).xreplace(zero) == 0
-        if state.is_Symbol and state not in kept and regular and is_wanted:
-            eliminated[state] = total.xreplace(start) - (total - state)
+        state = invariant.last_state
+        total = invariant.expression
+        if not state.is_Symbol or state in kept:
+            continue
+        if total.xreplace(zero).has(sp.zoo, sp.nan):
+            # Its weights grow without bound as eps shrinks.
+            continue
+        at_start = total.xreplace(start)
+        if not small_only or at_start.xreplace(zero) == 0:
+            eliminated[state] = at_start - (total - state)
     return {state: expr.xreplace(eliminated) for state, expr in eliminated.items()}
 
 
@@ -50,7 +55,10 @@ def without_states(
 
     `constraints` are those that are left, if some of the states were algebraic.
     """
-    names, strata = {state.name for state in gone}, model.strata
+    names = {state.name for state in gone}
+    strata = model.strata
+    if strata:
+        strata = with_states(strata, tuple(n for n in strata.states if n not in names))
     return model.replace(
         equations=derived({n: e for n, e in model.derivatives.items() if n not in names}),
         initial=derived({s: e for s, e in inlined_start(model).items() if s not in gone}),
@@ -58,5 +66,5 @@ def without_states(
         constraints=derived(model.constraints if constraints is None else constraints),
         flows=None,
         outputs=outputs,
-        strata=strata and with_states(strata, tuple(n for n in strata.states if n not in names)),
+        strata=strata,
     )

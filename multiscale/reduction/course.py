@@ -32,7 +32,8 @@ class Course:
     """
 
     def __init__(self, stages: Sequence[Stage], end: float) -> None:
-        self.stages, self.end = stages, end
+        self.stages = stages
+        self.end = end
         self.jumps: tuple[Jump, ...] = ()
         self._failure = None
         reduced = stages[-1].reduced
@@ -40,21 +41,29 @@ class Course:
             self.surveys = [Survey(stages, end)]
             return
 
+        # One solve with the events finds when they fire, and where they leave the states.
         follower = Follower(NumericalForm(reduced), end, known_sizes(stages))
         path = follower.solve(np.array([end]))
-        self.jumps, self._failure = path.jumps, path.failure
+        self.jumps = path.jumps
+        self._failure = path.failure
         if path.failure:
             end = min(end, _PAST_A_FAILURE * elapsed_at(path.failure) + 2 * _INSTANT * end)
 
-        smooth = [*stages[:-1], replace(stages[-1], reduced=reduced.replace(events=None))]
+        # Each stretch between them is then surveyed without events.
+        last = replace(stages[-1], reduced=reduced.replace(events=None))
+        smooth = [*stages[:-1], last]
         starts = [(0.0, follower.start), *((jump.time, jump.states) for jump in self.jumps)]
+        ends = [*(jump.time for jump in self.jumps), end]
+        instant = _INSTANT * self.end + 2 * STRICTLY_LATER * blur_of(reduced.begin)
+
         self.surveys = []
-        for since, until in zip(starts, [*(jump.time for jump in self.jumps), end], strict=True):
-            instant = _INSTANT * self.end + 2 * STRICTLY_LATER * blur_of(reduced.begin)
-            if until - since[0] > instant:
-                self.surveys.append(last := Survey(smooth, until, since, self.sizes()))
-                if last.path.failure or last.attracting < len(last.path.times):
-                    break
+        for (begin, states), until in zip(starts, ends, strict=True):
+            if until - begin <= instant:
+                continue
+            survey = Survey(smooth, until, (begin, states), self.sizes())
+            self.surveys.append(survey)
+            if survey.path.failure or survey.attracting < len(survey.path.times):
+                break
 
     def sizes(self) -> dict[str, float]:
         """Of the states in all the layers, less those that have stayed at zero."""
@@ -83,18 +92,27 @@ class Course:
         last = parts[-1]
         if not self.stages[-1].reduced.events:
             return last
+
+        failure = last.failure
+        undecided = None
+        if last.until is None:
+            failure = failure or self._failure
+            undecided = next((part.undecided for part in parts if part.undecided), None)
         return replace(
             last,
             path=_joined([part.path for part in parts]),
             times=np.concatenate([part.times for part in parts]),
             rates=np.concatenate([part.rates for part in parts]),
-            failure=last.failure or (self._failure if last.until is None else None),
-            undecided=next(
-                (p.undecided for p in parts if p.undecided and last.until is None), None
-            ),
+            failure=failure,
+            undecided=undecided,
         )
 
 
 def _joined(paths: Sequence[Path]) -> Path:
-    states = {n: np.concatenate([p.states[n] for p in paths], axis=-1) for n in paths[0].states}
-    return replace(paths[-1], times=np.concatenate([p.times for p in paths]), states=states)
+    """Paths that follow each other, as one that ends as the last does."""
+    times = np.concatenate([path.times for path in paths])
+    states = {
+        name: np.concatenate([path.states[name] for path in paths], axis=-1)
+        for name in paths[0].states
+    }
+    return replace(paths[-1], times=times, states=states)

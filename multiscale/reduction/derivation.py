@@ -26,7 +26,10 @@ class Chain(NamedTuple):
 
 
 def chain_of(model: Model, order: int = 0, known: Sequence[Stage] = ()) -> Chain:
-    """Above order 0, the stages of that order are `known`, and decide the charts."""
+    """Reduce a model again and again, until it has no small parameter left.
+
+    Above order 0, the stages of order 0 are `known`, and decide the charts.
+    """
     stages: list[Stage] = []
     current = model
     while current.small:
@@ -53,7 +56,8 @@ def chain_of(model: Model, order: int = 0, known: Sequence[Stage] = ()) -> Chain
 
 def _limit(model: Model, pinned: Mapping[sp.Symbol, sp.Expr], order: int) -> Model:
     """`pinned` are the parameters that must stay at zero for there to be no layer."""
-    eps, depth = symbol(model.small[-1]), scales.depth(model)
+    eps = symbol(model.small[-1])
+    depth = scales.depth(model)
     equations = {}
     for state, rate in scales.fast_time_field(model).items():
         terms = taylor(rate.xreplace(pinned), eps, depth + order)
@@ -79,6 +83,8 @@ def surveyed(chain: Chain, end: float) -> tuple[Chain, Course]:
     if validity.failure or turns_vertical(last, validity):
         other = in_other_chart(last)
         again = Course([*faster, other], end)
-        if not (validity.failure and again.validity(sampled).failure):
+        # If the solve fails in both charts, the chart is not to blame.
+        fails_in_both = validity.failure and again.validity(sampled).failure
+        if not fails_in_both:
             return chain._replace(stages=(*faster, other), reduced=other.reduced), again
     return chain, course

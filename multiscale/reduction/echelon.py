@@ -22,10 +22,12 @@ PivotRule = Callable[[Iterable[int], Mapping[int, set[int]]], int]
 
 
 def rarest_column(columns: Iterable[int], rows_with: Mapping[int, set[int]]) -> int:
+    """The pivot that changes the fewest other rows."""
     return min(columns, key=lambda column: len(rows_with[column]))
 
 
 def last_column(columns: Iterable[int], rows_with: Mapping[int, set[int]]) -> int:
+    """The pivot that gives the reduced echelon form, read from the right."""
     return max(columns)
 
 
@@ -56,6 +58,8 @@ def solved_rows(
         pivot = pivot_rule(row, rows_with)
         divisor = -row.pop(pivot)
         solved[pivot] = {column: entry / divisor for column, entry in row.items()}
+
+        # Eliminate the pivot from the rows that wait.
         for other in sorted(rows_with.pop(pivot)):
             _substitute(waiting[other], pivot, solved[pivot])
             for column in row:
@@ -65,6 +69,7 @@ def solved_rows(
                     rows_with[column].discard(other)
             heapq.heappush(queue, (len(waiting[other]), other))
 
+    # Back substitution.
     for weights in reversed(solved.values()):
         for pivot in [column for column in weights if column in solved]:
             _substitute(weights, pivot, solved[pivot])
@@ -72,6 +77,7 @@ def solved_rows(
 
 
 def _substitute(row: dict[int, S], pivot: int, weights: Mapping[int, S]) -> None:
+    """Put `sum(weights[j] x[j])` for x[pivot] in a row, and drop the entries that cancel."""
     multiple = row.pop(pivot)
     for column, weight in weights.items():
         entry = row[column] + multiple * weight if column in row else multiple * weight

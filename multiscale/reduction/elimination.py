@@ -1,4 +1,7 @@
-"""Linear equations in closed form: one cell in terms of the totals, and then the totals."""
+"""Linear equations in closed form: one cell in terms of the totals, and then the totals.
+
+That is elimination by the Schur complement, so its cost does not grow with the cells.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
@@ -31,6 +34,8 @@ def _inverse(residuals: Field, budget: Budget) -> list[dict[int, sp.Expr]]:
     algebra = RationalFunctions(budget)
     position = {unknown: j for j, unknown in enumerate(residuals)}
     size = len(position)
+
+    # The columns are those of x, and then those of y.
     rows = []
     for i, residual in enumerate(residuals.values()):
         present = sorted(residual.free_symbols & position.keys(), key=position.__getitem__)
@@ -51,18 +56,25 @@ def _inverse(residuals: Field, budget: Budget) -> list[dict[int, sp.Expr]]:
 
 
 def _solve(residuals: Field, value: Callable[[sp.Expr], Any], budget: Budget) -> Field:
+    """x = -A^-1 b for the residuals A x + b.
+
+    b may be long, so it is kept out of the algebra, which sees A alone.
+    """
     inverse = _inverse(residuals, budget)
-    entries = [entry for row in inverse for entry in row.values()]
-    if any(tree_size(e) > _MAX_ENTRY or not np.isfinite(value(e)).all() for e in entries):
-        raise GaveUp
+    for entry in (entry for row in inverse for entry in row.values()):
+        if tree_size(entry) > _MAX_ENTRY or not np.isfinite(value(entry)).all():
+            raise GaveUp
+
     zero = dict.fromkeys(residuals, sp.S.Zero)
-    known = [residual.xreplace(zero) for residual in residuals.values()]
-    terms = [(entry, known[j]) for row in inverse for j, entry in row.items() if known[j] != 0]
-    size = sum(tree_size(entry) + tree_size(term) for entry, term in terms)
-    if size > max(_MAX_SOLUTION, MAX_GROWTH * sum(map(tree_size, residuals.values()))):
+    b = [residual.xreplace(zero) for residual in residuals.values()]
+    products = [(entry, b[j]) for row in inverse for j, entry in row.items() if b[j] != 0]
+    solution_size = sum(tree_size(entry) + tree_size(term) for entry, term in products)
+    equations_size = sum(map(tree_size, residuals.values()))
+    if solution_size > max(_MAX_SOLUTION, MAX_GROWTH * equations_size):
         raise GaveUp
+
     return {
-        unknown: -sp.Add(*(entry * known[j] for j, entry in row.items()))
+        unknown: -sp.Add(*(entry * b[j] for j, entry in row.items()))
         for unknown, row in zip(residuals, inverse, strict=True)
     }
 
@@ -81,6 +93,7 @@ def eliminate(
     totals: Field = {}
 
     def open_up(coupling: nodes.Coupling) -> sp.Expr:
+        """A sum over cells as a linear form in shared unknowns, among them new ones for totals."""
         if not coupling.free_symbols & unknowns:
             return coupling
         if not isinstance(coupling, nodes.Total):
@@ -105,11 +118,15 @@ def eliminate(
         return split.replace(lambda e: isinstance(e, nodes.Coupling), open_up)
 
     opened = {unknown: opened_up(residual) for unknown, residual in residuals.items()}
-    cells = _solve({u: r for u, r in opened.items() if u in per_cell}, value, budget)
-    closure = {u: r for u, r in opened.items() if u not in per_cell}
+    in_a_cell = {u: residual for u, residual in opened.items() if u in per_cell}
+    cells = _solve(in_a_cell, value, budget)
+
+    # The shared equations are closed by the definition of each total.
+    closure = {u: residual for u, residual in opened.items() if u not in per_cell}
     for total, name in totals.items():
         closure[name] = name - split_totals(total.xreplace(cells), per_cell)
-    if any(c.free_symbols & unknowns for r in closure.values() for c in r.atoms(nodes.Coupling)):
+    couplings = (c for residual in closure.values() for c in residual.atoms(nodes.Coupling))
+    if any(coupling.free_symbols & unknowns for coupling in couplings):
         raise GaveUp
     shared = _solve(closure, value, budget)
     return shared | {unknown: expr.xreplace(shared) for unknown, expr in cells.items()}

@@ -29,15 +29,16 @@ def times_move(model: Model) -> bool:
     # A state that only events change is as certain as what they set it to.
     moving = {nodes.symbol(name) for name in model.states if model.derivatives.get(name) != 0}
     moving |= set(map(nodes.symbol, model.small))
-    pairs = [
-        (nodes.symbol(n), e.xreplace(written))
+    assignments = [
+        (nodes.symbol(name), value.xreplace(written))
         for event in model.events
-        for n, e in event.assignments
+        for name, value in event.assignments
     ]
-    while more := {state for state, value in pairs if value.has(*moving)} - moving:
+    while more := {state for state, value in assignments if value.has(*moving)} - moving:
         moving |= more
-    states = list(moving)
-    return any(expr.has(*states) for event in model.events for _, expr in _timing(model, event))
+
+    timings = (expr for event in model.events for _, expr in _timing(model, event))
+    return any(expr.has(*moving) for expr in timings)
 
 
 def check_events(model: Model, order: int) -> None:
@@ -53,7 +54,9 @@ def check_events(model: Model, order: int) -> None:
 
 
 def _check_timing(model: Model, event: Event, place: str) -> None:
-    eps, field = nodes.symbol(model.small[-1]), layer_field(model)
+    """No event may fire inside a layer, so what it tests must be constant along the layer."""
+    eps = nodes.symbol(model.small[-1])
+    field = layer_field(model)
     for key, expr in _timing(model, event):
         if expr.has(eps):
             raise ReductionError(
@@ -61,7 +64,9 @@ def _check_timing(model: Model, event: Event, place: str) -> None:
                 "shrinks. Give it a parameter of its own."
             )
         jumps = expr.atoms(nodes.Comparison, nodes.Sign, nodes.Floor)
-        for level in sp.ordered({expr, *(jump.args[0] - sum(jump.args[1:]) for jump in jumps)}):
+        # The level of a < b is a - b, and that of sign(a) or floor(a) is a.
+        levels = {jump.args[0] - sum(jump.args[1:]) for jump in jumps}
+        for level in sp.ordered({expr, *levels}):
             if sp.expand(along(level, field)) != 0:
                 fast = sorted(s.name for s in level.free_symbols if field.get(s, 0) != 0)
                 raise ReductionError(
@@ -72,7 +77,9 @@ def _check_timing(model: Model, event: Event, place: str) -> None:
 
 
 def _check_values(model: Model, event: Event, place: str) -> None:
-    eps, written = nodes.symbol(model.small[-1]), inlined_definitions(model)
+    """What an event sets is the start of a layer, so it must stay bounded as eps shrinks."""
+    eps = nodes.symbol(model.small[-1])
+    written = inlined_definitions(model)
     for name, value in event.assignments:
         if value.has(nodes.AtTrigger):
             raise ReductionError(

@@ -26,9 +26,14 @@ class Expansion(NamedTuple):
 def expand(
     space: Workspace, field: Field, eps: sp.Symbol, manifold: Field, roots: Field, terms: int
 ) -> Expansion:
-    """The flow up to the order of the Workspace, and the manifold up to phi_terms at least."""
+    """The flow up to the order of the Workspace, and the manifold up to phi_terms at least.
+
+    `field` is H, and `manifold` is phi_0. `roots` has the equation of each fast state that has no
+    formula.
+    """
     slow = [state for state in field if state not in manifold]
-    phis, flows = [manifold], list[Field]()
+    phis = [manifold]
+    flows: list[Field] = []
     for k in range(max(space.order + 1, terms)):
         unknown = {
             z: space.new(
@@ -38,10 +43,12 @@ def expand(
             )
             for z in manifold
         }
+        # The coefficient of eps^(k + 1) in H on the manifold, which is linear in the unknowns.
         series = as_series([*phis, unknown], eps)
         rates = {w: taylor(h.xreplace(series), eps, k + 1)[-1] for w, h in field.items()}
         flow = {x: rates[x] for x in slow}
 
+        # In standard form the flow does not read phi_(k+1), so the last solve can be spared.
         is_needed = k < max(space.order, terms)
         if is_needed or any(rate.has(*unknown.values()) for rate in flow.values()):
             solution = space.solve_linear(_residuals(space, rates, phis, flows, roots, unknown))
@@ -65,20 +72,29 @@ def _residuals(
     roots: Field,
     unknown: Field,
 ) -> Field:
-    """What is left of the fast states' rates must be the rate of phi_0 along the newest flow."""
-    k, manifold = len(flows), phis[0]
-    left = {
-        z: rates[z]
-        - sum(space.derivative(phis[i][z], flows[k - i], k - i) for i in range(1, k + 1))
-        for z in manifold
-    }
+    """The invariance equation at the power k + 1, for phi_(k+1).
+
+    It reads H_z = D phi_0 X_k + the sum over i from 1 to k of D phi_i X_(k-i).
+    """
+    k = len(flows)
+    manifold = phis[0]
+    left = {}
+    for z in manifold:
+        known = (space.derivative(phis[i][z], flows[k - i], k - i) for i in range(1, k + 1))
+        left[z] = rates[z] - sum(known)
+
+    # What is left must be the rate of phi_0 along X_k.
     motion = {x: rate for x, rate in rates.items() if x not in manifold}
     motion[TIME] = space.rate_of_time(k)
     motion |= {manifold[z]: left[z] for z in roots}
-    return {
-        unknown[z]: along(roots[z], motion) if z in roots else left[z] - along(phi, motion)
-        for z, phi in manifold.items()
-    }
+    residuals = Field()
+    for z, phi in manifold.items():
+        if z in roots:
+            # With no formula to differentiate, that rate must keep the root's equation at zero.
+            residuals[unknown[z]] = along(roots[z], motion)
+        else:
+            residuals[unknown[z]] = left[z] - along(phi, motion)
+    return residuals
 
 
 def _power(eps: sp.Symbol, exponent: int) -> str:
@@ -86,7 +102,7 @@ def _power(eps: sp.Symbol, exponent: int) -> str:
 
 
 def as_series(terms: list[Field], eps: sp.Symbol, first: int = 0) -> Field:
-    """`first` is the power of eps that the first term has."""
+    """For each state, its terms summed with rising powers of eps, from the power `first`."""
     powers = [eps**k for k in range(first, first + len(terms))]
     return {
         w: sp.Add(*(p * term[w] for p, term in zip(powers, terms, strict=True))) for w in terms[0]

@@ -23,6 +23,11 @@ class Invariant:
     weights: Terms
 
     @property
+    def last_state(self) -> sp.Expr:
+        """The state, or total, that no other sum of the basis has. Its weight is 1."""
+        return self.last_state
+
+    @property
     def expression(self) -> sp.Expr:
         return sp.Add(*(weight * part for part, weight in self.weights.items()))
 
@@ -41,24 +46,24 @@ def linear_invariants(
         return _conserved(fields, per_cell, states)
 
     in_cells = _conserved(fields, per_cell, [state for state in states if state in per_cell])
-    spoken_for = {list(invariant.weights)[-1] for invariant in in_cells}
+    spoken_for = {invariant.last_state for invariant in in_cells}
+
     # A total may count some cells only, as sum(weight*I) does.
-    weights = {sp.S.One} | {
-        total.operand.as_independent(*states, nodes.TIME, as_Add=False)[0]
-        for field in fields
-        for rate in field.values()
-        for total in split_totals(rate, per_cell).atoms(nodes.Total)
-    }
-    parts = [
-        part
-        for state in states
-        if state not in spoken_for
-        for part in (
-            [nodes.Total(weight * state) for weight in sp.ordered(weights)]
-            if state in per_cell
-            else [state]
-        )
-    ]
+    weights = {sp.S.One}
+    for rate in (rate for field in fields for rate in field.values()):
+        for total in split_totals(rate, per_cell).atoms(nodes.Total):
+            weight, _ = total.operand.as_independent(*states, nodes.TIME, as_Add=False)
+            weights.add(weight)
+
+    # Then the sums of the shared states and of totals over the cells.
+    parts = []
+    for state in states:
+        if state in spoken_for:
+            continue
+        if state in per_cell:
+            parts += [nodes.Total(weight * state) for weight in sp.ordered(weights)]
+        else:
+            parts.append(state)
     return in_cells + _conserved(fields, per_cell, parts)
 
 

@@ -38,6 +38,7 @@ def root_formulas(equation: sp.Expr, z: sp.Symbol, value: Value, budget: Budget)
     budget.spend_on(equation)
     if any(node.has(z) for node in equation.atoms(nodes.Node)):
         return []
+
     if equation.is_polynomial(z):
         algebra = RationalFunctions(budget, z)
         coefficients = algebra.coefficients(algebra.read(equation), z)
@@ -51,6 +52,10 @@ def root_formulas(equation: sp.Expr, z: sp.Symbol, value: Value, budget: Budget)
 def _quadratic_roots(
     leading: Factored, middle: Factored, constant: Factored, value: Value
 ) -> list[sp.Expr]:
+    """Both roots of a z^2 + b z + c, each in the form that does not cancel at the start.
+
+    With q = -(b + sign(b) sqrt(b^2 - 4 a c))/2, they are q/a and c/q.
+    """
     algebra = leading.algebra
     a, b, c = map(algebra.expanded, (leading, middle, constant))
     if np.mean(value(a)) < 0:
@@ -58,27 +63,32 @@ def _quadratic_roots(
     if b == 0:
         return [sp.sqrt(-c / a), -sp.sqrt(-c / a)]
 
-    discriminant = middle**2 + algebra.read(sp.Integer(-4)) * leading * constant
-    # Of equal costs the first is taken, so the square with the fewer minus signs.
-    squared = sorted((b, -b), key=lambda form: form.could_extract_minus_sign())
-    forms = *(form**2 - 4 * a * c for form in squared), algebra.expanded(discriminant)
+    # The discriminant in its shortest form. Of equal costs the first is taken, so the square with
+    # the fewer minus signs.
+    multiplied_out = middle**2 + algebra.read(sp.Integer(-4)) * leading * constant
+    bases = sorted((b, -b), key=lambda base: base.could_extract_minus_sign())
+    forms = [base**2 - 4 * a * c for base in bases]
+    forms.append(algebra.expanded(multiplied_out))
     root = sp.sqrt(min(forms, key=cost))
-    # Of the two forms of each root, the one that subtracts nothing at the start.
-    turn = -1 if np.mean(value(b)) < 0 else 1
-    size = turn * b + root
-    return [-turn * size / (2 * a), -2 * turn * c / size]
+
+    sign = -1 if np.mean(value(b)) < 0 else 1
+    magnitude = sign * b + root
+    return [-sign * magnitude / (2 * a), -2 * sign * c / magnitude]
 
 
 def _inverted(equation: sp.Expr, z: sp.Symbol, value: Value) -> list[sp.Expr]:
     """Undo the operations round the one `z`, from the outside in, each on the nearest branch."""
-    left, right = equation, sp.S.Zero
+    # Throughout, left = right.
+    left = equation
+    right = sp.S.Zero
     while left != z:
         inner = next(argument for argument in left.args if argument.has(z))
         branches = _undone(left, inner, right)
-        gaps = [np.max(np.abs(value(branch) - value(inner))) for branch in branches]
-        if not np.isfinite(gaps).any():
+        distances = [np.max(np.abs(value(branch) - value(inner))) for branch in branches]
+        if not np.isfinite(distances).any():
             return []
-        left, right = inner, branches[np.nanargmin(gaps)]
+        left = inner
+        right = branches[np.nanargmin(distances)]
     return [right]
 
 
@@ -97,6 +107,7 @@ def _undone(outer: sp.Expr, inner: sp.Expr, target: sp.Expr) -> list[sp.Expr]:
         if outer.exp.is_even:
             branches.append(-root)
         elif outer.exp.is_odd and outer.exp != -1:
+            # The real odd root of a negative number, which a power with a fraction does not give.
             branches.append(-((-target) ** (1 / outer.exp)))
     else:
         branches = _INVERSES[outer.func](target) if outer.func in _INVERSES else []

@@ -26,31 +26,48 @@ def critical_manifold(
     state that is such a root. A root is named after its state, with `suffix`.
     """
     finder = Substitution(space.value, scales, space.per_cell)
-    gone, alive = finder.zeros(equations)
-    solved, left = attempt(lambda: finder.rational(alive)) or ({}, alive)
-    formulas = attempt(lambda: finder.last_root(left)) if len(left) == 1 else None
-    if left and not formulas:
-        # Equations that were cleared of fractions for nothing are only worse scaled.
-        in_vain = not solved and _size(left) > _size(alive)
-        if in_vain or _swollen(solved | left, alive, _SHORT_BESIDE_ROOTS):
-            solved, left = {}, alive
-    elif space.order and _swollen(solved | left, alive, _SHORT_TO_DIFFERENTIATE // space.order**2):
-        # The formulas become definitions, and their derivatives come from the equations.
-        formulas = {z: space.tidy(formula) for z, formula in ((formulas or {}) | solved).items()}
-        solved, left = {}, alive
+    zeros, remaining = finder.zeros(equations)
+    solved, left, formulas = _closed_forms(space, finder, remaining)
 
     names = {z: z for z in left}
-    for z in left if suffix else ():
-        names[z] = space.new(f"{z}{suffix}", z in space.per_cell, f"{z} at order 0")
+    if suffix:
+        for z in left:
+            names[z] = space.new(f"{z}{suffix}", z in space.per_cell, f"{z} at order 0")
     space.evaluate.known |= {name: space.evaluate(z) for z, name in names.items()}
+
     roots = {z: residual.xreplace(names) for z, residual in left.items()}
-    space.implicit(
-        {names[z]: residual for z, residual in roots.items()},
-        formulas and {names[z]: formula.xreplace(names) for z, formula in formulas.items()},
-    )
+    if formulas:
+        formulas = {names[z]: formula.xreplace(names) for z, formula in formulas.items()}
+    space.implicit({names[z]: residual for z, residual in roots.items()}, formulas)
+
     manifold = {z: space.tidy(expr.xreplace(names)) for z, expr in solved.items()}
-    manifold |= gone | names
+    manifold |= zeros | names
     return {z: manifold[z] for z in equations}, roots
+
+
+def _closed_forms(
+    space: Workspace, finder: Substitution, equations: Field
+) -> tuple[Field, Field, Field | None]:
+    """As much of a solution as repays its length.
+
+    Returns the states that are eliminated, the equations of the others, and formulas for those
+    others if they have any.
+    """
+    solved, left = attempt(lambda: finder.rational(equations)) or ({}, equations)
+    formulas = attempt(lambda: finder.last_root(left)) if len(left) == 1 else None
+
+    if left and not formulas:
+        # Equations that were cleared of fractions for nothing are only worse scaled.
+        in_vain = not solved and _size(left) > _size(equations)
+        if in_vain or _swollen(solved | left, equations, _SHORT_BESIDE_ROOTS):
+            return {}, equations, formulas
+    elif space.order:
+        short = _SHORT_TO_DIFFERENTIATE // space.order**2
+        if _swollen(solved | left, equations, short):
+            # The formulas become definitions, and their derivatives come from the equations.
+            every = (formulas or {}) | solved
+            return {}, equations, {z: space.tidy(formula) for z, formula in every.items()}
+    return solved, left, formulas
 
 
 def _swollen(solution: Field, equations: Field, short: int) -> bool:

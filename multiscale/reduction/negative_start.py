@@ -24,12 +24,14 @@ def negative_start(reduced: Model, full: Model, sizes: Mapping[str, float]) -> d
     # The start of an algebraic state is only a guess, and so is what follows from it.
     known = reduced.derivatives if reduced.constraints else full.states
     least = {name: float(np.min(evaluate(symbol(name)))) for name in known if name in sizes}
+
     negative = {name: value for name, value in least.items() if value < -_NEGLIGIBLE * sizes[name]}
     kept = _never_negative(full) if negative else set()
     return {name: value for name, value in negative.items() if name in kept}
 
 
 def sentence(negative: Mapping[str, float], order: int) -> str:
+    """The warning for what `negative_start` has found."""
     listed = ", ".join(f"{name} = {value:.3g}" for name, value in [*negative.items()][:_NAMED])
     return (
         f"The reduced model of order {order} starts at {listed}, though the full model is never "
@@ -39,9 +41,13 @@ def sentence(negative: Mapping[str, float], order: int) -> str:
 
 
 def _never_negative(model: Model) -> set[str]:
+    """The states whose losses all vanish with them, at the model's own values."""
     form = NumericalForm(model)
-    system, (parameters, columns, _) = form.system, form.constants
-    one_run = mapped(lambda v: v[None], (parameters, columns, system.pack(start_of(model))))
+    system = form.system
+    parameters, columns, _ = form.constants
+    start = system.pack(start_of(model))
+    # The proof of signs takes a batch of runs.
+    one_run = mapped(lambda values: values[None], (parameters, columns, start))
     span = np.inf if model.time is None else horizon_of(model)
     pattern = system.signs.patterns(*one_run, Interval(0.0, span))
     proved = system.signs.proved(pattern[:, 0]).states

@@ -36,6 +36,7 @@ def null_space(rows: Sequence[Vector], size: int) -> dict[int, Vector | None]:
     """
     supports = attempt(lambda: _supports(rows, size))
     if supports is None:
+        # All that is known is that a column of zeros is a null vector.
         used = {column for row in rows for column in row}
         return {j: None if j in used else {j: sp.S.One} for j in range(size)}
 
@@ -52,19 +53,24 @@ def null_space(rows: Sequence[Vector], size: int) -> dict[int, Vector | None]:
         for column in support:
             for i in rows_with[column]:
                 block[i][column] = rows[i][column]
-        share = budget.share(_VECTOR_STEPS + _ENTRY_STEPS * sum(map(len, block.values())))
+        entries = sum(map(len, block.values()))
+        share = budget.share(_VECTOR_STEPS + _ENTRY_STEPS * entries)
         basis[support[-1]] = _simplest_vector(list(block.values()), support, splits, share)
     return basis
 
 
 def _supports(rows: Sequence[Vector], size: int) -> list[list[int]]:
-    """The columns in which each vector of the basis is not zero."""
+    """The columns in which each vector of the basis is not zero, found modulo a prime."""
     point = GenericPoint()
     solved = solved_rows({j: point(entry) for j, entry in row.items()} for row in rows)
+
+    # A basis, with a vector for each column that is no pivot.
     basis = {free: {free: Residue(1)} for free in range(size) if free not in solved}
     for pivot, weights in solved.items():
         for free, weight in weights.items():
             basis[free][pivot] = weight
+
+    # Its reduced echelon form is unique, so it does not depend on the pivots above.
     echelon = solved_rows(basis.values(), last_column)
     return [[*sorted(echelon[last]), last] for last in sorted(echelon)]
 
@@ -75,7 +81,9 @@ def _splits(rows: Sequence[Vector]) -> list[Split]:
     Most laws hold whatever the parameters are. Most others depend on volumes or yields, which many
     rows share, and not on rate constants, which are in one row each.
     """
-    uses = Counter(s for row in rows for s in set().union(*(e.free_symbols for e in row.values())))
+    uses: Counter[sp.Symbol] = Counter()
+    for row in rows:
+        uses.update(set().union(*(entry.free_symbols for entry in row.values())))
     in_one_row = {symbol for symbol, count in uses.items() if count == 1}
     return [
         cache(partial(linear_terms, varies=dependence(symbols)))
@@ -90,13 +98,17 @@ def _simplest_vector(
     failed = None
     for split in splits:
         system = [part for row in rows for part in _split_row(row, split)]
-        if system != failed and (vector := attempt(partial(_null_vector, system, support, budget))):
+        if system == failed:
+            continue
+        vector = attempt(partial(_null_vector, system, support, budget))
+        if vector:
             return vector
         failed = system
     return None
 
 
 def _split_row(row: Vector, split: Split) -> list[Vector]:
+    """A row for each factor that the split finds, with its coefficients."""
     parts: dict[sp.Expr, Vector] = defaultdict(dict)
     for column, entry in row.items():
         for key, coefficient in split(entry).items():
@@ -110,6 +122,7 @@ def _null_vector(rows: Sequence[Vector], support: Sequence[int], budget: Budget)
         # Fractions are ratios of minors, whose length is bounded, so they need no budget.
         numbers = ({j: Fraction(e.p, e.q) for j, e in row.items()} for row in rows)
         return _normalised(solved_rows(numbers), support, Fraction(1), sp.Rational)
+
     algebra = RationalFunctions(budget)
     functions = ({j: algebra.read(entry) for j, entry in row.items()} for row in rows)
     return _normalised(solved_rows(functions), support, algebra.read(sp.S.One), algebra.expression)
@@ -121,6 +134,7 @@ def _normalised(
     one: S,
     written: Callable[[S], sp.Expr],
 ) -> Vector | None:
+    """The solution whose last weight is 1, in any field. `written` makes an expression of each."""
     free = [column for column in support if column not in solved]
     if len(free) != 1 or not all(solved.values()):
         return None

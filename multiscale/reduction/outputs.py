@@ -18,16 +18,17 @@ _DEEPEST = 3
 
 def poles(model: Model) -> dict[str, int | None]:
     """The outputs that are not regular in eps, each with the power that it divides by, if any."""
-    written, eps = scales.inlined_definitions(model), symbol(model.small[-1])
-    found: dict[str, int | None] = {}
+    written = scales.inlined_definitions(model)
+    eps = symbol(model.small[-1])
+    powers: dict[str, int | None] = {}
     for name in model.outputs:
         try:
             power = -leading_power(written.get(symbol(name), sp.S.One), eps)[0]
         except NoExpansion:
             power = _DEEPEST + 1
         if power > 0:
-            found[name] = power if power <= _DEEPEST else None
-    return found
+            powers[name] = power if power <= _DEEPEST else None
+    return powers
 
 
 def limits(
@@ -38,21 +39,25 @@ def limits(
     `replaced` has the states that totals stand for. An output that grows without bound is left
     out, unless a slower scale is still to come: `more`.
     """
-    written, eps = scales.inlined_definitions(model), symbol(model.small[-1])
-    found = Field()
+    written = scales.inlined_definitions(model)
+    eps = symbol(model.small[-1])
+    formulas = Field()
     for name, power in poles(model).items():
         if power is None:
             continue
-        rest = leading_power(written[symbol(name)], eps)[1]
-        series = taylor(
-            rest.xreplace(replaced).xreplace(as_series(manifold, eps)), eps, power + order
-        )
+        # The output is rest/eps^power.
+        _, rest = leading_power(written[symbol(name)], eps)
+        on_manifold = rest.xreplace(replaced).xreplace(as_series(manifold, eps))
+        series = taylor(on_manifold, eps, power + order)
         if _is_a_fast_term(model, rest.xreplace({eps: sp.S.Zero})):
             series[0] = sp.S.Zero
         series = list(map(space.tidy, series))
-        if more or not any(term != 0 for term in series[:power]):
-            found[symbol(name)] = sp.Add(*(eps ** (k - power) * c for k, c in enumerate(series)))
-    return found
+
+        is_bounded = all(term == 0 for term in series[:power])
+        if more or is_bounded:
+            terms = (eps ** (k - power) * term for k, term in enumerate(series))
+            formulas[symbol(name)] = sp.Add(*terms)
+    return formulas
 
 
 def _is_a_fast_term(model: Model, expr: sp.Expr) -> bool:
@@ -64,4 +69,5 @@ def _is_a_fast_term(model: Model, expr: sp.Expr) -> bool:
     for j, column in enumerate(columns):
         for key, weight in linear_terms(column, moves).items():
             rows.setdefault(key, {})[j] = weight
+    # It is one if some null vector ends in its column.
     return len(columns) - 1 in null_space(list(rows.values()), len(columns))

@@ -16,65 +16,89 @@ from multiscale.model.scales import layer_field
 from multiscale.reduction.spectrum import not_hyperbolic
 from multiscale.solvers.integrate import Path
 from multiscale.solvers.layer import Layer
+from multiscale.solvers.numeric.form import Values
 
+# A sum vanishes if it is below this share of its terms, which is well above the solver's errors.
 _CANCELLED = 1e-6
+# A state that the layer takes below this share of its size has died out.
+_DIED_OUT = 1e-9
+# In the size of a term, a state counts for at least this share of its own size.
+_LEAST_SHARE = 1e-3
+# About so many points of a path are checked. A path that leaves the manifold stays off it.
+_CHECKED_POINTS = 24
 
 
 def pinned_parameters(model: Model, layer: Layer, fast: Sequence[str]) -> list[str]:
     """The parameters that the manifold needs at their present values, as I = 0 needs alpha_S = 0.
 
     A manifold survives a change of p only if dh0/dp lies in the range of the layer's Jacobian.
+    With z for the fast rows and x for the others, that is dh_x/dp = J_xz J_zz^-1 dh_z/dp.
     """
-    problem, system = layer.problem, layer.form.system
+    problem = layer.problem
     if all(rate == 0 for name, rate in problem.derivatives.items() if name not in fast):
         return []
-    end = {n: v * (np.abs(v).max() > 1e-9 * layer.scales[n]) for n, v in layer.end().items()}
+
+    end = {}
+    for name, value in layer.end().items():
+        is_alive = np.abs(value).max() > _DIED_OUT * layer.scales[name]
+        end[name] = value if is_alive else 0.0 * value
     evaluate = Evaluator(problem, constants(problem) | end | {"t": np.float64(0)})
-    matrix, z = layer.form.jacobian(end), layer.form.positions(fast)
-    x = np.delete(np.arange(matrix.shape[0]), z)
+    jacobian = layer.form.jacobian(end)
+    z = layer.form.positions(fast)
+    x = np.delete(np.arange(jacobian.shape[0]), z)
 
     def through_fast(vectors: np.ndarray) -> np.ndarray:
-        if isinstance(matrix, np.ndarray):
+        """J_xz J_zz^-1 times the fast rows."""
+        if isinstance(jacobian, np.ndarray):
             # Elimination keeps the zeros between parts that do not act on each other.
-            return matrix[np.ix_(x, z)] @ np.linalg.solve(matrix[np.ix_(z, z)], vectors[z])
-        return matrix.part(x, z).apply(matrix.part(z, z).inverse().apply(vectors[z]))
+            solved = np.linalg.solve(jacobian[np.ix_(z, z)], vectors[z])
+            return jacobian[np.ix_(x, z)] @ solved
+        solved = jacobian.part(z, z).inverse().apply(vectors[z])
+        return jacobian.part(x, z).apply(solved)
 
     def moves_off(parameter: sp.Symbol) -> bool:
-        def tangent(s: sp.Symbol) -> sp.Expr:
-            defined = problem.definitions.get(s.name)
-            return sp.Integer(s == parameter) if defined is None else differential(defined, tangent)
+        slopes = _slopes_by(parameter, layer, end, evaluate)
+        own, own_size = slopes[x].T
+        passed = through_fast(slopes).T
+        size = own_size + np.abs(passed).sum(0)
+        return bool(np.any(np.abs(own - passed[0]) > _CANCELLED * size))
 
-        columns = []
-        for name in system.shared + system.cells:
-            slope = differential(problem.derivatives[name], tangent)
-            both = evaluate(slope), _size_of_terms(slope, evaluate, layer.scales)
-            columns.append(np.column_stack([value + 0 * end[name] for value in both]))
-        stacked = np.vstack(columns)
-        own, passed = stacked[x].T, through_fast(stacked).T
-        return bool(
-            np.any(np.abs(own[0] - passed[0]) > _CANCELLED * (own[1] + np.abs(passed).sum(0)))
-        )
+    formulas = (*problem.derivatives.values(), *problem.definitions.values())
+    used = {s.name for formula in formulas for s in formula.free_symbols}
+    candidates = (name for name in model.parameters if name in used and name not in model.small)
+    return [name for name in candidates if moves_off(symbol(name))]
 
-    used = {
-        s
-        for e in (*problem.derivatives.values(), *problem.definitions.values())
-        for s in e.free_symbols
-    }
-    return [
-        n
-        for n in model.parameters
-        if symbol(n) in used and n not in model.small and moves_off(symbol(n))
-    ]
+
+def _slopes_by(parameter: sp.Symbol, layer: Layer, end: Values, evaluate: Evaluator) -> np.ndarray:
+    """dh0/dp and the size of its terms, in two columns, with a row for each state and cell."""
+    problem = layer.problem
+    system = layer.form.system
+
+    def tangent(name: sp.Symbol) -> sp.Expr:
+        defined = problem.definitions.get(name.name)
+        if defined is None:
+            return sp.Integer(name == parameter)
+        return differential(defined, tangent)
+
+    rows = []
+    for state in system.shared + system.cells:
+        slope = differential(problem.derivatives[state], tangent)
+        zeros = np.zeros_like(end[state])
+        values = evaluate(slope) + zeros
+        sizes = _size_of_terms(slope, evaluate, layer.scales) + zeros
+        rows.append(np.column_stack([values, sizes]))
+    return np.vstack(rows)
 
 
 def check_on_manifold(model: Model, layer: Layer, path: Path, count: int) -> None:
     """Every fast term must vanish at the first `count` points of the reduced path."""
     field = {x: rate for x, rate in layer_field(model).items() if rate != 0}
-    for i in range(0, count, max(1, count // 24)):
-        point, t = path.at(i), path.times[i]
-        evaluate = Evaluator(
-            model, constants(model) | {n: point[n] for n in model.states} | {"t": t}
-        )
+    stride = max(1, count // _CHECKED_POINTS)
+    for i in range(0, count, stride):
+        point = path.at(i)
+        t = path.times[i]
+        states = {name: point[name] for name in model.states}
+        evaluate = Evaluator(model, constants(model) | states | {"t": t})
         for state, rate in field.items():
             with np.errstate(invalid="ignore"):
                 size = _size_of_terms(rate, evaluate, layer.scales)
@@ -90,16 +114,26 @@ def _size_of_terms(expr: sp.Expr, evaluate: Evaluator, scales: Mapping[str, floa
     """What an expression would be if nothing in it cancelled, and no state were near zero."""
 
     @cache
-    def size_of(e: sp.Expr) -> Any:
-        if isinstance(e, Coupling):
-            return len(evaluate.model.strata or ()) * np.max(size_of(e.operand))
-        if e.is_Pow and e.exp.is_Rational and e.exp > 0:
-            return size_of(e.base) ** float(e.exp)
-        size, parts = np.abs(evaluate(e)), list(map(size_of, e.args))
-        if e.is_Symbol:
-            return size + 1e-3 * scales.get(e.name, 0.0)
-        if e.is_Add or e.is_Mul:
-            return np.prod(np.broadcast_arrays(*parts), 0) if e.is_Mul else sum(parts, 0 * size)
-        return size + sum(parts, 0 * size) * isinstance(e, sp.Function)
+    def size_of(part: sp.Expr) -> Any:
+        if isinstance(part, Coupling):
+            cells = len(evaluate.model.strata or ())
+            return cells * np.max(size_of(part.operand))
+        if part.is_Pow and part.exp.is_Rational and part.exp > 0:
+            return size_of(part.base) ** float(part.exp)
+
+        magnitude = np.abs(evaluate(part))
+        sizes = list(map(size_of, part.args))
+        if part.is_Symbol:
+            return magnitude + _LEAST_SHARE * scales.get(part.name, 0.0)
+        if part.is_Mul:
+            return np.prod(np.broadcast_arrays(*sizes), 0)
+
+        # An infinite magnitude gives NaN here, so that no comparison with it holds.
+        of_arguments = sum(sizes, 0 * magnitude)
+        if part.is_Add:
+            return of_arguments
+        # A function may vanish where its argument does not, as log(1) does.
+        weight = 1 if isinstance(part, sp.Function) else 0
+        return magnitude + weight * of_arguments
 
     return size_of(expr)

@@ -19,6 +19,8 @@ PRIME = 3_141_592_653_589_793_239
 
 @dataclass(slots=True)
 class Residue:
+    """An element of the field of integers modulo PRIME. Division by zero raises GaveUp."""
+
     value: int
 
     def __bool__(self) -> bool:
@@ -67,4 +69,6 @@ class GenericPoint:
         base, exponent = as_power(expr)
         if exponent != 1:
             return _power(self._value(base), exponent)
-        return int.from_bytes(hashlib.sha256(str(len(self._known)).encode()).digest())
+        # A hash of a counter is random enough, and the same in every run.
+        counter = str(len(self._known)).encode()
+        return int.from_bytes(hashlib.sha256(counter).digest())

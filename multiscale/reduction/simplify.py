@@ -23,10 +23,15 @@ TIDY_STEPS = 300_000
 _MAX_TIDIED = 3000
 
 Terms = dict[sp.Expr, sp.Expr]
+# Gives a number with the sign that an expression has at the start.
+Sign = Callable[[sp.Expr], float]
 
 
 def linear_terms(expr: sp.Expr, varies: Callable[[sp.Expr], bool]) -> Terms:
-    """Products multiplied out, as a map from the factor that varies to its coefficient."""
+    """Products multiplied out, as a map from the factor that varies to its coefficient.
+
+    If x and y vary, a*x*(b + y) + c is {x: a*b, x*y: a, 1: c}.
+    """
     if not varies(expr):
         return {sp.S.One: expr} if expr != 0 else {}
     if expr.is_Add:
@@ -42,10 +47,13 @@ def linear_terms(expr: sp.Expr, varies: Callable[[sp.Expr], bool]) -> Terms:
     if prod(lengths) > max(_MAX_TERMS, *lengths):
         constant, varying = sp.sift(sp.Mul.make_args(expr), lambda e: not varies(e), binary=True)
         return {sp.Mul(*varying): sp.Mul(*constant)}
-    return _collected(
-        (sp.Mul(*(key for key, _ in choice)), sp.Mul(*(value for _, value in choice)))
-        for choice in product(*(factor.items() for factor in factors))
-    )
+
+    # A term for each choice of one term from every factor.
+    terms = []
+    for choice in product(*(factor.items() for factor in factors)):
+        keys, coefficients = zip(*choice, strict=True)
+        terms.append((sp.Mul(*keys), sp.Mul(*coefficients)))
+    return _collected(terms)
 
 
 def _collected(terms: Iterable[tuple[sp.Expr, sp.Expr]]) -> Terms:
@@ -80,31 +88,42 @@ def cost(expr: sp.Expr) -> int:
 
 
 def _gathered(expr: sp.Expr, budget: Budget) -> sp.Expr:
-    """Take common factors out of sums, the most common first: a*x + a*y + z as a*(x + y) + z."""
+    """Take common factors out of sums, the most common first: a*x + a*y + z as a*(x + y) + z.
+
+    This is the greedy form of Horner's scheme for several variables.
+    """
     if expr.is_Mul or expr.is_Pow:
         return expr.func(*(_gathered(part, budget) for part in expr.args))
     if not expr.is_Add:
         return expr
     budget.spend_on(expr)
-    bases = [
-        {base for base, power in term.as_powers_dict().items() if power.is_Integer and power > 0}
-        for term in expr.args
-    ]
+    factors = {term: _whole_factors(term) for term in expr.args}
+
     # A polynomial in one variable reads better written out than nested.
     raised = {part.base for term in expr.args for part in sp.Mul.make_args(term) if part.is_Pow}
-    counts = Counter(b for found in bases for b in found if not b.is_Number and b not in raised)
+    counts = Counter(
+        base for bases in factors.values() for base in bases - raised if not base.is_Number
+    )
     common = max(sp.ordered(counts), key=counts.__getitem__, default=None)
     if common is None or counts[common] < 2:
         return expr
-    inside = sp.Add(*(t / common for t, b in zip(expr.args, bases, strict=True) if common in b))
-    outside = sp.Add(*(t for t, b in zip(expr.args, bases, strict=True) if common not in b))
+
+    inside = sp.Add(*(term / common for term in expr.args if common in factors[term]))
+    outside = sp.Add(*(term for term in expr.args if common not in factors[term]))
     inside = _gathered(inside, budget)
+    outside = _gathered(outside, budget)
     if all(term.could_extract_minus_sign() for term in sp.Add.make_args(inside)):
-        return _gathered(outside, budget) - common * (-inside)
-    return _gathered(outside, budget) + common * inside
+        return outside - common * (-inside)
+    return outside + common * inside
 
 
-def _written(function: Factored, sign: Callable[[sp.Expr], float]) -> sp.Expr:
+def _whole_factors(term: sp.Expr) -> set[sp.Expr]:
+    """The bases that a product has to a positive whole power."""
+    powers = term.as_powers_dict()
+    return {base for base, power in powers.items() if power.is_Integer and power > 0}
+
+
+def _written(function: Factored, sign: Sign) -> sp.Expr:
     """Factors, each turned so that it is positive at the start: delta - a*S, not a*S - delta."""
     algebra = function.algebra
     number, factors = algebra.factors(function)
@@ -118,15 +137,13 @@ def _written(function: Factored, sign: Callable[[sp.Expr], float]) -> sp.Expr:
     return sp.Mul(*parts)
 
 
-def _shorter(function: Factored, rival: sp.Expr, sign: Callable[[sp.Expr], float]) -> bool:
+def _shorter(function: Factored, rival: sp.Expr, sign: Sign) -> bool:
     """Whether `function` is shorter than `rival`. One with too many terms is not written out."""
     limit = cost(rival)
     return function.algebra.length(function) < limit and cost(_written(function, sign)) < limit
 
 
-def _with_plain_terms_apart(
-    expr: sp.Expr, sign: Callable[[sp.Expr], float], algebra: RationalFunctions
-) -> sp.Expr:
+def _with_plain_terms_apart(expr: sp.Expr, sign: Sign, algebra: RationalFunctions) -> sp.Expr:
     """One fraction for the terms that hold a sum, which absorbs the plain terms that shorten it."""
     compound, plain = sp.sift(expr.args, lambda term: term.has(sp.Add), binary=True)
     fraction = algebra.read(sp.Add(*compound))
@@ -146,14 +163,12 @@ def _with_plain_terms_apart(
     return written + sp.Add(*apart)
 
 
-def _as_one_fraction(
-    expr: sp.Expr, sign: Callable[[sp.Expr], float], algebra: RationalFunctions
-) -> sp.Expr:
+def _as_one_fraction(expr: sp.Expr, sign: Sign, algebra: RationalFunctions) -> sp.Expr:
     function = algebra.read(expr)
     return expr if algebra.length(function) > cost(expr) else _written(function, sign)
 
 
-def tidy(expr: sp.Expr, sign: Callable[[sp.Expr], float], budget: Budget) -> sp.Expr:
+def tidy(expr: sp.Expr, sign: Sign, budget: Budget) -> sp.Expr:
     """The shortest of the forms that `budget` pays for, of which `expr` itself is one."""
     if expr.is_Atom or tree_size(expr) > _MAX_TIDIED:
         return expr

@@ -34,6 +34,8 @@ from multiscale.solvers.start import layer_of, start_of
 
 # Strata are rewritten so many times at most: once for the exchange, and once for each factor.
 _MOST_REWRITINGS = 4
+# A message lists so many quasi-equilibria.
+_BRANCHES_SHOWN = 6
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Stage:
 
     @property
     def source(self) -> Model:
+        """The model that is reduced, as it was rewritten for the engine."""
         return self.form.model
 
     @property
@@ -55,6 +58,7 @@ class Stage:
         return self.source.small[-1]
 
     def at_order(self, order: int) -> Model:
+        """The reduced model with so many correction terms, in the same chart."""
         if order and self.chart is Chart.AMBIENT:
             raise ReductionError(
                 "Along this path the manifold is no graph over the slow states, and correction "
@@ -77,6 +81,7 @@ def known_sizes(stages: Sequence[Stage]) -> dict[str, float]:
 
 
 def layer_invariants(model: Model, fast: tuple[str, ...] = ()) -> list[Invariant]:
+    """The sums that the layer conserves, each ending in a state that is not `fast` if it can."""
     field = scales.layer_field(model)
     return linear_invariants([field], cell_symbols(model), [symbol(name) for name in fast])
 
@@ -99,6 +104,7 @@ def first_stage(model: Model) -> Stage:
 
 
 def _layer(model: Model) -> Layer:
+    """The layer, run to its end. If it has none, the error lists the roots that it missed."""
     start = start_of(scales.layer_problem(model))
     try:
         return layer_of(model)
@@ -119,21 +125,22 @@ def has_other_chart(stage: Stage) -> bool:
 
 def in_other_chart(stage: Stage) -> Stage:
     """The stage in coordinates that serve wherever the manifold attracts."""
-    model, fast = stage.source, stage.fast
+    model = stage.source
+    fast = stage.fast
+    # With a conserved sum for each slow direction, the layer moves along straight lines.
     straight = len(layer_invariants(model, fast)) + len(fast) == len(model.states)
     if not straight and scales.depth(model) > 1:
         return stage
     chart = Chart.SUMS if straight else Chart.AMBIENT
-    return replace(
-        stage, chart=chart, reduced=reduced_model(stage.form, stage.layer, fast, 0, chart)
-    )
+    reduced = reduced_model(stage.form, stage.layer, fast, 0, chart)
+    return replace(stage, chart=chart, reduced=reduced)
 
 
 def _with_branches(error: ReductionError, found: list[Branch]) -> ReductionError:
     """Why the layer did not settle, with the roots at which it might have."""
     if not found:
         return error
-    listed = "; ".join(map(str, found[:6]))
+    listed = "; ".join(map(str, found[:_BRANCHES_SHOWN]))
     if any(branch.stability != "repelling" for branch in found):
         return ReductionError(f"{error} Quasi-equilibria found: {listed}.", *error.hypotheses)
     message = f"{error} Every quasi-equilibrium found repels: {listed}."
@@ -151,15 +158,19 @@ def workspace_for(model: Model, layer: Layer, fast: tuple[str, ...], order: int)
 def reduced_model(
     form: Rewritten, layer: Layer, fast: tuple[str, ...], order: int, chart: Chart = Chart.STATES
 ) -> Model:
+    """The algebra of one stage: the critical manifold, its corrections, and the flow on them."""
     model = form.model
-    eps, space = symbol(model.small[-1]), workspace_for(model, layer, fast, order)
+    eps = symbol(model.small[-1])
+    space = workspace_for(model, layer, fast, order)
     field = {w: e.xreplace(space.definitions) for w, e in scales.fast_time_field(model).items()}
     poles = outputs.poles(model)
     if chart is Chart.AMBIENT:
         flow = projected_field(space, field, eps, len(fast))
         return assembled(model, space, 0, Parts(flow, slow_start(model, 0), {}, lost=poles), False)
 
-    sums, replaced = Field(), Field()
+    # The coordinates. `sums` has the meaning of new states, and `replaced` the states that go.
+    sums = Field()
+    replaced = Field()
     if chart is Chart.SUMS:
         field, sums, replaced = in_sums(space, field, layer_invariants(model, fast))
     elif order:
@@ -167,18 +178,22 @@ def reduced_model(
         replaced = conserved_states(model, field, [symbol(name) for name in fast])
         field = {w: rate.xreplace(replaced) for w, rate in field.items() if w not in replaced}
 
+    # The critical manifold, on which the fast rates vanish at eps = 0.
     equations = {z: field[z].xreplace({eps: sp.S.Zero}) for z in map(symbol, fast)}
     if form.manifold.keys() <= equations.keys():
         equations |= {z: equation.xreplace(replaced) for z, equation in form.manifold.items()}
     space.identities = form.identities
-    critical, roots = critical_manifold(space, equations, layer.scales, "_0" if space.order else "")
+    suffix = "_0" if space.order else ""
+    critical, roots = critical_manifold(space, equations, layer.scales, suffix)
 
+    # The expansion. An output that divides by eps^k needs k more terms of the manifold.
     terms = order + max((power or 0 for power in poles.values()), default=0)
     try:
         phis, flows = expand(space, field, eps, critical, roots, terms)
         flow = as_series(flows, eps, 1 - space.depth)
         if not all(map(can_evaluate, (*flow.values(), *space.definitions.values()))):
             raise NoExpansion("a term is singular on the manifold")
+        # Terms of the flow with a negative power of eps are a further fast scale.
         has_more = any(rate != 0 for rates in flows[: space.depth - 1] for rate in rates.values())
         limits = outputs.limits(model, space, phis[: terms + 1], replaced, order, has_more)
     except NoExpansion as error:

@@ -1,6 +1,6 @@
 """Formulas for a root whose numbers are known, by solving for one unknown after another."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,25 +50,36 @@ class Substitution:
         self.per_cell = per_cell
 
     def _distance(self, z: sp.Symbol, expr: sp.Expr) -> float:
+        """How far a formula is from the known value of z, as a share of its scale."""
         gap = np.max(np.abs(self.value(expr) - self.value(z))) / self.scales[z.name]
         return float(gap) if np.isfinite(gap) else np.inf
 
     def zeros(self, equations: Field) -> tuple[Field, Field]:
-        """The states that die out, as infection does below its threshold."""
+        """The states that die out, as infection may, and the equations of the others."""
         gone = {z: sp.S.Zero for z in equations if self._distance(z, sp.S.Zero) < _AGREEMENT}
-        while stay := [z for z in gone if equations[z].xreplace(gone) != 0]:
-            gone = {z: zero for z, zero in gone.items() if z not in stay}
-        return gone, {z: e.xreplace(gone) for z, e in equations.items() if z not in gone}
+        # A state that is merely zero here is dropped, until the rest solve their equations exactly.
+        while by_chance := [z for z in gone if equations[z].xreplace(gone) != 0]:
+            for z in by_chance:
+                del gone[z]
+        others = {z: equation.xreplace(gone) for z, equation in equations.items() if z not in gone}
+        return gone, others
 
     def rational(self, equations: Field) -> tuple[Field, Field]:
         """Eliminate the states that are rational in the rest. Returns them and what is left."""
         unknowns = set(equations)
-        slopes = (along(e, {z: 1}) for e in equations.values() for z in e.free_symbols & unknowns)
-        jumps = (s for e in equations.values() for s in e.atoms(nodes.Switch))
-        if not any(part.free_symbols & unknowns for parts in (slopes, jumps) for part in parts):
+
+        def hold_an_unknown(parts: Iterable[sp.Expr]) -> bool:
+            return any(part.free_symbols & unknowns for part in parts)
+
+        residuals = equations.values()
+        slopes = (along(e, {z: 1}) for e in residuals for z in e.free_symbols & unknowns)
+        switches = (switch for e in residuals for switch in e.atoms(nodes.Switch))
+        if not hold_an_unknown(slopes) and not hold_an_unknown(switches):
+            # The whole system is linear.
             return eliminate(equations, self.per_cell, self.value, Budget(SOLVE_STEPS)), {}
-        couplings = (c for e in equations.values() for c in e.atoms(nodes.Coupling))
-        if any(coupling.free_symbols & unknowns for coupling in couplings):
+
+        couplings = (coupling for e in residuals for coupling in e.atoms(nodes.Coupling))
+        if hold_an_unknown(couplings):
             return {}, equations
         return self.one_by_one(equations)
 
@@ -83,11 +94,14 @@ class Substitution:
                 if equation not in factors:
                     factors[equation] = self._vanishing_factor(equation, list(left), budget)
                 left[z] = factors[equation]
+
+            # A constant slope is preferred, since it never vanishes.
             steps = self._linear_steps(left, budget)
             step = min(steps, key=lambda s: (s.moving, cost(s.formula)), default=None)
             if step is None:
                 break
 
+            # The equation that is used up goes, and its owner inherits that of the unknown.
             left[step.owner] = left[step.unknown]
             del left[step.unknown]
             known = {step.unknown: step.formula}
@@ -116,6 +130,7 @@ class Substitution:
         return nearest if simple else equation
 
     def _linear_steps(self, left: Field, budget: Budget) -> Iterator[_Step]:
+        """Each way to solve one equation for an unknown in which it is linear."""
         for owner, equation in left.items():
             symbols = equation.free_symbols
             in_switches = set().union(*(s.free_symbols for s in equation.atoms(nodes.Switch)))

@@ -13,25 +13,41 @@ from multiscale.reduction.spectrum import frozen_layer
 from multiscale.reduction.stage import Stage
 from multiscale.solvers.integrate import Path
 
-FOLD, EXCHANGE, PAIR = "fold", "exchange of stability", "complex pair crossing"
-TOUCH, EVENT = "zero eigenvalue", "event"
+# The kinds of loss. Results hold them as text.
+FOLD = "fold"
+EXCHANGE = "exchange of stability"
+PAIR = "complex pair crossing"
+TOUCH = "zero eigenvalue"
+EVENT = "event"
 
 # A rate below this share of the largest on the path cannot be told from zero.
 _ZERO = 1e-11
-# One that is below this share a tenth of the time before it is lost has faded, and met no zero.
+# One that stays below this share from _RECENTLY of the time of its loss has faded, and met no zero.
 _FADED = 1e-6
+_RECENTLY = 0.9
 # A sampled minimum is refined if it is below this share of the rates near it.
 _DIP = 0.9
-# The rate is compared at these two distances from a loss, as shares of a thousand samples.
-_NEAR, _FAR, _SAMPLES = 1e-7, 1e-3, 1000
-# It keeps less than the first share at an exchange, and less than the second at a fold.
-_LEFT_AT_EXCHANGE, _LEFT_AT_FOLD = 1e-3, 0.2
+# A minimum and a zero are located to these shares of the span between their samples.
+_DIP_TOLERANCE = 1e-7
+_CROSSING_TOLERANCE = 1e-9
+
+# The rate is compared at two distances from a loss, as shares of the span of so many samples.
+_SAMPLES = 1000
+_NEAR = 1e-7
+_FAR = 1e-3
+# At an exchange the rate falls in proportion, to 1e-4, and at a fold as the square root, to 1e-2.
+# These bounds on what is left lie a decade or so above each.
+_LEFT_AT_EXCHANGE = 1e-3
+_LEFT_AT_FOLD = 0.2
 # Where the solver has run out of steps at a fold, less than this share of the last sample is left.
 _LEFT_AT_A_STALL = 0.05
 # A pair is complex if it turns at over this share of the first decay rate.
 _TURNING = 1e-4
+
 # The fast states' own block counts as singular once its determinant has fallen by this factor.
 _VERTICAL = 1e-3
+# It is singular at a fold too, so it is looked at up to this share of the time of a loss.
+_CLEAR_OF_A_LOSS = 0.99
 
 
 @dataclass(frozen=True)
@@ -78,28 +94,42 @@ def bounded(survey: Survey) -> Validity:
     validity = sampled(survey)
     if validity.until is not None or validity.undecided:
         return validity
-    times, rates = validity.times.copy(), validity.rates.copy()
+
+    # The least sample gives way to the true minimum beside it.
+    times = validity.times.copy()
+    rates = validity.rates.copy()
     if (lowest := _lowest_dip(survey)) is not None:
-        i, times[i], rates[i] = lowest
+        sample, time, rate = lowest
+        times[sample] = time
+        rates[sample] = rate
     validity = replace(validity, times=times, rates=rates)
 
     stretches = survey.open_stretches()
     if not len(stretches):
         return validity
-    i = int(stretches[np.argmin(rates[stretches])])
-    i += int(rates[i + 1] < rates[i])
-    if rates[i] < _ZERO * rates.max() and not _has_faded(survey, times[i]):
-        return replace(validity, until=float(times[i]), kind=TOUCH)
+
+    # No bound can decide a stretch on which the rate touches zero.
+    least = int(stretches[np.argmin(rates[stretches])])
+    if rates[least + 1] < rates[least]:
+        least += 1
+    if rates[least] < _ZERO * rates.max() and not _has_faded(survey, times[least]):
+        return replace(validity, until=float(times[least]), kind=TOUCH)
+
     in_a_row = stretches[stretches - stretches[0] == np.arange(len(stretches))]
-    return replace(validity, undecided=(float(times[in_a_row[0]]), float(times[in_a_row[-1] + 1])))
+    begin = float(times[in_a_row[0]])
+    end = float(times[in_a_row[-1] + 1])
+    return replace(validity, undecided=(begin, end))
 
 
 def sampled(survey: Survey) -> Validity:
     """What the samples alone show."""
-    path, rates, count = survey.path, survey.rates, survey.attracting
-    times, failure = path.times, path.failure
-    validity = Validity(path, times, rates)
+    times = survey.path.times
+    rates = survey.rates
+    count = survey.attracting
+    validity = Validity(survey.path, times, rates)
+
     if count < len(times):
+        # Some sample does not attract.
         if not count and times[0] > 0:
             return replace(validity, until=float(times[0]), kind=EVENT)
         if _has_faded(survey, times[count]):
@@ -107,6 +137,9 @@ def sampled(survey: Survey) -> Validity:
             return replace(validity, undecided=(float(times[first]), float(times[-1])))
         time, kind = _crossing(survey, count)
         return replace(validity, until=time, kind=kind)
+
+    # All attract, but the solve may have stopped because the manifold ends just after them.
+    failure = survey.path.failure
     if failure and count and ran_out_of_steps(failure):
         # Algebraic states may rattle at a fold, with steps that never quite vanish.
         has_constraints = bool(survey.stages[-1].reduced.constraints)
@@ -125,56 +158,76 @@ def turns_vertical(stage: Stage, validity: Validity) -> bool:
     The reduced solution may stall there without failing.
     """
     path = validity.path
-    count = int(np.searchsorted(path.times, 0.99 * (validity.until or np.inf)))
+    end = _CLEAR_OF_A_LOSS * (validity.until or np.inf)
+    count = int(np.searchsorted(path.times, end))
     layer = frozen_layer(stage.source)
     if layer.has_cells or not count:
         return False
     points = {name: values[:count] for name, values in (path.states | {"t": path.times}).items()}
     with np.errstate(all="ignore"):
         signs, logs = WrittenLayer(layer, stage.fast).determinants(points)
-    return not np.all((logs > logs[0] + np.log(_VERTICAL)) & (signs == signs[0]))
+    keeps_its_size = logs > logs[0] + np.log(_VERTICAL)
+    keeps_its_sign = signs == signs[0]
+    return not np.all(keeps_its_size & keeps_its_sign)
 
 
 def _has_faded(survey: Survey, time: float) -> bool:
     """Whether the rate has only sunk into the solver's errors, as exp(-t) does."""
-    times, rates = survey.path.times, survey.rates
+    times = survey.path.times
+    rates = survey.rates
+    recent = rates[(times >= _RECENTLY * time) & (times < time)]
+    if not len(recent):
+        return False
     largest = rates[: survey.attracting].max(initial=0.0)
-    recent = rates[(times >= 0.9 * time) & (times < time)]
-    return bool(len(recent) and recent.max() < _FADED * largest and rates.min() > -_ZERO * largest)
+    never_repels = rates.min() > -_ZERO * largest
+    return bool(recent.max() < _FADED * largest and never_repels)
 
 
 def _lowest_dip(survey: Survey) -> tuple[int, float, float] | None:
     """The place of the least sample, with the time and the rate of the minimum beside it."""
-    times, rates = survey.path.times, survey.rates
+    times = survey.path.times
+    rates = survey.rates
     i = int(np.argmin(rates)) if len(rates) else 0
-    if not 0 < i < len(rates) - 1 or rates[i] > _DIP * rates[max(i - 2, 0) : i + 3].max():
+    if not 0 < i < len(rates) - 1:
+        return None
+    neighbours = rates[max(i - 2, 0) : i + 3]
+    if rates[i] > _DIP * neighbours.max():
         return None
     # Most paths need no search, and this import takes as long as a small verification.
     from scipy.optimize import minimize_scalar
 
     # Measured from the sample, since the search has a tolerance relative to its argument.
-    span = times[i - 1] - times[i], times[i + 1] - times[i]
-    options = {"xatol": 1e-7 * (span[1] - span[0])}
-    low = minimize_scalar(
-        lambda lag: -survey.leading_at(times[i] + lag).real, bounds=span, options=options
-    )
-    return (i, times[i] + low.x, low.fun) if low.fun < rates[i] else None
+    def rate_after(lag: float) -> float:
+        return -survey.leading_at(times[i] + lag).real
+
+    earliest = times[i - 1] - times[i]
+    latest = times[i + 1] - times[i]
+    options = {"xatol": _DIP_TOLERANCE * (latest - earliest)}
+    minimum = minimize_scalar(rate_after, bounds=(earliest, latest), options=options)
+    return (i, times[i] + minimum.x, minimum.fun) if minimum.fun < rates[i] else None
 
 
 def _crossing(survey: Survey, first: int) -> tuple[float, str]:
-    """The time and the kind of the loss just before the sample `first`."""
+    """The time and the kind of the loss just before the sample `first`, by Brent's method."""
     from scipy.optimize import brentq
 
-    times, rates = survey.path.times, survey.rates
-    low, high, typical = times[max(first - 1, 0)], times[first], rates[0]
+    rates = survey.rates
+    low = survey.path.times[max(first - 1, 0)]
+    high = survey.path.times[first]
+    typical = rates[0]
 
     def growth(t: float) -> float:
+        """A point that has no eigenvalue counts as one that repels."""
         return float(np.nan_to_num(survey.leading_at(t).real, nan=typical))
 
-    if growth(low) >= 0 or growth(high) <= 0:
-        time = low if growth(low) >= 0 else high
+    # A new solve may differ from the samples enough to put the zero just outside them.
+    if growth(low) >= 0:
+        time = low
+    elif growth(high) <= 0:
+        time = high
     else:
-        time = brentq(growth, low, high, xtol=1e-9 * (high - low))
+        time = brentq(growth, low, high, xtol=_CROSSING_TOLERANCE * (high - low))
+
     if abs(survey.leading_at(time).imag) > _TURNING * typical:
         return float(time), PAIR
     if rates[-1] > 0 and rates.min() > -_ZERO * rates.max():
@@ -187,9 +240,10 @@ def _left(survey: Survey, time: float, sample: int) -> float:
     times = survey.path.times
     spacing = times[sample] - times[max(sample - 1, 0)]
     span = min(time, _SAMPLES * spacing)
-    near, far = (np.float64(survey.leading_at(time - gap * span).real) for gap in (_NEAR, _FAR))
+    near = survey.leading_at(time - _NEAR * span).real
+    far = survey.leading_at(time - _FAR * span).real
     with np.errstate(all="ignore"):
-        return float(near / far)
+        return float(np.divide(near, far))
 
 
 def _real_kind(left: float) -> str:

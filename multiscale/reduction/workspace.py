@@ -71,6 +71,7 @@ class Workspace:
         self._solve_steps = SOLVE_STEPS
 
     def new(self, name: str, per_cell: bool, meaning: str) -> sp.Symbol:
+        """A symbol that the model does not have yet, named as near to `name` as can be."""
         name = fresh(name, self._taken)
         self.meanings[name] = meaning
         self._taken.add(name)
@@ -100,6 +101,7 @@ class Workspace:
             return np.nan
 
     def tidy(self, expr: sp.Expr) -> sp.Expr:
+        """The shortest form that is found, with each factor positive at the end of the layer."""
         if self.per_cell:
             expr = split_totals(expr, self.per_cell).xreplace(self.identities)
         expr = expr.replace(lambda e: e.is_Mul, _without_content)
@@ -111,7 +113,10 @@ class Workspace:
         if cost(expr) <= LONGEST_INLINE:
             return expr
         new = self.new(name, False, meaning) if isinstance(name, str) else name
-        (self.per_cell.add if self.varies(expr) else self.per_cell.discard)(new)
+        if self.varies(expr):
+            self.per_cell.add(new)
+        else:
+            self.per_cell.discard(new)
         self.definitions[new] = expr
         return new
 
@@ -124,10 +129,14 @@ class Workspace:
             self.constraints |= residuals
 
     def system(self, unknown: sp.Symbol) -> Field:
+        """The equations that were solved together for this unknown and others."""
         return self._systems[unknown]
 
     def solve_linear(self, residuals: Field) -> Field:
-        """The unknowns that make residuals, linear in them, zero."""
+        """The unknowns that make residuals, linear in them, zero.
+
+        With no closed form they become algebraic states, and each stands for itself.
+        """
         budget = Budget(self._solve_steps)
         solution = attempt(lambda: eliminate(residuals, self.per_cell, self.value, budget))
         if solution is None:
@@ -155,12 +164,19 @@ class Workspace:
     def _differentiate(
         self, system: Field, tangent: Callable[[sp.Symbol], sp.Expr], order: int
     ) -> None:
+        """Record the rates of a system's unknowns, by implicit differentiation of its equations."""
         rates = {
-            s: self.new(f"d{order}_{s}", s in self.per_cell, _rate_of(s, order)) for s in system
+            unknown: self.new(
+                f"d{order}_{unknown}", unknown in self.per_cell, _rate_of(unknown, order)
+            )
+            for unknown in system
         }
-        moved = {
-            rates[s]: differential(residual, lambda u: rates[u] if u in rates else tangent(u))
-            for s, residual in system.items()
-        }
-        solution = self.solve_linear(moved)
-        self._tangents |= {(s, order): solution[rate] for s, rate in rates.items()}
+
+        def rate_of(name: sp.Symbol) -> sp.Expr:
+            return rates[name] if name in rates else tangent(name)
+
+        # Each residual stays zero, so its rate is zero too. That is linear in the new rates.
+        linear = {rates[unknown]: differential(system[unknown], rate_of) for unknown in system}
+        solution = self.solve_linear(linear)
+        for unknown, rate in rates.items():
+            self._tangents[unknown, order] = solution[rate]

@@ -34,23 +34,32 @@ def layers_of(stages: Sequence[Stage]) -> Layers:
     """
     first = stages[0]
     if len(stages) == 1 and has_other_chart(first) and (sums := _slow_sums(first)):
-        old = {symbol(name): 2 * symbol(name) - total for name, total in sums.items()}
-        field = {
-            state: rate.xreplace(old) if state.name in first.fast else sp.S.Zero
-            for state, rate in layer_field(first.source).items()
-        }
-        form = NumericalForm(first.source.replace(equations=derived(field), flows=None))
-        return Layers([WrittenLayer(form, first.fast)], [True], sums)
+        layer = WrittenLayer(_in_standard_form(first, sums), first.fast)
+        return Layers([layer], [True], sums)
 
     bounds: list[WrittenLayer | StratifiedLayer] = []
     for stage in stages:
         form = frozen_layer(stage.source)
-        bounds.append((StratifiedLayer if form.has_cells else WrittenLayer)(form, stage.fast))
-    return Layers(bounds, [stage.chart is Chart.STATES for stage in stages], {})
+        kind = StratifiedLayer if form.has_cells else WrittenLayer
+        bounds.append(kind(form, stage.fast))
+    are_graphs = [stage.chart is Chart.STATES for stage in stages]
+    return Layers(bounds, are_graphs, {})
+
+
+def _in_standard_form(stage: Stage, sums: dict[str, sp.Expr]) -> NumericalForm:
+    """The layer with each of the `sums` as a constant state, under the name of its slow state."""
+    # If the sum is x + z and is now called x, then the old x is x - z = 2*x - (x + z).
+    old = {symbol(name): 2 * symbol(name) - total for name, total in sums.items()}
+    field = {
+        state: rate.xreplace(old) if state.name in stage.fast else sp.S.Zero
+        for state, rate in layer_field(stage.source).items()
+    }
+    return NumericalForm(stage.source.replace(equations=derived(field), flows=None))
 
 
 def _slow_sums(stage: Stage) -> dict[str, sp.Expr]:
     """For each state that is not fast, a sum of it and fast ones. Empty if one has none."""
     invariants = layer_invariants(stage.source, stage.fast)
-    sums = {list(invariant.weights)[-1].name: invariant.expression for invariant in invariants}
-    return sums if sums.keys() == set(stage.source.states) - set(stage.fast) else {}
+    sums = {invariant.last_state.name: invariant.expression for invariant in invariants}
+    slow = set(stage.source.states) - set(stage.fast)
+    return sums if sums.keys() == slow else {}

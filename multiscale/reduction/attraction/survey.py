@@ -17,14 +17,22 @@ from multiscale.solvers.numeric.form import NumericalForm, Values
 
 # Stretches are tried in groups of these sizes, since most paths need no finer look.
 _GROUPS = (256, 32, 4, 1)
-# One that is still undecided is cut into so many, unless it is shorter than this share of its time.
-_PARTS, _SHORTEST = 8, 1e-12
-# The samples are limited in number, and in the values that they hold between them.
-_MOST_SAMPLES, _MOST_WITH_STRATA, _MOST_VALUES = 60_000, 2048, 2_000_000
+# A stretch that is still undecided is cut into so many.
+_PARTS = 8
+# One that is shorter than this share of its time is not cut, since rounding would blur the cuts.
+_SHORTEST = 1e-12
+# The limits on the samples. With strata each is bounded on its own, which costs far more.
+_MOST_SAMPLES = 60_000
+_MOST_WITH_STRATA = 2048
+# The limit on the values that the samples hold between them, for the sake of memory.
+_MOST_VALUES = 2_000_000
 # With more steps of the solver than this to a sample, the samples do not show the path.
 _STEPS_TO_A_SAMPLE = 32
 # No bound can decide the last stretches before a loss. This share of its time is left to samples.
 _BEFORE_A_LOSS = 1e-3
+# An eighth of the first samples crowd to the start, where a path often moves fastest. They are
+# spread geometrically, from this share of the span to a fiftieth of it.
+_EARLIEST = 1e-7
 
 
 class Survey:
@@ -52,17 +60,21 @@ class Survey:
         since: tuple[float, Values] | None = None,
         sizes: Mapping[str, float] | None = None,
     ) -> None:
-        self.stages, self.end = stages, end
+        self.stages = stages
+        self.end = end
         form = NumericalForm(stages[-1].reduced)
         self._follower = Follower(form, end, sizes or known_sizes(stages), since)
         self._layers = layers_of(stages)
         self.stops = np.empty(0)
 
-        self._reduced = self._follower.solve(_first_times(stages[0].source, end, self._follower))
+        times = _first_times(stages[0].source, end, self._follower)
+        self._reduced = self._follower.solve(times)
         self.path = self._in_full(self._reduced)
         self._rates = self._rates_along(self.path)
         self._steps = self.path.steps
-        self.undecided = np.ones(max(len(self.path.times) - 1, 0), bool)
+
+        stretches = max(len(self.path.times) - 1, 0)
+        self.undecided = np.ones(stretches, bool)
         for stage in stages:
             check_on_manifold(stage.source, stage.layer, self.path, self.attracting)
 
@@ -85,8 +97,9 @@ class Survey:
         path = self._in_full(self._solve(np.array([t])))
         if path.failure:
             return complex(np.nan)
-        found = self._leading(path)[:, 0]
-        return complex(found[np.argmax(np.nan_to_num(found.real, nan=np.inf))])
+        by_stage = self._leading(path)[:, 0]
+        growth = np.nan_to_num(by_stage.real, nan=np.inf)
+        return complex(by_stage[np.argmax(growth)])
 
     def last_rate(self) -> float:
         """The decay rate at the point where the solution stopped short."""
@@ -100,44 +113,59 @@ class Survey:
         """When the solution stops that `leading_at` follows. It differs in the last digits."""
         assert self.path.failure is not None
         time = elapsed_at(self.path.failure)
-        again = self._solve(np.array([time * (1 - _SHORTEST), time * (1 + _BEFORE_A_LOSS)])).failure
+        around = np.array([time * (1 - _SHORTEST), time * (1 + _BEFORE_A_LOSS)])
+        again = self._solve(around).failure
         return elapsed_at(again) if again else time
 
     def refine(self) -> None:
-        """Bound each stretch before the first loss, and cut those up that cannot be decided."""
+        """Bound each stretch before the first loss, and cut those up that cannot be decided.
+
+        It ends when all are decided, when those left are too short, or at the limit on samples.
+        """
         full = self.stages[0].source
-        affordable = max(_MOST_VALUES // full.size, _MOST_WITH_STRATA)
-        most = min(_MOST_WITH_STRATA if full.strata else _MOST_SAMPLES, affordable)
+        fit_in_memory = max(_MOST_VALUES // full.size, _MOST_WITH_STRATA)
+        most = min(_MOST_WITH_STRATA if full.strata else _MOST_SAMPLES, fit_in_memory)
+
         while len(stretches := self._bound(self.open_stretches())):
             times = self.path.times
-            begins, ends = times[stretches], times[stretches + 1]
-            long_enough = ends - begins > _SHORTEST * np.maximum(ends, _SHORTEST * self.end)
-            chosen = np.flatnonzero(long_enough)[: max(most - len(times), 0) // (_PARTS - 1)]
+            begins = times[stretches]
+            ends = times[stretches + 1]
+            shortest = _SHORTEST * np.maximum(ends, _SHORTEST * self.end)
+            affordable = max(most - len(times), 0) // (_PARTS - 1)
+            chosen = np.flatnonzero(ends - begins > shortest)[:affordable]
             if not len(chosen):
                 return
             self._add(np.linspace(begins[chosen], ends[chosen], _PARTS + 1, axis=1))
 
     def open_stretches(self) -> np.ndarray:
         """Those that are undecided, and end well before any loss."""
-        times, count = self.path.times, self.attracting
+        times = self.path.times
         loss = elapsed_at(self.path.failure) if self.path.failure else np.inf
-        if count < len(times):
-            loss = times[count]
-        return np.flatnonzero(self.undecided & (times[1:] < (1 - _BEFORE_A_LOSS) * loss))
+        if self.attracting < len(times):
+            loss = times[self.attracting]
+        is_before_the_loss = times[1:] < (1 - _BEFORE_A_LOSS) * loss
+        return np.flatnonzero(self.undecided & is_before_the_loss)
 
     def _solve(self, times: np.ndarray) -> Path:
         """The reduced solution, going on from the last sample before these times."""
-        known, times = self._reduced, np.maximum(times, self._follower.begin)
+        known = self._reduced
+        times = np.maximum(times, self._follower.begin)
         last = int(np.searchsorted(known.times, times[0])) - 1
         since = (float(known.times[last]), known.at(last)) if last > 0 else None
         return self._follower.solve(times, stops=self.stops, since=since)
 
     def _points(self, path: Path) -> Values:
-        return path.states | path.evaluate(self._layers.sums) if self._layers.sums else path.states
+        """The states of a path, in the coordinates of the layers."""
+        if not self._layers.sums:
+            return path.states
+        return path.states | path.evaluate(self._layers.sums)
 
     def _in_full(self, path: Path) -> Path:
-        full, outputs = self.stages[0].source, path.outputs()
-        return replace(path, model=full, states={name: outputs[name] for name in full.states})
+        """A reduced path as one of the full model, with its fast states on the manifold."""
+        full = self.stages[0].source
+        outputs = path.outputs()
+        states = {name: outputs[name] for name in full.states}
+        return replace(path, model=full, states=states)
 
     def _leading(self, path: Path) -> np.ndarray:
         """Shape (stages, times)."""
@@ -149,36 +177,44 @@ class Survey:
         return -self._leading(path).real
 
     def _bound(self, stretches: np.ndarray) -> np.ndarray:
-        """Try to decide some stretches, and return the rest."""
+        """Try to decide some stretches, in ever smaller groups, and return the rest."""
         if not len(stretches):
             return stretches
         with np.errstate(all="ignore"):
             box = self._tube()
             rates = np.minimum(self._rates[:, :-1], self._rates[:, 1:])
             for size in _GROUPS:
-                firsts = np.flatnonzero(np.diff(stretches // size, prepend=-1))
-                least = np.minimum.reduceat(rates[:, stretches], firsts, axis=1)
-                attracts = self._attracts(merged(box, stretches, firsts), least)
-                decided = np.repeat(attracts, np.diff(firsts, append=len(stretches)))
+                group = stretches // size
+                firsts = np.flatnonzero(np.diff(group, prepend=-1))
+                least_rates = np.minimum.reduceat(rates[:, stretches], firsts, axis=1)
+                attracts = self._attracts(merged(box, stretches, firsts), least_rates)
+
+                members = np.diff(firsts, append=len(stretches))
+                decided = np.repeat(attracts, members)
                 self.undecided[stretches[decided]] = False
-                if not len(stretches := stretches[~decided]):
+                stretches = stretches[~decided]
+                if not len(stretches):
                     break
         return stretches
 
     def _tube(self) -> Box:
         """Where the manifold is a graph, its equations bound the fast states, and no sample."""
-        path, count = self.path, self.attracting
+        path = self.path
         pairs = zip(self.stages, self._layers.are_graphs, strict=True)
         solved = {name for stage, is_graph in pairs if is_graph for name in stage.fast}
         padded = [name for name in path.states if name not in solved]
+
+        count = self.attracting
         states = {name: values[..., :count] for name, values in self._points(path).items()}
         box = tube(path.times[:count], states, padded)
         if self._steps > _STEPS_TO_A_SAMPLE * len(path.times):
             for name in padded:
-                box[name].low[:], box[name].high[:] = -np.inf, np.inf
+                box[name].low[:] = -np.inf
+                box[name].high[:] = np.inf
         return box
 
     def _attracts(self, box: Box, rates: np.ndarray) -> np.ndarray:
+        """For each box, whether every layer attracts. `rates` has shape (stages, boxes)."""
         attracts = np.ones(rates.shape[1], bool)
         # The states of a slower layer are constants of a faster one.
         for i, layer in reversed(list(enumerate(self._layers.bounds))):
@@ -193,9 +229,11 @@ class Survey:
         The solver stops at those too, since it may have stepped over what the bounds have seen.
         """
         self.stops = np.union1d(self.stops, cuts)
-        old, inner = self._reduced, cuts[:, 1:-1].ravel()
+        old = self._reduced
+        inner = cuts[:, 1:-1].ravel()
         places = np.searchsorted(old.times, inner)
-        times, kept = np.insert(old.times, places, inner), places[0]
+        times = np.insert(old.times, places, inner)
+        kept = places[0]
 
         # All that follows is solved again, so that the samples stay on one solution.
         new = self._solve(times[kept:])
@@ -209,6 +247,7 @@ class Survey:
         self.path = self._in_full(self._reduced)
         self.undecided = np.insert(self.undecided, places, True)[: count - 1]
 
+        # Eigenvalues are dear, so they are taken again on the stretches that were cut, and no more.
         changed = np.flatnonzero(np.isin(self.path.times, cuts))
         states = {name: values[..., changed] for name, values in self.path.states.items()}
         self._rates = np.insert(self._rates, places, np.nan, axis=1)[:, :count]
@@ -220,10 +259,18 @@ class Survey:
 def _first_times(model: Model, end: float, follower: Follower) -> np.ndarray:
     """Even times, some that crowd to the start, and one between each two switches or pulses."""
     count = POINTS * (1 if model.strata else 4)
-    begin, length = follower.begin, end - follower.begin
-    parts = [begin + np.geomspace(1e-7 * length, length / 50, count // 8)]
+    crowded = count // 8
+    begin = follower.begin
+    length = end - begin
+    parts = [begin + np.geomspace(_EARLIEST * length, length / 50, crowded)]
+
     for form, start in ((NumericalForm(model), None), (follower.form, follower.start)):
-        if (switches := form.switch_times(begin, end, start)) is not None:
-            parts.append((switches[1:] + switches[:-1])[:count] / 2)
-    times = np.unique(np.concatenate([*parts, np.linspace(begin, end, count - count // 8)]))
-    return times[np.diff(times, append=np.inf) > _SHORTEST * times]
+        switches = form.switch_times(begin, end, start)
+        if switches is not None:
+            middles = (switches[1:] + switches[:-1]) / 2
+            parts.append(middles[:count])
+
+    parts.append(np.linspace(begin, end, count - crowded))
+    times = np.unique(np.concatenate(parts))
+    is_distinct = np.diff(times, append=np.inf) > _SHORTEST * times
+    return times[is_distinct]

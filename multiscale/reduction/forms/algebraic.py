@@ -32,9 +32,12 @@ from multiscale.solvers.start import start_of
 
 # Two starts are the same root if they agree to this share of the size of a state.
 _SAME_ROOT = 1e-6
+# The tolerance to which the constraints are solved at the start, well within that share.
+_RTOL = 1e-8
 
 
 def without_constraints(model: Model) -> Rewritten:
+    """A model with the same solution and no algebraic states."""
     if not model.constraints:
         return Rewritten(model)
     written = scales.inlined_definitions(model)
@@ -53,17 +56,19 @@ def _stabilised(model: Model, residuals: Field) -> Rewritten:
             f"'{model.name}' has both events and algebraic states with no formula ({names}), "
             "which would jump with the others. Write each as a fast equation, z' = (...)/eps."
         )
-    start = (
-        solve_from_start(NumericalForm(model), np.zeros(1), rtol=1e-8, atol=None).checked().at(0)
-    )
+    path = solve_from_start(NumericalForm(model), np.zeros(1), rtol=_RTOL, atol=None)
+    start = path.checked().at(0)
     eps = symbol(model.small[-1])
+
+    # The drift keeps each residual as it is, and the Newton flow makes it decay as exp(-t).
     motion = scales.inlined_field(model) | {TIME: sp.S.One}
-    drift = _rates(model, residuals, start, {a: along(c, motion) for a, c in residuals.items()})
+    changes = {state: along(residual, motion) for state, residual in residuals.items()}
+    drift = _rates(model, residuals, start, changes)
     newton = _rates(model, residuals, start, residuals)
 
-    def with_rates(rates: Field, **changes: Any) -> Model:
-        equations = derived({**model.derivatives, **{a.name: e for a, e in rates.items()}})
-        return model.replace(equations=equations, flows=None, constraints=None, **changes)
+    def with_rates(rates: Field, **others: Any) -> Model:
+        equations = derived(model.derivatives) | derived(rates)
+        return model.replace(equations=equations, flows=None, constraints=None, **others)
 
     unrestored = with_rates(drift)
     rate = restoring_rate(unrestored, start) / eps ** scales.depth(unrestored)
@@ -82,7 +87,8 @@ def _rates(model: Model, residuals: Field, start: Values, others: Field) -> Fiel
     """The rates of the algebraic states that cancel some `others` in the rate of each residual."""
     unknowns = {a: symbol(f"rate of {a}") for a in residuals}
     system = {unknowns[a]: along(c, unknowns) + others[a] for a, c in residuals.items()}
-    per_cell = {*cell_symbols(model), *(unknowns[a] for a in residuals if a in cell_symbols(model))}
+    per_cell = set(cell_symbols(model))
+    per_cell |= {rate for state, rate in unknowns.items() if state in per_cell}
     evaluate = Evaluator(model, constants(model) | start | {"t": np.float64(0)})
     solution = attempt(lambda: eliminate(system, per_cell, evaluate, Budget(SOLVE_STEPS)))
     if solution is None:
@@ -108,6 +114,7 @@ def _newton_flow(model: Model, newton: Field) -> Model:
 
 
 def _check_root(model: Model, start: Values) -> None:
+    """The Newton flow must end on the root that a solve of the user's model starts from."""
     for name, value in start_of(model).items():
         size = max(magnitude(start[name]), magnitude(value))
         if magnitude(value - start[name]) > _SAME_ROOT * size + _SAME_ROOT**2:

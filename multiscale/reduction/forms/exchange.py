@@ -35,12 +35,14 @@ from multiscale.reduction.invariants import linear_invariants
 from multiscale.reduction.simplify import linear_terms, split_totals
 from multiscale.solvers.layer import Layer
 
-# A total is conserved if its rate is below this share of the rates that it adds up. The weights of
-# its states are fractions with denominators up to the second figure.
-_CONSERVED, _LARGEST_DENOMINATOR = 1e-11, 100
+# A total is conserved if its rate is below this share of the rates that it adds up, which leaves
+# room for the rounding of a sum over many cells.
+_CONSERVED = 1e-11
+# The shares of its states are fractions with denominators up to this, as stoichiometry is.
+_LARGEST_DENOMINATOR = 100
 # At other values than the model's own, it still counts as conserved up to this share.
 _STILL_CONSERVED = sp.Rational(1, 10**9)
-# So many more random states are tried than there are states in a cell.
+# So many more random states are tried than there are states in a cell, so that no fit is by chance.
 _SPARE_TRIALS = 3
 # The cells end alike if they differ by less than this share.
 _ALIKE = 1e-8
@@ -58,6 +60,7 @@ class _Law(NamedTuple):
 
     @property
     def state(self) -> sp.Symbol:
+        """The one after which the total is named. Its share is 1."""
         return list(self.shares)[-1]
 
     def of(self, values: Field | None = None) -> sp.Expr:
@@ -67,40 +70,50 @@ class _Law(NamedTuple):
 
 
 def with_totals(model: Model, layer: Layer) -> Rewritten | None:
-    """None if the fast terms conserve no total over cells."""
+    """The model with a slow state for each conserved total. None if the fast terms have none."""
     laws = list(_laws(model, layer))
     if not laws:
         return None
+    per_cell = cell_symbols(model)
     large = symbol(model.small[-1]) ** -scales.depth(model)
-    fast = {
-        w: split_totals(rate, cell_symbols(model)) for w, rate in scales.layer_field(model).items()
-    }
+    fast = {w: split_totals(rate, per_cell) for w, rate in scales.layer_field(model).items()}
     slow = _slow_terms(model, large)
-    rate = restoring_rate(model, layer.end())
+    pull = restoring_rate(model, layer.end())
 
-    taken, starts, totals, meanings = scales.names_of(model), Field(), {}, {}
+    taken = scales.names_of(model)
+    starts = Field()
+    meanings = {}
+    # Each new state is the total of its law, divided by its unit.
+    totals = {}
     for law in laws:
         size = _size(model, law)
         is_mean = len(law.shares) == 1 and _ends_alike(model, law, layer)
         unit = size if is_mean else sp.S.One
         name = scales.fresh(f"{law.state}_{'mean' if is_mean else 'total'}", taken)
         taken.add(name)
-        state = symbol(name)
-        totals[state], meanings[name] = (law, unit), to_text(law.of() / unit)
-        starts[state] = (law.of() + _guard(model, law, layer)) / unit
 
-        if any(term.has(law.of()) for term in fast.values()):
-            fast = {w: term.xreplace({law.of(): unit * state}) for w, term in fast.items()}
+        state = symbol(name)
+        total = law.of()
+        totals[state] = law, unit
+        meanings[name] = to_text(total / unit)
+        starts[state] = (total + _guard(model, law, layer)) / unit
+
+        # The fast terms must read the new state, or its direction would stay neutral.
+        if any(term.has(total) for term in fast.values()):
+            fast = {w: term.xreplace({total: unit * state}) for w, term in fast.items()}
         else:
-            fast[law.state] += rate * (unit * state - law.of()) / size
+            fast[law.state] += pull * (unit * state - total) / size
 
     equations = {w: large * fast[w] + slow[w] for w in fast}
-    equations |= {state: law.of(slow) / unit for state, (law, unit) in totals.items()}
-    in_cells = [s.name for s, (law, _) in totals.items() if nodes.varies_by_cell(law.of(), ())]
+    in_cells = []
+    for state, (law, unit) in totals.items():
+        equations[state] = law.of(slow) / unit
+        if nodes.varies_by_cell(law.of(), ()):
+            in_cells.append(state.name)
+
     assert model.strata is not None
-    note = (
-        f"The fast exchange between cells conserves {'; '.join(meanings.values())}, which is slow."
-    )
+    conserved = "; ".join(meanings.values())
+    note = f"The fast exchange between cells conserves {conserved}, which is slow."
     rewritten = model.replace(
         equations=derived(equations),
         flows=None,
@@ -114,14 +127,26 @@ def with_totals(model: Model, layer: Layer) -> Rewritten | None:
 
 
 def _slow_terms(model: Model, large: sp.Expr) -> Field:
-    """The rates without the terms of the layer."""
-    eps, slow = symbol(model.small[-1]), Field()
+    """The rates without the terms of the layer, which are multiples of `large`."""
+    eps = symbol(model.small[-1])
+
+    def hides_eps(part: sp.Expr) -> bool:
+        return isinstance(part, nodes.Coupling) and part.has(eps)
+
+    def with_eps_outside(coupling: nodes.Coupling) -> sp.Expr:
+        """A sum over cells is linear, so eps comes out of it."""
+        terms = linear_terms(coupling.operand, dependence({eps}))
+        if any(power.free_symbols - {eps} for power in terms):
+            return coupling
+        return sp.Add(*(power * coupling.of(factor) for power, factor in terms.items()))
+
+    slow = Field()
     for state, rate in scales.inlined_field(model).items():
-        # A sum over cells is linear, so eps comes out of it.
-        rate = rate.replace(lambda e: isinstance(e, nodes.Coupling) and e.has(eps), _outside(eps))
-        terms = linear_terms(rate, dependence({eps}))
-        slow[state] = sp.Add(*(key * value for key, value in terms.items() if key != large))
-        if (slow[state] / large).expand(deep=False).xreplace({eps: sp.S.Zero}) != 0:
+        terms = linear_terms(rate.replace(hides_eps, with_eps_outside), dependence({eps}))
+        slow[state] = sp.Add(*(power * factor for power, factor in terms.items() if power != large))
+
+        in_fast_time = (slow[state] / large).expand(deep=False)
+        if in_fast_time.xreplace({eps: sp.S.Zero}) != 0:
             raise ReductionError(
                 f"[equations] {state}: for fast exchange between cells, write the fast terms as a "
                 f"plain multiple of {to_text(large)}."
@@ -129,59 +154,58 @@ def _slow_terms(model: Model, large: sp.Expr) -> Field:
     return slow
 
 
-def _outside(eps: sp.Symbol) -> Callable[[nodes.Coupling], sp.Expr]:
-    def moved(coupling: nodes.Coupling) -> sp.Expr:
-        terms = linear_terms(coupling.operand, dependence({eps}))
-        if any(key.free_symbols - {eps} for key in terms):
-            return coupling
-        return sp.Add(*(key * coupling.of(value) for key, value in terms.items()))
-
-    return moved
-
-
 def _sums(model: Model, field: Field) -> list[Sum]:
     """Over the classes within which the fast terms couple cells, and then over all cells."""
     assert model.strata is not None
-    axes, found = set(model.strata.axes), set()
-    for coupling in set().union(*(rate.atoms(nodes.Coupling) for rate in field.values())):
+    axes = set(model.strata.axes)
+    couplings = set().union(*(rate.atoms(nodes.Coupling) for rate in field.values()))
+
+    # The axes along which each coupling reaches, and then along which they all do together.
+    reaches = set()
+    for coupling in couplings:
         if isinstance(coupling, nodes.TotalBy):
-            found.add(frozenset(axes - set(coupling.names)))
+            reaches.add(frozenset(axes - set(coupling.names)))
         elif isinstance(coupling, nodes.TotalOver | nodes.Previous | nodes.Following):
-            found.add(frozenset(coupling.names))
-    found.add(frozenset().union(*found))
+            reaches.add(frozenset(coupling.names))
+    reaches.add(frozenset().union(*reaches))
 
     def over(names: list[str]) -> Sum:
         return lambda operand: nodes.TotalOver(operand, *map(Str, names))
 
-    partial = sorted((sorted(names) for names in found if set() < names < axes), key=_by_length)
+    partial = [sorted(names) for names in reaches if set() < names < axes]
+    partial.sort(key=lambda names: (len(names), names))
     return [*map(over, partial), nodes.Total]
-
-
-def _by_length(names: list[str]) -> tuple[int, list[str]]:
-    return len(names), names
 
 
 def _laws(model: Model, layer: Layer) -> Iterator[_Law]:
     """Each has a last state that no other has, nor any sum that is conserved within a cell."""
     field = scales.layer_field(model)
-    within = linear_invariants([field], cell_symbols(model))
-    spoken_for = {list(invariant.weights)[-1] for invariant in within}
-    states = [
-        w for w in field if w in cell_symbols(model) and w not in spoken_for and field[w] != 0
-    ]
+    per_cell = cell_symbols(model)
+    spoken_for = {invariant.last_state for invariant in linear_invariants([field], per_cell)}
+    states = [w for w in field if w in per_cell and w not in spoken_for and field[w] != 0]
 
-    used = set().union(*(rate.free_symbols for rate in field.values()))
-    columns = list(sp.ordered(used & cell_symbols(model) - field.keys()))
+    # A total may be plain, or weighted by a column or its inverse, as by a volume.
+    columns = list(sp.ordered(_columns_in(model, field)))
     weights = [sp.S.One, *columns, *(1 / column for column in columns)]
+
     evaluate = _at_random_states(model, layer, len(states) + _SPARE_TRIALS)
     for over in _sums(model, field):
         for weight in weights:
-            for shares in _cancelling(evaluate, over, {w: weight * field[w] for w in states}):
-                yield _Law(over, weight, shares)
-                states.remove(list(shares)[-1])
+            weighted = {state: weight * field[state] for state in states}
+            for shares in _cancelling(evaluate, over, weighted):
+                law = _Law(over, weight, shares)
+                yield law
+                states.remove(law.state)
+
+
+def _columns_in(model: Model, field: Field) -> set[sp.Symbol]:
+    """The per-cell constants that a field reads."""
+    used = set().union(*(rate.free_symbols for rate in field.values()))
+    return used & (cell_symbols(model) - field.keys())
 
 
 def _at_random_states(model: Model, layer: Layer, trials: int) -> Evaluator:
+    """Each state is within a half of its size. The trials are the last axis."""
     random = np.random.default_rng(0)
     states = {
         name: layer.scales[name] * random.uniform(0.5, 1.5, (*np.shape(value), trials))
@@ -191,23 +215,33 @@ def _at_random_states(model: Model, layer: Layer, trials: int) -> Evaluator:
 
 
 def _cancelling(evaluate: Evaluator, over: Sum, rates: Field) -> list[Field]:
-    """The combinations of rates whose sum is zero at every trial. The last share of each is 1."""
-    found = []
-    basis: dict[sp.Symbol, np.ndarray] = {}
+    """The combinations of rates whose sum is zero at every trial. The last share of each is 1.
+
+    Each rate's sum is fitted by least squares to the independent ones before it. The shares are
+    rounded to simple fractions, and count only if they then still cancel it.
+    """
+    combinations = []
+    independent: dict[sp.Symbol, np.ndarray] = {}
     for state, rate in rates.items():
-        net, gross = (np.ravel(evaluate(over(e))) for e in (rate, nodes.Absolute(rate)))
+        net = np.ravel(evaluate(over(rate)))
+        gross = np.ravel(evaluate(over(nodes.Absolute(rate))))
         if not np.isfinite(gross).all() or not gross.any():
             continue
         gross = np.where(gross > 0, gross, gross.max())
-        matrix = np.reshape([*basis.values()], (len(basis), len(net))).T
-        solved = np.linalg.lstsq(matrix / gross[:, None], -net / gross)[0]
-        shares = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in solved]
-        if np.all(np.abs(net + matrix @ np.array(shares, float)) <= _CONSERVED * gross):
-            others = {w: sp.Rational(x) for w, x in zip(basis, shares, strict=True) if x}
-            found.append(others | {state: sp.S.One})
+
+        # Shape (trials, independent rates).
+        matrix = np.reshape([*independent.values()], (len(independent), len(net))).T
+        fitted = np.linalg.lstsq(matrix / gross[:, None], -net / gross)[0]
+        shares = [Fraction(x).limit_denominator(_LARGEST_DENOMINATOR) for x in fitted]
+        residual = net + matrix @ np.array(shares, float)
+
+        if np.all(np.abs(residual) <= _CONSERVED * gross):
+            pairs = zip(independent, shares, strict=True)
+            others = {other: sp.Rational(share) for other, share in pairs if share}
+            combinations.append(others | {state: sp.S.One})
         else:
-            basis[state] = net
-    return found
+            independent[state] = net
+    return combinations
 
 
 def _size(model: Model, law: _Law) -> sp.Expr:
@@ -219,42 +253,52 @@ def _size(model: Model, law: _Law) -> sp.Expr:
 def _ends_alike(model: Model, law: _Law, layer: Layer) -> bool:
     """Whether the exchange evens the cells out, so that their mean is the natural state."""
     evaluate = Evaluator(model, constants(model) | layer.end() | {"t": np.float64(0)})
-    values, mean = evaluate(law.state), evaluate(law.of() / _size(model, law))
-    return bool(np.all(np.abs(values - mean) <= _ALIKE * np.abs(mean)) and np.any(mean))
+    values = evaluate(law.state)
+    mean = evaluate(law.of() / _size(model, law))
+    are_alike = np.abs(values - mean) <= _ALIKE * np.abs(mean)
+    return bool(np.all(are_alike) and np.any(mean))
 
 
 def _guard(model: Model, law: _Law, layer: Layer) -> sp.Expr:
-    """0, or undefined at other values of the parameters at which the total is not conserved."""
+    """0, or undefined at other values of the parameters at which the total is not conserved.
+
+    It is the logarithm of a test, which compares the net and the gross rate of the total at one
+    point. As part of a start, it goes wherever the reduced model goes, into files too.
+    """
     field = scales.layer_field(model)
     probe = {w: sp.Rational(f"{layer.scales[w.name]:.1e}") for w in field}
-    rates = {w: field[w].xreplace(probe) for w in law.shares}
-    terms = (linear_terms(field[w], dependence(set(field))).items() for w in law.shares)
-    sizes = (
-        nodes.Absolute((key * value).xreplace(probe)) for pairs in terms for key, value in pairs
-    )
-    gross = law.over(nodes.Absolute(law.weight) * sp.Add(*sizes))
-    return sp.log(nodes.LessEqual(nodes.Absolute(law.of(rates)), _STILL_CONSERVED * gross))
+    net = law.of({w: field[w].xreplace(probe) for w in law.shares})
+
+    magnitudes = []
+    for state in law.shares:
+        terms = linear_terms(field[state], dependence(set(field)))
+        for factor, coefficient in terms.items():
+            magnitudes.append(nodes.Absolute((factor * coefficient).xreplace(probe)))
+    gross = law.over(nodes.Absolute(law.weight) * sp.Add(*magnitudes))
+    return sp.log(nodes.LessEqual(nodes.Absolute(net), _STILL_CONSERVED * gross))
 
 
 def _identities(model: Model) -> dict[sp.Expr, sp.Expr]:
     """The totals of columns that are 1, as those of shares are."""
-    field, evaluate = scales.layer_field(model), Evaluator(model, constants(model))
-    used = set().union(*(rate.free_symbols for rate in field.values()))
-    totals = (nodes.Total(column) for column in used & cell_symbols(model) - field.keys())
+    evaluate = Evaluator(model, constants(model))
+    totals = map(nodes.Total, _columns_in(model, scales.layer_field(model)))
     return {total: sp.S.One for total in totals if abs(evaluate(total) - 1) < _CONSERVED}
 
 
 def _keeping_totals(
     model: Model, event: Event, totals: dict[sp.Symbol, tuple[_Law, sp.Expr]]
 ) -> Event:
+    """The event, which now also sets each total whose states it changes."""
     values = {symbol(name): value for name, value in event.assignments}
-    changed = {s: pair for s, pair in totals.items() if values.keys() & pair[0].shares.keys()}
-    if changed and any(
-        nodes.varies_by_cell(expr, cell_symbols(model)) for _, expr in event.timing()
-    ):
+    more = [
+        (state.name, law.of(values) / unit)
+        for state, (law, unit) in totals.items()
+        if values.keys() & law.shares.keys()
+    ]
+    per_cell = cell_symbols(model)
+    if more and any(nodes.varies_by_cell(expr, per_cell) for _, expr in event.timing()):
         raise ReductionError(
             "An event that fires in each cell on its own changes a total that the fast exchange "
             "conserves. Give it the same times in all cells, and let a column say where it acts."
         )
-    more = ((state.name, law.of(values) / unit) for state, (law, unit) in changed.items())
     return replace(event, assignments=(*event.assignments, *more))

@@ -27,7 +27,7 @@ from multiscale.solvers.layer import Layer
 
 
 def with_split_states(model: Model, layer: Layer) -> Rewritten | None:
-    """None if no such factor is found."""
+    """The model with the states split that one factor stops. None if there is no such factor."""
     field = scales.layer_field(model)
     for factor, is_zero in _vanishing_factors(model, field):
         fast = fast_in_cells(model, layer, ~is_zero)
@@ -50,8 +50,9 @@ def _vanishing_factors(model: Model, field: Field) -> Iterator[tuple[sp.Expr, np
 
 
 def _split(model: Model, layer: Layer, states: list[sp.Symbol], factor: sp.Expr) -> Model:
+    """Each of the `states` becomes a definition: the sum of its fast part and its slow part."""
     large = symbol(model.small[-1]) ** -scales.depth(model)
-    rate = restoring_rate(model, layer.end()) * large
+    decay = restoring_rate(model, layer.end()) * large
     is_slow = nodes.Equal(factor, 0)
     is_fast = nodes.Unequal(factor, 0)
     taken = scales.names_of(model)
@@ -59,14 +60,19 @@ def _split(model: Model, layer: Layer, states: list[sp.Symbol], factor: sp.Expr)
         z: [symbol(scales.fresh(f"{z}_{end}", taken)) for end in ("fast", "slow")] for z in states
     }
 
-    equations, initial, meanings = scales.inlined_field(model), scales.inlined_start(model), {}
+    equations = scales.inlined_field(model)
+    initial = scales.inlined_start(model)
+    meanings = {}
     for z, (fast, slow) in parts.items():
-        whole, start = equations.pop(z), initial.pop(z)
+        # Where the factor is 0, so is all but the rest. There the fast part is held at 0.
+        whole = equations.pop(z)
         rest = whole.xreplace({factor: sp.S.Zero})
-        # Where the factor is 0, so is all but the rest.
-        equations |= {fast: whole - rest + is_fast * rest - is_slow * rate * fast}
-        equations |= {slow: is_slow * rest}
-        initial |= {fast: is_fast * start, slow: is_slow * start}
+        equations[fast] = whole - rest + is_fast * rest - is_slow * decay * fast
+        equations[slow] = is_slow * rest
+
+        start = initial.pop(z)
+        initial[fast] = is_fast * start
+        initial[slow] = is_slow * start
         meanings[fast.name] = f"{z} in the cells where {to_text(factor)} is not 0, and else 0"
         meanings[slow.name] = f"{z} in the other cells, and else 0"
 
@@ -83,15 +89,14 @@ def _split(model: Model, layer: Layer, states: list[sp.Symbol], factor: sp.Expr)
     assert model.strata is not None
     in_cells = [name for name in model.strata.states if symbol(name) not in parts]
     in_cells += [part.name for pair in parts.values() for part in pair]
+    sums = {z: fast + slow for z, (fast, slow) in parts.items()}
     names = ", ".join(map(str, states))
     note = f"{names} is fast only where {to_text(factor)} is not 0, so it is split."
     return model.replace(
         equations=derived(equations),
         flows=None,
         initial=derived(initial),
-        definitions=derived(
-            {**model.definitions, **{z: sp.Add(*pair) for z, pair in parts.items()}}
-        ),
+        definitions=derived(model.definitions) | derived(sums),
         events=list(map(in_parts, model.events)),
         strata=with_states(model.strata, tuple(in_cells)),
         outputs=tuple(dict.fromkeys([*model.outputs, *model.states])),

@@ -9,7 +9,6 @@ motion keeps its pace and the fast one quickens.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import sympy as sp
 
@@ -48,9 +47,11 @@ class Scaling:
 
     @property
     def is_plain(self) -> bool:
+        """Whether the model is reduced in the user's own small parameters."""
         return self.eps == self.small[0]
 
     def exponent(self, name: str) -> float:
+        """The power of the user's eps that one of `small` is."""
         return float(self.power) * (self.small.index(name) + 1)
 
     def at(self, model: Model, eps: float) -> Model:
@@ -70,12 +71,14 @@ class Scaling:
         """A reduced model, and each origin, with delta as a definition that follows eps."""
         if self.is_plain:
             return model
-        delta, value = self.small[0], symbol(self.eps) ** self.power
+        delta = self.small[0]
+        value = symbol(self.eps) ** self.power
         origin = model.origin and Origin(self.tied(model.origin.model), model.origin.order)
         if value.is_Symbol and not model.small and not (model.origin and model.origin.order):
             # A reduction of order 0 expands nothing in it, so it needs no name of its own.
             inlined = {n: e.xreplace({symbol(delta): value}) for n, e in model.definitions.items()}
             model = model.replace(definitions=derived(inlined))
+
         sections = (model.initial, model.derivatives, model.constraints, model.definitions)
         roots = [expr for section in sections for expr in section.values()]
         roots += [expr for event in model.events for _, expr in event.formulas()]
@@ -110,7 +113,10 @@ def in_whole_powers(model: Model) -> tuple[Model, Scaling]:
 
 
 def _name_of(eps: str, power: sp.Rational) -> str:
-    return f"sqrt_{eps}" if power == sp.S.Half else f"{eps}_small" if power == 1 else f"{eps}_power"
+    """A name for delta = eps^power."""
+    if power == sp.S.Half:
+        return f"sqrt_{eps}"
+    return f"{eps}_small" if power == 1 else f"{eps}_power"
 
 
 def _has_fast_terms(model: Model) -> bool:
@@ -140,22 +146,34 @@ def _common_power(expressions: Iterable[sp.Expr], eps: sp.Symbol) -> sp.Rational
     """The largest g such that the expressions have whole powers of eps^g alone."""
     exponents: set[sp.Rational] = set()
 
-    def visit(expr: sp.Expr, factor: sp.Rational) -> None:
+    def visit(expr: sp.Expr, root: sp.Rational) -> None:
+        """`root` is the fractional power to which the surroundings raise `expr`, or 1."""
         if expr == eps:
-            exponents.update([factor] if factor.q == 1 else [factor, sp.S.One])
-        elif expr.is_Pow and expr.base == eps and expr.exp.is_Rational:
-            exponents.update([expr.exp, expr.exp * factor] if factor.q > 1 else [expr.exp])
-        elif expr.has(eps):
-            # A root of a product is a root of each factor. One of a sum need not be.
-            is_root = expr.is_Pow and expr.exp.is_Rational and expr.exp.q > 1
-            inner = expr.exp * factor if is_root else factor if expr.is_Mul else sp.S.One
-            for part in expr.args:
-                visit(part, inner)
+            exponents.add(root)
+            if root.q > 1:
+                exponents.add(sp.S.One)
+            return
+        if expr.is_Pow and expr.base == eps and expr.exp.is_Rational:
+            exponents.add(expr.exp)
+            if root.q > 1:
+                exponents.add(expr.exp * root)
+            return
+        if not expr.has(eps):
+            return
+        # A root of a product is a root of each factor. One of a sum need not be.
+        if expr.is_Pow and expr.exp.is_Rational and expr.exp.q > 1:
+            root = expr.exp * root
+        elif not expr.is_Mul:
+            root = sp.S.One
+        for part in expr.args:
+            visit(part, root)
 
     for expr in expressions:
         visit(expr, sp.S.One)
+
+    # The greatest common divisor of fractions.
     denominator = math.lcm(*(exponent.q for exponent in exponents))
-    numerator = reduce(math.gcd, (int(exponent * denominator) for exponent in exponents), 0)
+    numerator = math.gcd(*(int(exponent * denominator) for exponent in exponents))
     return sp.Rational(numerator or 1, denominator)
 
 
@@ -168,14 +186,20 @@ def _slowing(rates: list[sp.Expr], delta: sp.Symbol) -> int:
         for rate in rates:
             for factor in linear_terms(rate, dependence({delta})):
                 power, rest = leading_power(factor, delta)
-                powers |= {power, power + 1} if rest.has(delta) else {power}
+                powers.add(power)
+                if rest.has(delta):
+                    # Its Taylor series goes on.
+                    powers.add(power + 1)
     except NoExpansion:
         return 0
     return sorted(powers)[1] if len(powers) > 1 else 0
 
 
 def _in_delta(model: Model, scaling: Scaling) -> Model:
-    eps, delta = symbol(scaling.eps), symbol(scaling.small[0])
+    """The model with delta as a new parameter, which takes the place of eps in every formula."""
+    eps = symbol(scaling.eps)
+    delta = symbol(scaling.small[0])
+    # It is 1 at the model's own values, and speeds up the fast time as delta shrinks.
     factor = (eps**scaling.power / delta) ** scaling.slowing
     new = _substitution(model, scaling, factor)
     sections = {
@@ -203,7 +227,8 @@ def _in_delta(model: Model, scaling: Scaling) -> Model:
 
 def _substitution(model: Model, scaling: Scaling, factor: sp.Expr) -> Callable[[sp.Expr], sp.Expr]:
     """eps in terms of delta, and t as the fast time. A switch in t keeps its place."""
-    eps, delta = symbol(scaling.eps), symbol(scaling.small[0])
+    eps = symbol(scaling.eps)
+    delta = symbol(scaling.small[0])
     # sympy simplifies the powers of a positive symbol.
     positive = sp.Dummy(positive=True)
     changes = {eps: positive ** (1 / scaling.power), TIME: TIME * factor}

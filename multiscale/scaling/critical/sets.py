@@ -219,7 +219,7 @@ def _without_laws(rates: Field, model: Model) -> tuple[Field, Field, Field]:
     start, taken = scales.inlined_start(model), scales.names_of(model)
     gone, totals = Field(), Field()
     for law in linear_invariants([rates], ()):
-        state, total = list(law.weights)[-1], law.expression.xreplace(start)
+        state, total = law.last_state, law.expression.xreplace(start)
         if not total.is_Symbol:
             taken.add(name := scales.fresh(f"{next(iter(law.weights))}_total", taken))
             totals[total := symbol(name)] = law.expression

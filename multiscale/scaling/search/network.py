@@ -107,7 +107,7 @@ def conserved(model: Model, abundance: dict[str, float]) -> Field:
     ordered = {state: field[state] for state in sorted(field, key=weight)}
     gone = Field()
     for law in linear_invariants([ordered], ()):
-        state = list(law.weights)[-1]
+        state = law.last_state
         gone[state] = law.expression.xreplace(start) - (law.expression - state)
     return gone
 
