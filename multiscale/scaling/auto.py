@@ -26,6 +26,7 @@ from multiscale.solvers.start import start_of
 from multiscale.sweeps.batches import count
 from multiscale.sweeps.designs import Design, read_design
 
+# Each trial of the search is solved under every condition.
 MAX_CONDITIONS = 200
 
 
@@ -92,9 +93,15 @@ class Proposal:
         >>> multiscale.auto_reduce(model, 0.05).to_dict()["states"]
         1
         """
-        plain = "fast", "error", "interval", "tolerance", "states_before", "conditions", "cut_short"
-        paths = {str(name): v.values for name, v in (self.paths or {}).items()}
-        return {name: getattr(self, name) for name in plain} | {
+        paths = {str(name): pair.values for name, pair in (self.paths or {}).items()}
+        return {
+            "fast": self.fast,
+            "error": self.error,
+            "interval": self.interval,
+            "tolerance": self.tolerance,
+            "states_before": self.states_before,
+            "conditions": self.conditions,
+            "cut_short": self.cut_short,
             "states": len(self.reduced.derivatives),
             "algebraic_states": len(self.reduced.constraints),
             "negative": self.negative,
@@ -106,17 +113,23 @@ class Proposal:
         }
 
     def __str__(self) -> str:
-        left, algebraic = len(self.reduced.derivatives), len(self.reduced.constraints)
+        left = len(self.reduced.derivatives)
+        algebraic = len(self.reduced.constraints)
         beside = f", beside {algebraic} algebraic" if algebraic else ""
         cause = f"With {', '.join(self.fast)} fast, the" if self.fast else "The"
         others = f" and under {self.conditions} more conditions" if self.conditions else ""
-        return (
+        begin, end = self.interval
+
+        text = (
             f"Differential states: {left} of {self.states_before}{beside}. "
             f"{cause} relative error at the model's own values{others} is at most "
-            f"{self.error:.3g} for t from {self.interval[0]:.3g} to {self.interval[1]:g}."
-            + f" Before then it makes {', '.join(self.negative)} negative." * bool(self.negative)
-            + " The search was cut short by its limit on trials." * self.cut_short
+            f"{self.error:.3g} for t from {begin:.3g} to {end:g}."
         )
+        if self.negative:
+            text += f" Before then it makes {', '.join(self.negative)} negative."
+        if self.cut_short:
+            text += " The search was cut short by its limit on trials."
+        return text
 
     __repr__ = __str__
 
@@ -166,7 +179,8 @@ def auto_reduce(
     >>> multiscale.auto_reduce(model).fast
     ('z',)
     """
-    if not 0 < (tolerance := read_number(tolerance, "tolerance")) < 1:
+    tolerance = read_number(tolerance, "tolerance")
+    if not 0 < tolerance < 1:
         raise InputError(f"The tolerance is a relative error between 0 and 1, not {tolerance:g}.")
     say = progress or (lambda text: None)
     outputs = _checked_outputs(model, keep)
@@ -182,21 +196,28 @@ def auto_reduce(
     yardstick = yardstick_of(needed, design, switches)
     of_states = yardstick_of(needed.replace(outputs=None), design, switches)
     of_states.check_solved()
+
+    # The exact steps: states that no output needs have gone, and conservation laws remove more.
     abundance = np.abs(of_states.paths[:, 0, of_states.is_late]).mean(axis=1)
     gone = conserved(needed, dict(zip(needed.states, abundance, strict=True)))
 
-    screen = Screen(network_of(full, needed, gone), yardstick, of_states.own_sizes(), tolerance)
+    # The search: the screen estimates errors, greedy chooses, and the realiser derives and checks.
+    sizes = of_states.own_sizes()
+    screen = Screen(network_of(full, needed, gone), yardstick, sizes, tolerance)
     greedy = Greedy(screen, tolerance, say)
-    realiser = Realiser(yardstick, of_states.own_sizes(), numbers, tolerance, say)
+    realiser = Realiser(yardstick, sizes, numbers, tolerance, say)
     found = realiser.best(greedy, of_states.still())
-    is_cut_short, left = greedy.is_spent or realiser.is_spent, len(found.reduced.derivatives)
+
+    is_cut_short = greedy.is_spent or realiser.is_spent
+    left = len(found.reduced.derivatives)
     errors, first = _errors(found, yardstick, tolerance)
     error = max(errors.values())
     if left >= len(model.states) or error > tolerance:
         raise _none_found(greedy, full, tolerance, is_cut_short)
 
     say("Trying other parameters and starts")
-    exact = [name for name in full.states if name not in needed.states], list(map(str, gone))
+    unused = [name for name in full.states if name not in needed.states]
+    exact = unused, list(map(str, gone))
     return Proposal(
         reduced=found.reduced,
         fast=found.reduced.fast,
@@ -245,12 +266,14 @@ def _with_starts_as_parameters(
             f"The search takes up to {MAX_CONDITIONS} conditions, not {count(given):,}. Each trial "
             "is solved under all of them, so give the corners of your range."
         )
-    start, taken = start_of(model), scales.names_of(model)
+
+    start = start_of(model)
+    taken = scales.names_of(model)
     aliases = {}
     for name, formula in model.initial.items():
         if name in given or model.origin or (formula.is_Number and formula != 0):
-            taken.add(alias := scales.fresh(f"{name}_start", taken))
-            aliases[name] = alias
+            aliases[name] = scales.fresh(f"{name}_start", taken)
+            taken.add(aliases[name])
     values = {alias: float(start[name]) for name, alias in aliases.items()}
     model = model.replace(
         parameters={**model.parameters, **values},
@@ -283,12 +306,13 @@ def _errors(
 
 def _negative(found: Realised, yardstick: Yardstick, tolerance: float) -> tuple[str, ...]:
     """The outputs that only the reduced model takes below 0, by more than the tolerance."""
-    outputs = zip(yardstick.outputs, yardstick.sizes, yardstick.never_negative(), strict=True)
-    return tuple(
-        n
-        for n, size, is_amount in outputs
-        if is_amount and (found.paths[n] < -tolerance * size).any()
-    )
+    is_amount = yardstick.never_negative()
+    negative = []
+    for i, name in enumerate(yardstick.outputs):
+        floor = -tolerance * yardstick.sizes[i]
+        if is_amount[i] and (found.paths[name] < floor).any():
+            negative.append(name)
+    return tuple(negative)
 
 
 def _none_found(greedy: Greedy, model: Model, tolerance: float, cut_short: bool) -> ReductionError:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import sympy as sp
+
 from multiscale.errors import InputError, suggest
 from multiscale.model.model import EXPRESSION_SECTIONS, Model, check_model
 from multiscale.model.nodes import symbol
@@ -51,7 +53,16 @@ def with_fast(model: Model, names: str | Sequence[str]) -> Model:
             raise InputError(
                 f"fast: '{name}' is no flow, parameter or state. {suggest(name, known)}"
             )
+
     eps = symbol(fresh("eps", names_of(model)))
+    model = _with_fast_constants(model, names, eps)
+    states = [symbol(name) for name in names if name in model.derivatives]
+    return _with_fast_states(model, states, eps) if states else model
+
+
+def _with_fast_constants(model: Model, names: Sequence[str], eps: sp.Symbol) -> Model:
+    """eps divides the flows, parameters and columns among the `names`. Starts stay as they are."""
+    columns = model.strata.columns if model.strata else ()
     scaled = {symbol(n): symbol(n) / eps for n in names if n in model.parameters or n in columns}
     flows = [
         replace(flow, rate=flow.rate.xreplace(scaled) / (eps if name in names else 1))
@@ -62,11 +73,13 @@ def with_fast(model: Model, names: str | Sequence[str]) -> Model:
         for section in EXPRESSION_SECTIONS[1:]
     }
     parameters = {**model.parameters, eps.name: 1.0}
-    model = model.replace(
+    return model.replace(
         **sections, flows=flows, parameters=parameters, small=eps.name, origin=None
     )
-    if not (states := [symbol(name) for name in names if name in model.derivatives]):
-        return model
+
+
+def _with_fast_states(model: Model, states: list[sp.Symbol], eps: sp.Symbol) -> Model:
+    """eps divides their whole equations, which would break any conservation law that were left."""
     gone = {} if model.strata else conserved_states(model, inlined_field(model), states)
     model = without_states(model, gone, model.outputs)
     rates = {n: rate / (eps if symbol(n) in states else 1) for n, rate in model.derivatives.items()}

@@ -10,47 +10,88 @@ from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.start import start_of
 
 RTOL = 1e-8
+# The even times of a path begin at the horizon divided by this. Those before it are geometric.
+EVEN_FROM = 200
+# The first time is within this share of the horizon, and within the next of the fastest time scale.
+_FIRST_OF_HORIZON = 1e-6
+_FIRST_OF_FASTEST = 1e-2
+# A state that starts at 0 is given this share of the smallest other start as its size.
+_SIZE_OF_A_ZERO = 1e-6
+
+# The search for a horizon needs only the shape of a path, so its solves are coarse and short.
+_COARSE_RTOL = 1e-6
+_COARSE_STEPS = 20_000
+# Doublings of the fastest time scale that are tried: 24 decades.
+_DOUBLINGS = 80
+# A state moves if its range is over this share of its size, which is well above the solve's error.
+_MOVES = 1e-4
+# Three swings cross the middle of the range so many times.
+_CROSSINGS = 6
+# A state has settled if it covers less than this share of its range in the second half of a run.
+_SETTLED = 0.05
+# It must stay so for this many more doublings, since a slow change may follow a fast one.
+_STAYS_SETTLED = 10
 
 
 def _follower(model: Model, end: float) -> Follower:
-    sizes = {name: float(np.abs(value).max()) for name, value in start_of(model).items()}
-    smallest = min((size for size in sizes.values() if size), default=1.0)
-    return Follower(
-        NumericalForm(model), end, {n: size or 1e-6 * smallest for n, size in sizes.items()}
-    )
+    starts = {name: float(np.abs(value).max()) for name, value in start_of(model).items()}
+    smallest = min((size for size in starts.values() if size), default=1.0)
+    sizes = {name: size or _SIZE_OF_A_ZERO * smallest for name, size in starts.items()}
+    return Follower(NumericalForm(model), end, sizes)
+
+
+def _fastest_rate(model: Model) -> float:
+    return NumericalForm(model).fastest_rate(start_of(model))
 
 
 def path_of(model: Model) -> Path:
+    """The solution at geometric times through its fastest change, and then at even ones."""
     end = horizon_of(model)
-    first = min(1e-6 * end, 1e-2 / (NumericalForm(model).fastest_rate(start_of(model)) or 1 / end))
-    early = np.geomspace(first, end / 200, POINTS, endpoint=False)
-    times = np.append(early, np.linspace(end / 200, end, POINTS))
-    return _follower(model, end).solve(times, RTOL).checked()
+    rate = _fastest_rate(model) or 1 / end
+    first = min(_FIRST_OF_HORIZON * end, _FIRST_OF_FASTEST / rate)
+    early = np.geomspace(first, end / EVEN_FROM, POINTS, endpoint=False)
+    even = np.linspace(end / EVEN_FROM, end, POINTS)
+    return _follower(model, end).solve(np.append(early, even), RTOL).checked()
 
 
 def _moving(model: Model, end: float) -> np.ndarray:
     """(states, times) of the states that change, each from 0 at its lowest to 1 at its highest."""
-    path = _follower(model, end).solve(np.linspace(0, end, POINTS), 1e-6, 20_000)
-    values = np.array(list(path.checked().states.values()))
-    values = values[np.ptp(values, axis=1) > 1e-4 * np.abs(values).max(axis=1)]
-    return (values - values.min(axis=1, keepdims=True)) / np.ptp(values, axis=1, keepdims=True)
+    times = np.linspace(0, end, POINTS)
+    path = _follower(model, end).solve(times, _COARSE_RTOL, _COARSE_STEPS).checked()
+    values = np.array(list(path.states.values()))
+
+    moves = np.ptp(values, axis=1) > _MOVES * np.abs(values).max(axis=1)
+    values = values[moves]
+    lowest = values.min(axis=1, keepdims=True)
+    return (values - lowest) / np.ptp(values, axis=1, keepdims=True)
 
 
 def with_horizon(model: Model) -> Model:
-    """The first of doubling times by which a state has swung thrice, or all have settled.
+    """The model with a horizon, if it has none.
 
-    They must stay settled for ten more doublings, since a slow change may follow a fast one.
+    That is the first of doubling times by which a state has swung thrice, or all have settled.
     """
     if model.time is not None:
         return model
     if model.events:
+        # No path tells when the events are over, so this asks the user for a horizon.
         horizon_of(model)
-    end, settled = 1 / (NumericalForm(model).fastest_rate(start_of(model)) or 1.0), list[float]()
-    for _ in range(80):
-        values = _moving(model, end := float(f"{2 * end:.2g}"))
-        if np.count_nonzero(np.diff(values > 0.5), axis=1).max(initial=0) >= 6:
+
+    end = 1 / (_fastest_rate(model) or 1.0)
+    settled: list[float] = []
+    for _ in range(_DOUBLINGS):
+        # To two digits, since the user is shown it.
+        end = float(f"{2 * end:.2g}")
+        values = _moving(model, end)
+        crossings = np.count_nonzero(np.diff(values > 0.5), axis=1)
+        if crossings.max(initial=0) >= _CROSSINGS:
             return model.with_values(time=model.begin + end)
-        still = len(values) and np.ptp(values[:, POINTS // 2 :], axis=1).max() < 0.05
-        if len(settled := [*settled, end] if still else []) > 10:
+
+        second_half = values[:, POINTS // 2 :]
+        if len(values) and np.ptp(second_half, axis=1).max() < _SETTLED:
+            settled.append(end)
+        else:
+            settled.clear()
+        if len(settled) > _STAYS_SETTLED:
             return model.with_values(time=model.begin + settled[0])
     raise InputError(f"'{model.name}' has no horizon, and does not settle. Give --time.")

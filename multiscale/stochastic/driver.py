@@ -65,7 +65,10 @@ def _solve(
     stop_count = len(stops.times)
 
     def kept(y: Values) -> Values:
-        return {n: v.sum(axis=1) if scheme.totals and v.ndim > 1 else v for n, v in y.items()}
+        """What is saved of the counts: all, or their sums over the cells."""
+        if not scheme.totals:
+            return y
+        return {name: count.sum(axis=1) if count.ndim > 1 else count for name, count in y.items()}
 
     def is_unfinished(progress: _Progress) -> Array:
         has_failed = (progress.lanes.fault > 0) | (progress.lanes.moves > max_moves)
@@ -74,6 +77,7 @@ def _solve(
         return jnp.any(progress.stop < stop_count) & ~jnp.any(has_failed)
 
     def one_round(progress: _Progress) -> _Progress:
+        """So many moves of every run towards its own next stop. A finished run stays put."""
         here = jnp.minimum(progress.stop, stop_count - 1)
         stop = Stop(stops.times[here], stops.clock[here])
         noise = noise_for(streams, progress.rounds * _MOVES + jnp.arange(_MOVES))
@@ -111,6 +115,7 @@ def _move(
         # The draws cost far more than the rest of a move, and often no run needs them.
         with_leaps = partial(_with_leaps, events, lanes, stop, leap, noise)
         moved = jax.lax.cond(leap.is_worthwhile.any(), with_leaps, lambda same: same, moved)
+    # A run that waits at its stop uses up no moves.
     return moved._replace(moves=lanes.moves + (moved.t < stop.due)), None
 
 
@@ -120,15 +125,22 @@ def _move_and_turn(
     """A move that goes no further than the agenda allows, and then a turn of the agenda."""
     due = jnp.clip(lanes.pending.until, lanes.t, stop.due)
     moved, _ = _move(events, scheme, stop._replace(due=due), lanes, noise)
-    y, pending = jax.vmap(schedule.turn)(moved.y, moved.t, moved.pending, spare_uniform(noise.key))
-    return moved._replace(y=y, pending=pending, moves=lanes.moves + (moved.t < stop.due)), None
+
+    uniform = spare_uniform(noise.key)
+    y, pending = jax.vmap(schedule.turn)(moved.y, moved.t, moved.pending, uniform)
+    moves = lanes.moves + (moved.t < stop.due)
+    return moved._replace(y=y, pending=pending, moves=moves), None
 
 
 def _with_leaps(
     events: Events, before: Lane, stop: Stop, leap: Leap, noise: Noise, moved: Lane
 ) -> Lane:
     """`moved`, in which each run that has a worthwhile leap takes that instead."""
-    draws = poisson(noise.key, jnp.where(leap.is_worthwhile, leap.means.T, 0.0))
+    # Both have the shape (kinds of event, runs).
+    means = jnp.where(leap.is_worthwhile, leap.means.T, 0.0)
+    draws = poisson(noise.key, means)
     y = jax.vmap(partial(landing, events), in_axes=(0, 1))(before.y, draws)
     leapt = moved._replace(y=y, t=later(before.t, leap.span, stop.due))
-    return jax.tree.map(partial(jax.vmap(jnp.where), leap.is_worthwhile), leapt, moved)
+
+    choose_by_run = partial(jax.vmap(jnp.where), leap.is_worthwhile)
+    return jax.tree.map(choose_by_run, leapt, moved)

@@ -5,7 +5,7 @@ has the shape (cells,) if the flow touches a per-cell state, and is then one kin
 """
 
 from collections import Counter
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ Rates = list[Array]
 
 
 def total(rates: Rates) -> Array:
+    """The rate at which any event happens."""
     return sum(map(jnp.sum, rates), jnp.zeros(()))
 
 
@@ -64,6 +65,7 @@ class Events:
         return rate
 
     def _neighbour(self, kind: type[nodes.Coupling], flow: Flow, values: Array) -> Array:
+        """For each cell, the value in the next or the previous class, or 0 if there is none."""
         link = cell_map(self.model, kind(1, Str(flow.along)))
         return jnp.append(values, 0.0)[link.target]
 
@@ -77,6 +79,7 @@ class Events:
         return y
 
     def all_moved(self, y: Values, counts: list[Array], leaving: float = -1.0) -> Values:
+        """`moved` for every flow. From zero counts, with rates for `counts`, it gives the drift."""
         for flow, count in zip(self.model.flows, counts, strict=True):
             y = self.moved(y, flow, count, leaving)
         return y
@@ -86,14 +89,23 @@ class Events:
 
         There is none if the mark is beyond them all, or if `happens` is false.
         """
-        edges = list(accumulate(map(jnp.sum, rates), initial=jnp.zeros(())))
+        edges = accumulate(map(jnp.sum, rates), initial=jnp.zeros(()))
         counts = []
-        for rate, low, high in zip(rates, edges, edges[1:], strict=False):
+        for rate, (low, high) in zip(rates, pairwise(edges), strict=True):
             chosen = happens & (low <= mark) & (mark < high)
             if rate.ndim:
-                running = jnp.cumsum(rate)
-                is_past = running >= (mark - low) / (high - low) * running[-1]
-                cell = jnp.argmax((rate > 0) & is_past)
-                chosen &= (jnp.arange(len(rate)) == cell) & (rate > 0)
+                chosen &= _chosen_cell(rate, (mark - low) / (high - low))
             counts.append(jnp.where(chosen, 1.0, 0.0))
         return self.all_moved(y, counts)
+
+
+def _chosen_cell(rate: Array, share: Array) -> Array:
+    """A mask of the cell that lies this `share` of the way through the rates, laid end to end.
+
+    Rounding never chooses a cell whose rate is 0.
+    """
+    running = jnp.cumsum(rate)
+    is_past = running >= share * running[-1]
+    is_possible = rate > 0
+    cell = jnp.argmax(is_possible & is_past)
+    return (jnp.arange(len(rate)) == cell) & is_possible

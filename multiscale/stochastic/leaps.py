@@ -65,6 +65,7 @@ def landing(events: Events, y: Values, draws: Array) -> Values:
         for name, needed in Counter(flow.sources).items():
             # Cells that draw on one shared state take their turns.
             before = jnp.cumsum(count) - count if count.ndim > y[name].ndim else 0.0
-            count = jnp.clip(count, 0.0, jnp.maximum(jnp.floor(y[name] / needed) - before, 0.0))
+            available = jnp.floor(y[name] / needed) - before
+            count = jnp.clip(count, 0.0, jnp.maximum(available, 0.0))
         y = events.moved(y, flow, count)
     return y

@@ -22,6 +22,14 @@ _LARGE_MEAN = 1e4
 # The mean that Hörmann's method is given where its draw is not used.
 _UNUSED_MEAN = 1e5
 
+# SplitMix64: the increment of its counter, and the shift and the factor of each round of mixing.
+_GOLDEN_GAMMA = 0x9E3779B97F4A7C15
+_MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+# Threefry: the constant of its key schedule, and the rotations of its odd and even blocks.
+_KEY_PARITY = 0x1BD11BDA
+_ODD_ROTATIONS = (13, 15, 26, 6)
+_EVEN_ROTATIONS = (17, 29, 16, 24)
+
 
 class Noise(NamedTuple):
     """What a run may use in one move."""
@@ -44,17 +52,23 @@ def noise_for(streams: Array, moves: Array) -> Noise:
     The bits are SplitMix64's (Steele, Lea and Flood, 2014). JAX's own generator would cost more
     than the rest of a move.
     """
-    bits = streams + moves.astype(jnp.uint64)[:, None] * jnp.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ (bits >> shift)) * jnp.uint64(factor)
+    counters = moves.astype(jnp.uint64)[:, None]
+    bits = streams + counters * jnp.uint64(_GOLDEN_GAMMA)
+    for shift, factor in _MIXING:
+        bits = bits ^ (bits >> shift)
+        bits = bits * jnp.uint64(factor)
+
+    # Each half gives a number strictly between 0 and 1, and both together are a key.
     halves = jnp.stack([bits, bits >> 32]).astype(jnp.uint32)
     first, second = (halves + 0.5) / 2**32
-    return Noise(-jnp.log(first), second, (halves[0], halves[1]))
+    return Noise(exponential=-jnp.log(first), uniform=second, key=(halves[0], halves[1]))
 
 
 def spare_uniform(key: Key) -> Array:
     """For each run, a number in [0, 1) that owes nothing to the rest of its move."""
-    return _uniform(_subkey(key, 2), 1)[0].astype(jnp.float64)
+    # The subkeys 0 and 1 are those of `poisson`.
+    (uniform,) = _uniform(_subkey(key, 2), 1)
+    return uniform.astype(jnp.float64)
 
 
 def poisson(key: Key, means: Array) -> Array:
@@ -65,40 +79,54 @@ def poisson(key: Key, means: Array) -> Array:
     of its methods for every run, whether or not their draws are used.
     """
     is_large = means > _LARGE_MEAN
-    normal = jnp.round(means + jnp.sqrt(means) * _normal(_subkey(key, 0), len(means)))
+    deviates = _normal(_subkey(key, 0), len(means))
+    normal = jnp.round(means + jnp.sqrt(means) * deviates)
 
     key = _subkey(key, 1)
     single = jnp.where(is_large, 0.0, means).astype(jnp.float32)
     is_small = ~(single >= _SMALL_MEAN)
     few = _by_arrivals(key, jnp.where(is_small, single, 0))
-    many = _by_rejection(key, jnp.where(is_small, _UNUSED_MEAN, single), ~is_small.all(axis=0))
-    return jnp.where(is_large, normal, jnp.where(is_small, few, many))
+    needs_rejection = ~is_small.all(axis=0)
+    many = _by_rejection(key, jnp.where(is_small, _UNUSED_MEAN, single), needs_rejection)
+
+    exact = jnp.where(is_small, few, many)
+    return jnp.where(is_large, normal, exact)
 
 
 def _subkey(key: Key, counter: Any) -> Key:
     """Threefry-2x32 in 20 rounds (Salmon et al., 2011), of the block (0, counter)."""
-    words = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = key[0], key[1] + np.uint32(counter)
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(_KEY_PARITY))
+    left = key[0]
+    right = key[1] + np.uint32(counter)
+
+    # Five blocks of four rounds, with a part of the key added after each block.
     for block in range(1, 6):
-        for rotation in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+        for rotation in _ODD_ROTATIONS if block % 2 else _EVEN_ROTATIONS:
             left = left + right
-            right = left ^ ((right << rotation) | (right >> (32 - rotation)))
-        left = left + words[block % 3]
-        right = right + words[(block + 1) % 3] + np.uint32(block)
+            rotated = (right << rotation) | (right >> (32 - rotation))
+            right = left ^ rotated
+        left = left + schedule[block % 3]
+        right = right + schedule[(block + 1) % 3] + np.uint32(block)
     return left, right
 
 
 def _uniform(key: Key, count: int) -> Array:
-    """(count, runs) in [0, 1), in single precision."""
+    """(count, runs) in [0, 1), from the 23 bits that single precision holds."""
     left, right = _subkey(key, np.arange(count)[:, None])
-    return ((left ^ right) >> 9).astype(jnp.float32) * np.float32(2**-23)
+    mantissa = (left ^ right) >> 9
+    return mantissa.astype(jnp.float32) * np.float32(2**-23)
 
 
 def _normal(key: Key, count: int) -> Array:
     """(count, runs), by inverting the distribution function at 52 random bits."""
-    left, right = (word.astype(jnp.uint64) for word in _subkey(key, np.arange(count)[:, None]))
-    uniform = ((left << 20) | (right >> 12)).astype(jnp.float64) * 2.0**-52
-    return np.sqrt(2) * erfinv(2 * uniform + np.nextafter(-1.0, 0.0))
+    left, right = _subkey(key, np.arange(count)[:, None])
+    high = left.astype(jnp.uint64) << 20
+    low = right.astype(jnp.uint64) >> 12
+    uniform = (high | low).astype(jnp.float64) * 2.0**-52
+
+    # erfinv is infinite at -1, so the range begins just above it.
+    lowest = np.nextafter(-1.0, 0.0)
+    return np.sqrt(2) * erfinv(2 * uniform + lowest)
 
 
 def _by_arrivals(key: Key, means: Array) -> Array:
@@ -106,11 +134,17 @@ def _by_arrivals(key: Key, means: Array) -> Array:
 
     def next_arrival(carry: tuple[Key, Array, Array]) -> tuple[Key, Array, Array]:
         key, clock, counts = carry
-        clock = clock - jnp.log(_uniform(_subkey(key, 1), len(means)))
+        uniform = _uniform(_subkey(key, 1), len(means))
+        clock = clock - jnp.log(uniform)
         return _subkey(key, 0), clock, counts + (clock < means)
 
-    start = key, jnp.zeros_like(means), jnp.zeros_like(means)
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1] < means), next_arrival, start)[2]
+    def is_unfinished(carry: tuple[Key, Array, Array]) -> Array:
+        _, clock, _ = carry
+        return jnp.any(clock < means)
+
+    zeros = jnp.zeros_like(means)
+    _, _, counts = jax.lax.while_loop(is_unfinished, next_arrival, (key, zeros, zeros))
+    return counts
 
 
 def _by_rejection(key: Key, means: Array, is_wanted: Array) -> Array:
@@ -136,8 +170,16 @@ def _by_rejection(key: Key, means: Array, is_wanted: Array) -> Array:
         is_in_squeeze = (margin >= 0.07) & (v <= squeeze)
         is_possible = (k >= 0) & ((margin >= 0.013) | (v <= margin))
         is_accepted = is_in_squeeze | (is_possible & (log_height <= log_chance))
-        return _subkey(key, 0), jnp.where(is_accepted & (counts < 0).any(axis=0), k, counts)
+
+        is_still_drawing = (counts < 0).any(axis=0)
+        counts = jnp.where(is_accepted & is_still_drawing, k, counts)
+        return _subkey(key, 0), counts
+
+    def is_unfinished(carry: tuple[Key, Array]) -> Array:
+        _, counts = carry
+        return jnp.any(counts < 0)
 
     # A count of -1 is still to be drawn.
-    start = key, jnp.where(is_wanted, -1, jnp.zeros_like(means))
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1] < 0), propose, start)[1]
+    undrawn = jnp.where(is_wanted, -1, jnp.zeros_like(means))
+    _, counts = jax.lax.while_loop(is_unfinished, propose, (key, undrawn))
+    return counts

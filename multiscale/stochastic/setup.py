@@ -31,15 +31,15 @@ def counted(model: Model) -> list[str]:
 
 
 def whole_starts(model: Model, runs: range, seed: int, draw: bool) -> Values:
-    """(runs,) or (runs, cells). With `draw`, each run rounds the fractions at random.
-
-    That is by systematic sampling, which keeps each mean, and a whole total over the cells.
-    """
-    starts, names = {}, counted(model)
+    """(runs,) or (runs, cells). With `draw`, each run rounds the fractions at random."""
+    counts = counted(model)
+    starts = {}
     for number, (name, value) in enumerate(start_of(model).items()):
-        if name not in names:
-            starts[name] = np.broadcast_to(value, (len(runs), *np.shape(value)))
+        shape = (len(runs), *np.shape(value))
+        if name not in counts:
+            starts[name] = np.broadcast_to(value, shape)
             continue
+
         whole = np.round(value)
         is_whole = np.allclose(value, whole, rtol=_RELATIVE_ROUNDING, atol=10.0**-DECIMALS)
         is_in_range = np.all((value > -(10.0**-DECIMALS)) & (value < MAX_COUNT))
@@ -49,10 +49,15 @@ def whole_starts(model: Model, runs: range, seed: int, draw: bool) -> Values:
                 "or let each run round fractions at random with --draw-start (draw_start=True)."
             )
         if is_whole:
-            starts[name] = np.broadcast_to(whole, (len(runs), *np.shape(value)))
-            continue
-
-        offsets = np.array([[np.random.default_rng([seed, number, run]).random()] for run in runs])
-        counts = np.diff(np.floor(np.round(np.cumsum(value), DECIMALS) + offsets), prepend=0.0)
-        starts[name] = counts.reshape(len(runs), *np.shape(value))
+            starts[name] = np.broadcast_to(whole, shape)
+        else:
+            # Each state of each run has a generator of its own, so no run depends on another.
+            offsets = [np.random.default_rng([seed, number, run]).random() for run in runs]
+            starts[name] = _drawn(value, np.array(offsets)).reshape(shape)
     return starts
+
+
+def _drawn(value: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(runs, cells), by systematic sampling, which keeps each mean, and a whole total."""
+    running = np.round(np.cumsum(value), DECIMALS)
+    return np.diff(np.floor(running + offsets[:, None]), prepend=0.0)

@@ -94,14 +94,7 @@ def simulate_stochastic(
     >>> round(float(counts.mean()))
     9
     """
-    check_model(model)
-    setup.check_flows(model)
-    check_runs(runs)
-    if method not in METHODS:
-        raise InputError(f"The method must be exact or tau, not {method!r}.")
-    for name, value in (("seed", seed), ("max_steps", max_steps)):
-        if not (isinstance(value, numbers.Integral) and 0 <= int(value) < 2**63):
-            raise InputError(f"{name} must be a whole number from 0 up, not {value!r}.")
+    _check_arguments(model, runs, method, seed, max_steps)
     wanted = read_times(model, times, DEFAULT_POINTS)
     saved = runs * len(wanted) * (len(model.states) if totals else model.size)
     advice = "Ask for fewer runs or times, or keep totals only."
@@ -114,6 +107,7 @@ def simulate_stochastic(
     width = runs_that_fit(model.size, _BLOCK_COUNTS, most)
 
     def block(first: int) -> Values:
+        """Every block has the full width, so that one compilation serves. Spare runs are cut."""
         own = range(first, first + width)
         start = setup.whole_starts(model, own, seed, draw_start)
         arguments = (constants(model), start, seed, np.array(own), stops, ordered, max_steps)
@@ -137,6 +131,17 @@ def simulate_stochastic(
     )
 
 
+def _check_arguments(model: Model, runs: int, method: str, seed: int, max_steps: int) -> None:
+    check_model(model)
+    setup.check_flows(model)
+    check_runs(runs)
+    if method not in METHODS:
+        raise InputError(f"The method must be exact or tau, not {method!r}.")
+    for name, value in (("seed", seed), ("max_steps", max_steps)):
+        if not (isinstance(value, numbers.Integral) and 0 <= int(value) < 2**63):
+            raise InputError(f"{name} must be a whole number from 0 up, not {value!r}.")
+
+
 def _with_enough_slots(
     model: Model, scheme: driver.Scheme, arguments: tuple[Any, ...]
 ) -> tuple[Values, Lane]:
@@ -150,11 +155,13 @@ def _with_enough_slots(
 
 
 def _check_events(model: Model, lanes: Lane) -> None:
+    """Raise the error of the run that its events halted first, if any."""
     status = lanes.pending.status
     if not status.any():
         return
     lane = np.argmin(np.where(status != 0, lanes.t, np.inf))
-    t, counts = float(lanes.t[lane]), {name: y[lane] for name, y in lanes.y.items()}
+    t = float(lanes.t[lane])
+    counts = {name: y[lane] for name, y in lanes.y.items()}
     if status[lane] == NEGATIVE_COUNT:
         name = next(name for name in setup.counted(model) if np.any(counts[name] < 0))
         reason = f"an event makes the count {name} negative. Bound it with max(..., 0)."
@@ -188,15 +195,15 @@ def _check_lanes(model: Model, lanes: Lane, method: str, max_steps: int) -> None
 def summary(model: Model, result: xr.Dataset) -> dict[str, dict[str, np.ndarray]]:
     """For each state, over all cells: statistics at each time. `extinct` is P(count = 0)."""
     smooth = simulate(model.replace(outputs=model.states), result["t"].to_numpy())
-    found = {}
+    statistics = {}
     for name in model.states:
         counts = result[name].sum("cell") if "cell" in result[name].dims else result[name]
         mean = smooth[name].sum("cell") if "cell" in smooth[name].dims else smooth[name]
         quantiles = np.quantile(counts, list(QUANTILES.values()), axis=0, method="inverted_cdf")
-        found[name] = {
+        statistics[name] = {
             "deterministic": mean.to_numpy(),
             "mean": counts.mean("run").to_numpy(),
             **dict(zip(QUANTILES, quantiles, strict=True)),
             "extinct": (counts == 0).mean("run").to_numpy(),
         }
-    return found
+    return statistics

@@ -30,11 +30,17 @@ class Stops(NamedTuple):
 
 def stops_for(model: Model, times: np.ndarray) -> tuple[Stops, bool]:
     """The stops for these sorted times to save, and whether a rate varies between two of them."""
-    edges = _steady_pieces(model, float(times[-1]))
+    end = float(times[-1])
+    edges = _steady_pieces(model, end)
+    rates_vary = edges is None
     stops = times if edges is None else np.union1d(times, edges)
-    stops = np.union1d(stops, condition_stops(model, float(times[-1])))
-    middles = (np.append(0, stops[:-1]) + stops) / 2
-    return Stops(stops, middles, np.searchsorted(times, stops)), edges is None
+    stops = np.union1d(stops, condition_stops(model, end))
+
+    # Steady rates are read in the middle of each piece, well clear of the switches at its ends.
+    previous = np.append(0, stops[:-1])
+    middles = (previous + stops) / 2
+    rows = np.searchsorted(times, stops)
+    return Stops(stops, middles, rows), rates_vary
 
 
 def _steady_pieces(model: Model, end: float) -> np.ndarray | None:
@@ -48,8 +54,11 @@ def _steady_pieces(model: Model, end: float) -> np.ndarray | None:
         return np.empty(0)
 
     for rate in rates:
+        if along(rate, {nodes.TIME: 1}) != 0:
+            return None
+        # A test of both t and a count flips at times that are not known beforehand.
         tests = [*rate.atoms(nodes.Switch), *(w.args[0] for w in rate.atoms(nodes.Where))]
-        if along(rate, {nodes.TIME: 1}) != 0 or any(has_time(e) and has_state(e) for e in tests):
+        if any(has_time(test) and has_state(test) for test in tests):
             return None
 
     # Of the rates and not of the derivatives, in which a birth and a death may cancel.
@@ -64,13 +73,14 @@ def _holds_still(model: Model, switch: sp.Expr, edges: np.ndarray) -> bool:
     if len(edges) * len(model.strata or ()) > _MAX_TESTS or _is_coupled(model, switch):
         return False
     margin = np.minimum(_MARGIN * edges[1:], np.diff(edges) / 2)
-    pieces = Interval((edges[:-1] + margin)[:, None], (edges[1:] - margin)[:, None])
-    values = enclose(model, switch, {"t": pieces})
+    begins = edges[:-1] + margin
+    ends = edges[1:] - margin
+    # The last axis is left for the cells.
+    values = enclose(model, switch, {"t": Interval(begins[:, None], ends[:, None])})
     return bool(np.all(values.low == values.high))
 
 
 def _is_coupled(model: Model, expr: sp.Expr) -> bool:
     """Bounds under a coupling cannot be had for many pieces at once."""
-    return any(
-        part.has(nodes.Coupling) for part in (expr, *needed(model.definitions, [expr]).values())
-    )
+    definitions = needed(model.definitions, [expr]).values()
+    return any(part.has(nodes.Coupling) for part in (expr, *definitions))

@@ -69,10 +69,14 @@ class _Window(NamedTuple):
 
     def change(self, span: Array) -> Array:
         """Over 1 if a rate, in one cell or in all together, may change too much for a leap."""
-        least, most = self.low * span, self.high * span
-        if (flows := int(self.flow[-1]) + 1) < len(self.flow):
+        least = self.low * span
+        most = self.high * span
+        flows = int(self.flow[-1]) + 1
+        if flows < len(self.flow):
             least = jnp.append(least, jax.ops.segment_sum(least, self.flow, flows))
             most = jnp.append(most, jax.ops.segment_sum(most, self.flow, flows))
+
+        # The variance of a Poisson count is its mean.
         deviation = jnp.sqrt(jnp.maximum(most, _NEGLIGIBLE_EVENTS))
         allowed = jnp.maximum(_LEAP_DEVIATIONS * deviation, _LEAP_SHARE * most)
         return jnp.max((most - least) / allowed)
@@ -87,7 +91,8 @@ class _Window(NamedTuple):
         is_hopeless = is_shortest & (~(self.low < jnp.inf) | is_large)
         is_bounded = jnp.isfinite(self.high - self.low)
         is_wrong = jnp.where(is_bounded, ~is_rate(rates), is_hopeless | (rates < 0))
-        return jnp.max(jnp.where(is_wrong | (self.high < 0), self.flow + 1.0, 0.0))
+        is_wrong |= self.high < 0
+        return jnp.max(jnp.where(is_wrong, self.flow + 1.0, 0.0))
 
 
 def varying_move(events: Events, may_leap: bool, lane: Lane, stop: Stop, noise: Noise) -> Move:
@@ -101,9 +106,12 @@ def varying_move(events: Events, may_leap: bool, lane: Lane, stop: Stop, noise: 
     lows, highs = events.bounds(lane.y, lane.t, later(lane.t, span, stop.due))
     flow = np.repeat(np.arange(len(lows)), [low.size for low in lows])
     window = _Window(span, joined(lows), joined(highs), flow)
-    is_entered = window.is_bounded & ((window.doubt <= 1) | (span <= shortest))
-    is_passed_over = ~window.is_bounded & (span <= shortest)
 
+    is_shortest = span <= shortest
+    is_entered = window.is_bounded & ((window.doubt <= 1) | is_shortest)
+    is_passed_over = ~window.is_bounded & is_shortest
+
+    # The next candidate of a Poisson process whose rate is above all the true ones together.
     ceiling = jnp.sum(jnp.maximum(window.high, 0.0))
     wait = noise.exponential / ceiling
     has_candidate = is_entered & (wait < span)
@@ -111,12 +119,16 @@ def varying_move(events: Events, may_leap: bool, lane: Lane, stop: Stop, noise: 
     probe = lane.t + jnp.where(has_candidate, wait, noise.uniform * span)
     rates = events.rates(lane.y, probe)
     is_moving = (lane.fault == 0) & (span > 0)
-    fault = jnp.where(is_moving, window.fault(joined(rates), span <= shortest), lane.fault)
+    fault = jnp.where(is_moving, window.fault(joined(rates), is_shortest), lane.fault)
 
-    y = events.after_one(lane.y, rates, noise.uniform * ceiling, has_candidate & (fault == 0))
+    # One uniform number both thins the candidate and chooses its event.
+    mark = noise.uniform * ceiling
+    y = events.after_one(lane.y, rates, mark, has_candidate & (fault == 0))
     taken = jnp.where(has_candidate, wait, span)
     t = jnp.where(is_entered | is_passed_over, later(lane.t, taken, stop.due), lane.t)
-    t = jnp.where(lane.fault > 0, lane.t, jnp.where(fault > 0, probe, t))
+    # A run stays at the time of its first fault, for the message.
+    t = jnp.where(fault > 0, probe, t)
+    t = jnp.where(lane.fault > 0, lane.t, t)
 
     excess = jnp.maximum(window.doubt, window.waste)
     leap = None

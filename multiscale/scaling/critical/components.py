@@ -46,11 +46,15 @@ class Equation(NamedTuple):
         return slope, self.polynomial.coeff_wrt(self.position, 0)
 
     def put_into(self, polynomial: Polynomial) -> Fraction:
+        """The polynomial at z = -b/a, by Horner's scheme. A nonlinear equation changes nothing."""
         field = polynomial.ring.to_field()
-        if not self.is_linear or (degree := polynomial.degree(self.position)) <= 0:
+        degree = polynomial.degree(self.position)
+        if not self.is_linear or degree <= 0:
             return field(polynomial)
         a, b = self.parts()
-        check_size(len(polynomial) * math.comb(len(a) + len(b) + degree - 1, degree))
+        # (a + b)^degree has at most so many terms.
+        terms_of_a_power = math.comb(len(a) + len(b) + degree - 1, degree)
+        check_size(len(polynomial) * terms_of_a_power)
         numerator = polynomial.ring.zero
         for power in range(degree, -1, -1):
             coefficient = polynomial.coeff_wrt(self.position, power)
@@ -84,7 +88,9 @@ class Splitter:
     """`is_complete` turns false if a factor that is linear in no state had to be passed over."""
 
     def __init__(self, states: int, codimension: int) -> None:
-        self.states, self.codimension, self.is_complete = states, codimension, True
+        self.states = states
+        self.codimension = codimension
+        self.is_complete = True
         self._equations = 0
 
     def components(
@@ -92,17 +98,21 @@ class Splitter:
     ) -> Iterator[Component]:
         """Some may be repeated, or lie within a larger component."""
         polynomials = sorted(filter(None, polynomials), key=len)
-        room = self.codimension - len(found)
+        # One in the parameters alone is not zero at general values.
         if not polynomials or not all(map(self._has_states, polynomials)):
             return
+        is_last = len(found) + 1 == self.codimension
         first, *rest = polynomials
-        for factor, _ in first.factor_list()[1]:
+        _, factors = first.factor_list()
+
+        for factor, _ in factors:
             if not self._has_states(factor):
                 continue
             equation = self._equation(factor.monic())
-            if room == 1:
+            if is_last:
                 if not any(other.rem(factor) for other in rest):
-                    self._equations += self.codimension * bool(found)
+                    if found:
+                        self._equations += self.codimension
                     check_size(self._equations, _MOST_EQUATIONS)
                     yield Component((*found, equation))
             elif not equation.is_linear:
@@ -119,5 +129,6 @@ class Splitter:
     def _equation(self, factor: Polynomial) -> Equation:
         """For the last of the states in which the factor has the lowest degree."""
         degrees = factor.degrees()[: self.states]
-        position = min((degree, -k) for k, degree in enumerate(degrees) if degree > 0)[1]
-        return Equation(-position, factor)
+        present = [k for k, degree in enumerate(degrees) if degree > 0]
+        position = min(reversed(present), key=degrees.__getitem__)
+        return Equation(position, factor)

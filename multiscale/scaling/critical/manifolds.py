@@ -44,40 +44,48 @@ def manifold_of(
 ) -> Manifold | None:
     """None unless the Jacobian has as many zero eigenvalues as the component has dimensions."""
     field = fast_part[0].field
-    states, fast = field.gens[: len(fast_part)], [e.position for e in component.equations]
+    states = field.gens[: len(fast_part)]
+    fast = [equation.position for equation in component.equations]
     mu = [field(equation.polynomial) for equation in component.equations]
 
-    def on_it(rows: list[list[Fraction]]) -> DomainMatrix:
+    def on_component(rows: list[list[Fraction]]) -> DomainMatrix:
         values = [list(map(component.value, row)) for row in rows]
-        check_size(len(fast) ** 3 * max(len(v.numer) + len(v.denom) for row in values for v in row))
+        longest = max(len(value.numer) + len(value.denom) for row in values for value in row)
+        check_size(len(fast) ** 3 * longest)
         return DomainMatrix(values, (len(rows), len(rows[0])), field.to_domain())
 
+    # The names are those of the formula above.
     try:
         if not all(map(component.is_zero, fast_part)):
             return None
-        normals = on_it([[m.diff(x) for x in states] for m in mu])
-        pulls = on_it([[rate.diff(states[z]) for z in fast] for rate in fast_part])
-        push = on_it([[rate] for rate in slow_part])
-        across, own = normals * pulls, normals.extract(range(len(fast)), fast)
-        if component.is_zero(across.det()) or component.is_zero(own.det()):
+        d_mu = on_component([[equation.diff(x) for x in states] for equation in mu])
+        j_z = on_component([[rate.diff(states[z]) for z in fast] for rate in fast_part])
+        f1 = on_component([[rate] for rate in slow_part])
+        a = d_mu * j_z
+        mu_z = d_mu.extract(range(len(fast)), fast)
+        if component.is_zero(a.det()) or component.is_zero(mu_z.det()):
             return None
         formulas = {z: component.value(states[z]) for z in fast}
     except ZeroDivisionError:
         return None
 
-    rates = (push - pulls * across.inv() * normals * push).to_list()
+    rates = (f1 - j_z * a.inv() * d_mu * f1).to_list()
+    _, *coefficients = (mu_z.inv() * a).charpoly()
     names = [symbol.name for symbol in field.symbols]
     return Manifold(
-        tuple(e.polynomial.clear_denoms()[1].as_expr() for e in component.equations),
-        tuple(names[z] for z in fast),
-        {names[z]: _factored(value) for z, value in formulas.items() if value != states[z]},
-        {names[j]: _factored(rate) for j, (rate,) in enumerate(rates) if j not in fast},
-        tuple(map(_factored, _hurwitz((own.inv() * across).charpoly()[1:]))),
+        equations=tuple(e.polynomial.clear_denoms()[1].as_expr() for e in component.equations),
+        fast=tuple(names[z] for z in fast),
+        formulas={names[z]: _factored(f) for z, f in formulas.items() if f != states[z]},
+        reduced={names[j]: _factored(rate) for j, (rate,) in enumerate(rates) if j not in fast},
+        attracts_if=tuple(map(_factored, _hurwitz(coefficients))),
     )
 
 
 def _hurwitz(coefficients: list[Fraction]) -> list[Fraction]:
-    """What must be positive for the roots of a monic polynomial, up to a cubic, to decay."""
+    """What must be positive for the roots of a monic polynomial to decay (Routh-Hurwitz).
+
+    `coefficients` are those after the leading 1, and there are three at most.
+    """
     if len(coefficients) < 3:
         return coefficients
     first, second, third = coefficients

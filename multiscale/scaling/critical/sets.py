@@ -1,9 +1,14 @@
-"""`small_parameters`: the sets of parameters whose smallness gives a Tikhonov reduction."""
+"""`small_parameters`: the sets of parameters whose smallness gives a Tikhonov reduction.
+
+Each set of parameters is set to 0 in turn. It is critical if the field that is left has a manifold
+of equilibria of the wanted dimension, across which its Jacobian is regular (Goeke, Walcher and
+Zerz, J. Differential Equations 259, 2015).
+"""
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import sympy as sp
@@ -20,9 +25,15 @@ from multiscale.scaling.critical.components import Component, Fraction, Splitter
 from multiscale.scaling.critical.manifolds import Manifold, manifold_of
 
 # Every subset of the parameters is tried, so each one more doubles the work.
-MAX_PARAMETERS, MAX_STATES, MAX_FAST = 10, 6, 3
-# The nodes of all rates, the highest power in them, and the terms of their fractions.
-_MAX_NODES, _MAX_POWER, _MAX_TERMS = 600, 8, 120
+MAX_PARAMETERS = 10
+MAX_STATES = 6
+# The Routh-Hurwitz conditions are written out up to a cubic.
+MAX_FAST = 3
+# Factoring cannot be interrupted, so its input is limited: in the nodes of all rates, in the
+# highest power in them, and in the terms of their fractions.
+_MAX_NODES = 600
+_MAX_POWER = 8
+_MAX_TERMS = 120
 _TRY_AUTO = "Try reduce --auto, which takes larger models."
 
 
@@ -99,10 +110,9 @@ class SmallParameters:
         lines += [f"Conserved: {n} = {to_text(expr)}" for n, expr in self.conserved.items()]
         lines += [f"where {n} is {to_text(expr)}" for n, expr in self.totals.items()]
         for found in self.sets:
-            lines += [
-                "",
-                f"Small: {', '.join(found.small) or 'none'}{' (minimal)' * found.minimal}",
-            ]
+            names = ", ".join(found.small) or "none"
+            remark = " (minimal)" if found.minimal else ""
+            lines += ["", f"Small: {names}{remark}"]
             lines += [line for manifold in found.manifolds for line in _lines(manifold)]
         return "\n".join(lines)
 
@@ -168,9 +178,12 @@ def small_parameters(model: Model, slow: int | None = None) -> SmallParameters:
     if sum(len(f.numer) + len(f.denom) for f in fractions) > _MAX_TERMS:
         raise InputError(f"Multiplied out, the rates have over {_MAX_TERMS} terms. {_TRY_AUTO}")
 
-    splitter, sets = Splitter(len(rates), len(rates) - slow), list[CriticalSet]()
+    splitter = Splitter(len(rates), codimension=len(rates) - slow)
+    sets: list[CriticalSet] = []
+    # The smallest sets come first, so a set is minimal unless it holds an earlier one.
     positions = range(len(rates), field.ngens)
-    for chosen in (c for size in range(len(positions) + 1) for c in combinations(positions, size)):
+    by_size = (combinations(positions, size) for size in range(len(positions) + 1))
+    for chosen in chain.from_iterable(by_size):
         if manifolds := tuple(_manifolds(fractions, chosen, splitter)):
             small = tuple(field.symbols[k].name for k in chosen)
             is_minimal = not any(set(found.small) < set(small) for found in sets)
@@ -187,6 +200,7 @@ def small_parameters(model: Model, slow: int | None = None) -> SmallParameters:
 
 
 def _rational_field(model: Model) -> Field:
+    """The rates with exact numbers. Raises InputError unless they are small rational functions."""
     check_model(model)
     if model.strata or model.constraints or model.events:
         raise InputError(
@@ -216,15 +230,22 @@ def _is_plain(part: sp.Basic) -> bool:
 
 def _without_laws(rates: Field, model: Model) -> tuple[Field, Field, Field]:
     """The rates that are left, the states that are gone, and the totals that are new parameters."""
-    start, taken = scales.inlined_start(model), scales.names_of(model)
-    gone, totals = Field(), Field()
+    start = scales.inlined_start(model)
+    taken = scales.names_of(model)
+    gone = Field()
+    totals = Field()
     for law in linear_invariants([rates], ()):
-        state, total = law.last_state, law.expression.xreplace(start)
+        total = law.expression.xreplace(start)
         if not total.is_Symbol:
-            taken.add(name := scales.fresh(f"{next(iter(law.weights))}_total", taken))
-            totals[total := symbol(name)] = law.expression
-        gone[state] = total - (law.expression - state)
-    return {x: rate.xreplace(gone) for x, rate in rates.items() if x not in gone}, gone, totals
+            # It may be small as a whole, so it needs a name.
+            first = next(iter(law.weights))
+            total = symbol(scales.fresh(f"{first}_total", taken))
+            taken.add(total.name)
+            totals[total] = law.expression
+        gone[law.last_state] = total - (law.expression - law.last_state)
+
+    left = {x: rate.xreplace(gone) for x, rate in rates.items() if x not in gone}
+    return left, gone, totals
 
 
 def _checked_slow(slow: int | None, states: int, parameters: int) -> int:
@@ -252,7 +273,12 @@ def _manifolds(
     field = rates[0].field
 
     def of_degree(polynomial: Any, degree: int) -> Fraction:
-        terms = {m: c for m, c in polynomial.items() if sum(m[k] for k in small) == degree}
+        """The terms of this total degree in the small parameters."""
+        terms = {
+            powers: coefficient
+            for powers, coefficient in polynomial.items()
+            if sum(powers[k] for k in small) == degree
+        }
         return field(field.ring.from_dict(terms))
 
     if not all(of_degree(rate.denom, 0) for rate in rates):
@@ -261,6 +287,8 @@ def _manifolds(
     components = list(splitter.components([rate.numer for rate in fast_part]))
     if not components:
         return
+
+    # The term of first order in a quotient p/q is (p1 - q1 p0/q0)/q0.
     slow_part = [
         (of_degree(rate.numer, 1) - first * of_degree(rate.denom, 1)) / of_degree(rate.denom, 0)
         for rate, first in zip(rates, fast_part, strict=True)
@@ -276,7 +304,8 @@ def _manifolds(
 
 def _scope(is_complete: bool, slow: int, parameters: Sequence[sp.Symbol]) -> str:
     names = ", ".join(map(str, parameters)) or "no parameter"
-    subject = f"reductions to {slow} state{'s' * (slow > 1)} in which some of {names} shrink alike"
+    states = "states" if slow > 1 else "state"
+    subject = f"reductions to {slow} {states} in which some of {names} shrink alike"
     if is_complete:
         return f"The list is complete for {subject}, while the others keep general values."
     return f"The list may miss {subject}, since a factor was linear in no state."

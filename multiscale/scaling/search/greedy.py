@@ -22,7 +22,9 @@ class Greedy:
     """
 
     def __init__(self, screen: Screen, tolerance: float, say: Callable[[str], None]) -> None:
-        self.screen, self.allowed, self.say = screen, _MARGIN * tolerance, say
+        self.screen = screen
+        self.allowed = _MARGIN * tolerance
+        self.say = say
         self.nearest: tuple[float, Move | None] = np.inf, None
 
     @property
@@ -35,6 +37,8 @@ class Greedy:
         flows = [Move(NEGLIGIBLE, term=term) for term in range(len(choice.network.terms))]
         flows = [move for move in flows if move not in banned]
         choice = first = self._grown(choice, moves + flows)
+
+        # No single move is left, but several flows together may free a state. Then it grows again.
         while True:
             choice = self._tidied(choice, banned)
             further = self._tidied(self._without_flows(choice, flows), banned)
@@ -43,48 +47,81 @@ class Greedy:
             choice = self._grown(further, moves + flows)
 
     def _grown(self, choice: Choice, moves: list[Move]) -> Choice:
-        error, costs = float(self.screen.errors([choice])[0]), dict[Move, float]()
+        """Add one move after another, until none of all the `moves` will do.
+
+        The cost of a move changes little from round to round. So a round tries only those that were
+        cheapest when last measured, as in Minoux's lazy greedy method (1978).
+        """
+        error = float(self.screen.errors([choice])[0])
+        costs: dict[Move, float] = {}
         while not self.is_spent:
             tries_all = not costs
-            candidates = self._candidates(
-                choice,
-                moves if tries_all else sorted(costs, key=costs.__getitem__),
-                None if tries_all else _SHORTLIST,
-            )
-            errors = dict(zip(candidates, self.screen.errors([*candidates.values()]), strict=True))
-            for move in list(costs):
-                if move in errors or not choice.plus(move).is_possible:
-                    del costs[move]
-            for move, found in errors.items():
-                if found <= self.allowed:
-                    costs[move] = max(found - error, 0) / (choice.left - candidates[move].left)
-                elif found < self.nearest[0]:
-                    self.nearest = float(found), move
-
-            for move in sorted(
-                errors.keys() & costs.keys(), key=lambda m: (costs[m], errors[m], m)
-            ):
-                del costs[move]
-                if self.screen.attracts(candidates[move]):
-                    choice, error = candidates[move], float(errors[move])
-                    self.say(f"{choice.left} states are left, with an error of {error:.2g}")
-                    break
+            if tries_all:
+                candidates = self._candidates(choice, moves, None)
             else:
-                if tries_all:
-                    break
-                if not candidates:
-                    costs.clear()
+                cheapest_first = sorted(costs, key=costs.__getitem__)
+                candidates = self._candidates(choice, cheapest_first, _SHORTLIST)
+            measured = self.screen.errors(list(candidates.values()))
+            errors = dict(zip(candidates, measured, strict=True))
+
+            # A cost that was not measured again is kept, unless its move has become impossible.
+            costs = {
+                move: cost
+                for move, cost in costs.items()
+                if move not in errors and choice.plus(move).is_possible
+            }
+            costs |= self._costs(choice, error, candidates, errors)
+
+            move = self._take_cheapest(candidates, errors, costs)
+            if move is not None:
+                choice = candidates[move]
+                error = float(errors[move])
+                self.say(f"{choice.left} states are left, with an error of {error:.2g}")
+            elif tries_all:
+                break
+            elif not candidates:
+                costs.clear()
         return choice
+
+    def _costs(
+        self,
+        choice: Choice,
+        error: float,
+        candidates: dict[Move, Choice],
+        errors: dict[Move, float],
+    ) -> dict[Move, float]:
+        """For each move within the tolerance: the error that it adds, per state removed."""
+        costs = {}
+        for move, new_error in errors.items():
+            if new_error <= self.allowed:
+                removed = choice.left - candidates[move].left
+                costs[move] = max(new_error - error, 0) / removed
+            elif new_error < self.nearest[0]:
+                self.nearest = float(new_error), move
+        return costs
+
+    def _take_cheapest(
+        self, candidates: dict[Move, Choice], errors: dict[Move, float], costs: dict[Move, float]
+    ) -> Move | None:
+        """The cheapest move of this round that attracts. Each that is looked at leaves `costs`."""
+        affordable = errors.keys() & costs.keys()
+        for move in sorted(affordable, key=lambda move: (costs[move], errors[move], move)):
+            del costs[move]
+            if self.screen.attracts(candidates[move]):
+                return move
+        return None
 
     @staticmethod
     def _candidates(choice: Choice, moves: list[Move], most: int | None) -> dict[Move, Choice]:
-        """The first of these moves that remove a state."""
-        found: dict[Move, Choice] = {}
+        """The first of these moves that remove a state, each with the choice that it makes."""
+        candidates: dict[Move, Choice] = {}
         for move in moves:
             wider = choice.plus(move)
-            if len(found) != most and wider.is_possible and wider.left < choice.left:
-                found[move] = wider
-        return found
+            if wider.is_possible and wider.left < choice.left:
+                candidates[move] = wider
+            if len(candidates) == most:
+                break
+        return candidates
 
     def _without_flows(self, choice: Choice, flows: list[Move]) -> Choice:
         """As many flows as can be neglected together, since it may take several to free a state."""
@@ -92,11 +129,14 @@ class Greedy:
         flows = [move for move in flows if is_live[move.term]]
         errors = self.screen.errors([choice.plus(move) for move in flows])
         waiting = [flows[k] for k in np.argsort(errors, kind="stable") if errors[k] <= self.allowed]
+
+        # One sweep tries every start of the list. The first flow that is too much is skipped.
         while waiting and not self.is_spent:
             growing = [choice.plus(*waiting[: k + 1]) for k in range(len(waiting))]
             too_many = np.flatnonzero(~(self.screen.errors(growing) <= self.allowed))
             taken = int(too_many[0]) if len(too_many) else len(waiting)
-            choice, waiting = choice.plus(*waiting[:taken]), waiting[taken + 1 :]
+            choice = choice.plus(*waiting[:taken])
+            waiting = waiting[taken + 1 :]
         return choice
 
     def _tidied(self, choice: Choice, banned: Collection[Move]) -> Choice:

@@ -65,11 +65,10 @@ class Searched(ReducedModel):
     @property
     def _layer_time(self) -> float:
         """The time by which the layer has fallen to a thousandth."""
-        return (
-            _THOUSANDTH / float(findings_of(self._limit).course.surveys[0].rates[0])
-            if self._limit
-            else 0.0
-        )
+        if self._limit is None:
+            return 0.0
+        first = findings_of(self._limit).course.surveys[0]
+        return _THOUSANDTH / float(first.rates[0])
 
     def composite(self, times: ArrayLike | None = None) -> xr.Dataset:
         return self._limit.composite(times) if self._limit else simulate(self, times)
@@ -77,7 +76,8 @@ class Searched(ReducedModel):
 
 def limit_of(scaled: Scaled, has_fast: bool) -> Searched:
     """Raises ReductionError unless the fast states attract along the whole path."""
-    full, limit = scaled.model, None
+    full = scaled.model
+    limit = None
     model: Model
     if has_fast:
         model = limit = derive(full, 0, "own")
@@ -112,6 +112,7 @@ def at_numbers(reduced: Searched, values: dict[str, float]) -> Searched:
 
 
 def with_numbers(model: Model, values: dict[str, float]) -> Model:
+    """The model, and its origin, with some parameters written into the formulas as numbers."""
     numbers = {symbol(name): sp.Rational(repr(value)) for name, value in values.items()}
     sections = {
         section: derived({n: e.xreplace(numbers) for n, e in getattr(model, section).items()})

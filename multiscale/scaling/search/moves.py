@@ -14,8 +14,11 @@ import numpy as np
 
 from multiscale.scaling.search.network import Network
 
-STEADY, REACTION = "quasi-steady state", "fast reaction"
-FROZEN, NEGLIGIBLE = "frozen state", "negligible flow"
+# The kinds of move. Results hold them as text.
+STEADY = "quasi-steady state"
+REACTION = "fast reaction"
+FROZEN = "frozen state"
+NEGLIGIBLE = "negligible flow"
 # The entries are small fractions, so anything below this is a zero.
 _ZERO = 1e-9
 
@@ -37,6 +40,8 @@ def moves_of(network: Network) -> Iterator[Move]:
     states = range(len(network.states))
     yield from (Move(FROZEN, state) for state in states)
     yield from (Move(STEADY, state) for state in states)
+
+    # A reaction and its reverse have the same direction, and give one move.
     seen = set()
     for term, column in enumerate(network.stoichiometry.T):
         # A flow can only put at rest a state that it depends on.
@@ -51,7 +56,8 @@ class Choice:
     """Some moves, in the order in which they were made."""
 
     def __init__(self, network: Network, moves: tuple[Move, ...] = ()) -> None:
-        self.network, self.moves = network, moves
+        self.network = network
+        self.moves = moves
         self.fast = [move.state for move in moves if move.is_fast]
         self.frozen = [move.state for move in moves if move.kind == FROZEN]
         self.neglected = [move.term for move in moves if move.kind == NEGLIGIBLE]
@@ -76,10 +82,11 @@ class Choice:
 
     @cached_property
     def is_possible(self) -> bool:
+        """Whether no state is used twice, and D_z is regular."""
         used = [*self.fast, *self.frozen]
-        return (
-            len(set(used)) == len(used) and abs(np.linalg.det(self.directions[self.fast])) > _ZERO
-        )
+        if len(set(used)) < len(used):
+            return False
+        return abs(np.linalg.det(self.directions[self.fast])) > _ZERO
 
     @cached_property
     def shifts(self) -> np.ndarray:
@@ -100,13 +107,18 @@ class Choice:
     @cached_property
     def needed(self) -> np.ndarray:
         """Whether the outputs depend on each of y and z."""
+        # Each of the model's own states is made of its y, and of the z that shift it.
         made_of = np.eye(len(self.network.states))
         made_of[:, self.fast] += self.shifts != 0
-        reads = (self.rows != 0) @ (self.network.reads @ made_of) > 0
+        terms_read = self.network.reads @ made_of
+        rates_read = (self.rows != 0) @ terms_read > 0
+
         needed = self.network.shown @ made_of > 0
-        while (more := needed | reads[needed].any(axis=0)).sum() > needed.sum():
-            needed = more
-        return needed
+        while True:
+            wider = needed | rates_read[needed].any(axis=0)
+            if wider.sum() == needed.sum():
+                return needed
+            needed = wider
 
     @cached_property
     def left(self) -> int:
@@ -117,7 +129,9 @@ class Choice:
 
 
 def _rank(rows: np.ndarray) -> int:
+    """With each row scaled to 1, so that one tolerance suits them all."""
     rows = rows[rows.any(axis=1)]
     if not rows.size:
         return 0
-    return int(np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1, keepdims=True), tol=_ZERO))
+    scaled = rows / np.abs(rows).max(axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(scaled, tol=_ZERO))

@@ -53,12 +53,14 @@ class Network:
 def needed_by(model: Model, names: Iterable[str]) -> set[str]:
     """These states and definitions, and all those on which they depend."""
     formulas = {**model.derivatives, **model.constraints, **model.definitions}
-    found, waiting = set[str](), list(names)
+    needed: set[str] = set()
+    waiting = list(names)
     while waiting:
-        if (name := waiting.pop()) in formulas and name not in found:
-            found.add(name)
-            waiting += [s.name for s in formulas[name].free_symbols]
-    return found
+        name = waiting.pop()
+        if name in formulas and name not in needed:
+            needed.add(name)
+            waiting += [used.name for used in formulas[name].free_symbols]
+    return needed
 
 
 def only_needed(model: Model, outputs: tuple[str, ...], also: Iterable[str] = ()) -> Model:
@@ -82,8 +84,9 @@ def terms_of(model: Model, states: Collection[str]) -> list[Term]:
     """The flows, and the terms of the equations. Terms that differ by a number count as one."""
     terms = []
     for name, flow in zip(flow_names(model), model.flows, strict=True):
-        net = {s: flow.targets.count(s) - flow.sources.count(s) for s in states}
-        terms.append(Term(name, flow.rate, {s: sp.Integer(n) for s, n in net.items() if n}))
+        net = {state: flow.targets.count(state) - flow.sources.count(state) for state in states}
+        shares = {state: sp.Integer(change) for state, change in net.items() if change}
+        terms.append(Term(name, flow.rate, shares))
 
     written: dict[sp.Expr, dict[str, sp.Expr]] = defaultdict(dict)
     for state in states:
@@ -97,7 +100,8 @@ def terms_of(model: Model, states: Collection[str]) -> list[Term]:
 
 def conserved(model: Model, abundance: dict[str, float]) -> Field:
     """One state for each conservation law, in terms of the others and of the start."""
-    field, start = scales.inlined_field(model), scales.inlined_start(model)
+    field = scales.inlined_field(model)
+    start = scales.inlined_start(model)
     read = set().union(*(rate.free_symbols for rate in field.values()))
 
     def weight(state: sp.Symbol) -> float:
@@ -115,13 +119,15 @@ def conserved(model: Model, abundance: dict[str, float]) -> Field:
 def network_of(full: Model, needed: Model, gone: Field) -> Network:
     """`needed` is the part of the `full` model that the outputs depend on."""
     model = without_states(needed, gone, needed.outputs)
-    states, terms = model.states, terms_of(full, model.states)
+    states = model.states
+    terms = terms_of(full, states)
     written = scales.inlined_definitions(model)
 
     def reads(expr: sp.Expr) -> list[bool]:
         used = expr.xreplace(written).free_symbols
         return [symbol(state) in used for state in states]
 
+    # The shape is given, since there may be no terms.
     shape = len(terms), len(states)
     shares = np.reshape([[float(term.shares.get(s, 0)) for s in states] for term in terms], shape)
     dependence = np.reshape([reads(term.rate) for term in terms], shape).astype(bool)

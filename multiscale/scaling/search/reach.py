@@ -11,9 +11,12 @@ from multiscale.sweeps.designs import sample
 
 # Every value is multiplied by its own factor, between 1/F and F, for each F here.
 _FACTORS = 1.1, 2.0
+# A power of 2, as a Sobol sample should be.
 _RUNS = 32
-# The solver's tolerance as a share of the error that is allowed, and the limit on a run's steps.
-_RTOL_SHARE, _MAX_STEPS = 1e-3, 3000
+# The solver's tolerance, as a share of the error that is allowed.
+_RTOL_SHARE = 1e-3
+# A reduced run that needs more steps counts as one that failed.
+_MAX_STEPS = 3000
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,20 @@ class Reach:
 
 def reach_of(full: Model, reduced: Model, tolerance: float) -> tuple[Reach, ...]:
     """The starts are among the parameters of both models. A value of 0 stays 0."""
-    formulas = inlined_field(full) | inlined_definitions(full)
-    used = {
-        s.name for e in (*formulas.values(), *inlined_start(full).values()) for s in e.free_symbols
+    formulas = [
+        *inlined_field(full).values(),
+        *inlined_definitions(full).values(),
+        *inlined_start(full).values(),
+    ]
+    used = {s.name for formula in formulas for s in formula.free_symbols}
+    varied = {
+        name: value
+        for name, value in full.parameters.items()
+        if value and name in used and name in reduced.parameters
     }
-    own = {n: v for n, v in full.parameters.items() if v and n in used and n in reduced.parameters}
-    return tuple(_within(full, reduced, own, factor, tolerance) for factor in _FACTORS if own)
+    if not varied:
+        return ()
+    return tuple(_within(full, reduced, varied, factor, tolerance) for factor in _FACTORS)
 
 
 def _within(
@@ -53,7 +64,8 @@ def _within(
     rtol = _RTOL_SHARE * tolerance
     yardstick = yardstick_of(full, design, np.zeros(0), rtol)
     yardstick = yardstick.at(even_columns(yardstick.elapsed))
-    values = solved(reduced, design, yardstick.elapsed, rtol, max_steps=_MAX_STEPS)[0]
+
+    values, _ = solved(reduced, design, yardstick.elapsed, rtol, max_steps=_MAX_STEPS)
     errors = yardstick.errors(values)[..., yardstick.is_late].max(axis=(0, 1, 3))
-    counts = yardstick.is_solved
-    return Reach(factor, int(counts.sum()), int(np.sum(counts & (errors <= tolerance))))
+    is_within = yardstick.is_solved & (errors <= tolerance)
+    return Reach(factor, runs=int(yardstick.is_solved.sum()), within=int(is_within.sum()))

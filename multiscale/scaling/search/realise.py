@@ -48,8 +48,12 @@ class Realiser:
         tolerance: float,
         say: Callable[[str], None],
     ) -> None:
-        self.yardstick, self.sizes, self.numbers = yardstick, sizes, numbers
-        self.tolerance, self.say, self.derived = tolerance, say, 0
+        self.yardstick = yardstick
+        self.sizes = sizes
+        self.numbers = numbers
+        self.tolerance = tolerance
+        self.say = say
+        self.derived = 0
 
     @property
     def is_spent(self) -> bool:
@@ -63,15 +67,17 @@ class Realiser:
         network = greedy.screen.network
         frozen = tuple(Move(FROZEN, j) for j, name in enumerate(network.states) if name in still)
         exact = self._checked(Choice(network, frozen)) if frozen else None
-        best, banned = exact or self._measured(Choice(network)), set[Move]()
+        best = exact or self._measured(Choice(network))
+
+        banned: set[Move] = set()
         while not self.is_spent:
             choice, grown = greedy.search(best.choice, banned)
             if choice.left >= best.choice.left:
                 break
-            if found := self._checked(choice):
-                return found
-            if grown.moves != choice.moves and (found := self._checked(grown)):
-                return found
+            if realised := self._checked(choice):
+                return realised
+            if grown.moves != choice.moves and (realised := self._checked(grown)):
+                return realised
             if grown.moves == best.choice.moves:
                 break
             best, blamed = self._bisected(grown, best)
@@ -80,33 +86,40 @@ class Realiser:
 
     def _bisected(self, choice: Choice, best: Realised) -> tuple[Realised, Move]:
         """The longest start of the choice that was found to do, and the move after it."""
-        good, bad = len(best.choice.moves), len(choice.moves)
+        good = len(best.choice.moves)
+        bad = len(choice.moves)
         # The last move is the likeliest, since it leaves the least room.
         middle = bad - 1
         while good < middle and not self.is_spent:
-            if found := self._checked(Choice(choice.network, choice.moves[:middle])):
-                good, best = middle, found
+            if realised := self._checked(Choice(choice.network, choice.moves[:middle])):
+                good, best = middle, realised
             else:
                 bad = middle
             middle = (good + bad) // 2
         return best, choice.moves[bad - 1]
 
     def _checked(self, choice: Choice) -> Realised | None:
+        """The model of a choice, or None if it cannot be derived or misses the tolerance."""
         self.derived += 1
-        if choice.is_possible:
-            self.say(f"Deriving a model of {choice.left} states, and measuring its error")
-            with suppress(MultiscaleError):
-                found = self._measured(choice)
-                if found.errors[..., self.yardstick.is_late].max() <= self.tolerance:
-                    # It is no use unless it can also be solved at the default settings.
-                    with warnings.catch_warnings(action="ignore"):
-                        simulate(found.reduced)
-                    return found
+        if not choice.is_possible:
+            return None
+        self.say(f"Deriving a model of {choice.left} states, and measuring its error")
+        with suppress(MultiscaleError):
+            realised = self._measured(choice)
+            error = realised.errors[..., self.yardstick.is_late].max()
+            if error <= self.tolerance:
+                # It is no use unless it can also be solved at the default settings.
+                with warnings.catch_warnings(action="ignore"):
+                    simulate(realised.reduced)
+                return realised
         return None
 
     def _measured(self, choice: Choice) -> Realised:
         general = limit_of(scaled_by(choice, self.sizes), bool(choice.fast))
-        reduced, yardstick = at_numbers(general, self.numbers), self.yardstick
+        reduced = at_numbers(general, self.numbers)
+
+        # With no move it is the full model, which may need more steps.
         steps = _MAX_STEPS if choice.moves else 10 * _MAX_STEPS
-        paths = solved(reduced, yardstick.conditions, yardstick.elapsed, max_steps=steps)[0]
+        yardstick = self.yardstick
+        paths, _ = solved(reduced, yardstick.conditions, yardstick.elapsed, max_steps=steps)
         return Realised(choice, reduced, general, paths, yardstick.errors(paths)[:, 0])

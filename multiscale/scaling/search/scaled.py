@@ -30,32 +30,23 @@ class Scaled(NamedTuple):
 
 
 def scaled_by(choice: Choice, sizes: dict[str, float]) -> Scaled:
-    network, model = choice.network, choice.network.model
-    taken = scales.names_of(model)
-    eps = symbol(scales.fresh("eps", taken))
-    own, shifts = list(map(symbol, network.states)), _shifts(choice)
-    carried = shifts * sp.Matrix(len(choice.fast), 1, [own[z] for z in choice.fast])
+    """`sizes` has that of each state. A conserved sum removes the largest of its states."""
+    network = choice.network
+    model = network.model
+    eps = symbol(scales.fresh("eps", scales.names_of(model)))
+    shifts = _shifts(choice)
+    states, totals, replaced = _slow_totals(choice, shifts)
 
-    # The slow totals take the place of the states that a fast reaction moves.
-    states, totals = list(own), Field()
-    for j, state in enumerate(own):
-        if j not in choice.fast and carried[j] != 0:
-            taken.add(name := scales.fresh(f"{state}_total", taken))
-            states[j], totals[symbol(name)] = symbol(name), state - carried[j]
-    replaced = {own[j]: y + carried[j] for j, y in enumerate(states) if y in totals}
-
-    rows = _stoichiometry(choice, shifts)
-    terms = [
-        term.rate * (eps if k in choice.neglected else 1) for k, term in enumerate(network.terms)
-    ]
+    stoichiometry = _stoichiometry(choice, shifts)
+    rates = stoichiometry * _term_rates(choice, eps)
     factors = dict.fromkeys(choice.fast, 1 / eps) | dict.fromkeys(choice.frozen, eps)
-    rates = rows * sp.Matrix(len(terms), 1, terms)
+    equations = {state: rates[j] * factors.get(j, 1) for j, state in enumerate(states)}
     start = scales.inlined_start(model)
-    initial = {y: totals.get(y, y).xreplace(start) for y in states}
+    initial = {state: totals.get(state, state).xreplace(start) for state in states}
 
-    meanings = {y.name: to_text(total) for y, total in totals.items()}
+    meanings = {state.name: to_text(total) for state, total in totals.items()}
     scaled = model.replace(
-        equations=derived({y: rates[j] * factors.get(j, 1) for j, y in enumerate(states)}),
+        equations=derived(equations),
         initial=derived(initial),
         definitions=derived(model.definitions) | derived(replaced),
         parameters={**model.parameters, eps.name: 1.0},
@@ -63,13 +54,49 @@ def scaled_by(choice: Choice, sizes: dict[str, float]) -> Scaled:
         outputs=model.outputs,
         description=remarked(model.description, meanings=meanings),
     )
-    order = sorted(range(len(own)), key=lambda j: sizes[network.states[j]])
+
+    by_size = sorted(range(len(states)), key=lambda j: sizes[network.states[j]])
     constant = Field()
-    for law in _laws(choice, rows, order):
+    for law in _laws(choice, stoichiometry, by_size):
         total = sp.Add(*(weight * states[j] for j, weight in law.items()))
         last = states[list(law)[-1]]
         constant[last] = total.xreplace(initial) - (total - last)
-    return Scaled(scaled, constant, [y.name for j, y in enumerate(states) if choice.needed[j]])
+
+    needed = [state.name for j, state in enumerate(states) if choice.needed[j]]
+    return Scaled(scaled, constant, needed)
+
+
+def _slow_totals(choice: Choice, shifts: sp.Matrix) -> tuple[list[sp.Symbol], Field, Field]:
+    """A slow total takes the place of each slow state that a fast reaction moves.
+
+    Returns the new states in the network's order, the sum that each total stands for, and each
+    replaced state in terms of the new ones.
+    """
+    own = list(map(symbol, choice.network.states))
+    fast = sp.Matrix(len(choice.fast), 1, [own[z] for z in choice.fast])
+    carried = shifts * fast
+
+    taken = scales.names_of(choice.network.model)
+    states = list(own)
+    totals = Field()
+    replaced = Field()
+    for j, state in enumerate(own):
+        if j in choice.fast or carried[j] == 0:
+            continue
+        name = scales.fresh(f"{state}_total", taken)
+        taken.add(name)
+        states[j] = total = symbol(name)
+        totals[total] = state - carried[j]
+        replaced[state] = total + carried[j]
+    return states, totals, replaced
+
+
+def _term_rates(choice: Choice, eps: sp.Symbol) -> sp.Matrix:
+    """A column with the rate of each term, times eps if it is neglected."""
+    rates = [term.rate for term in choice.network.terms]
+    for k in set(choice.neglected):
+        rates[k] *= eps
+    return sp.Matrix(len(rates), 1, rates)
 
 
 def _shifts(choice: Choice) -> sp.Matrix:
@@ -82,12 +109,15 @@ def _shifts(choice: Choice) -> sp.Matrix:
             shares = network.terms[move.term].shares
             for j, name in enumerate(network.states):
                 directions[j, k] = 0 if j in choice.frozen else shares.get(name, 0)
-    return directions * directions[choice.fast, :].inv() if choice.fast else directions
+    if not choice.fast:
+        return directions
+    return directions * directions[choice.fast, :].inv()
 
 
 def _stoichiometry(choice: Choice, shifts: sp.Matrix) -> sp.Matrix:
     """Of y and z, with every term."""
-    states, terms = choice.network.states, choice.network.terms
+    states = choice.network.states
+    terms = choice.network.terms
     own = sp.Matrix(len(states), len(terms), lambda j, k: terms[k].shares.get(states[j], 0))
     rows = own - shifts * own.extract(choice.fast, range(len(terms)))
     for z in choice.fast:
@@ -107,5 +137,12 @@ def _laws(choice: Choice, rows: sp.Matrix, order: list[int]) -> list[dict[int, s
     for position, j in enumerate(slow, len(fast)):
         if j in choice.frozen:
             columns[:, position] = sp.zeros(len(live), 1)
-    weights = (zip(slow, vector[len(fast) :], strict=True) for vector in columns.nullspace())
-    return [law for pairs in weights if (law := {j: weight for j, weight in pairs if weight})]
+
+    # The fast states come first, and their weights do not count, since their rates are 0.
+    laws = []
+    for vector in columns.nullspace():
+        weights = zip(slow, vector[len(fast) :], strict=True)
+        law = {j: weight for j, weight in weights if weight}
+        if law:
+            laws.append(law)
+    return laws

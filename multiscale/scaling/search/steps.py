@@ -7,7 +7,9 @@ from multiscale.scaling.search.moves import NEGLIGIBLE, REACTION, Choice, Move
 from multiscale.scaling.search.network import Network
 from multiscale.scaling.search.screen import Screen
 
-UNUSED, CONSERVED = "not needed", "conservation law"
+# The two kinds of step that are exact.
+UNUSED = "not needed"
+CONSERVED = "conservation law"
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,13 @@ class Step:
 
 
 def names_of(network: Network, move: Move) -> tuple[str, ...]:
-    state = (network.states[move.state],) if move.kind != NEGLIGIBLE else ()
-    return state + ((network.terms[move.term].name,) if move.kind in (REACTION, NEGLIGIBLE) else ())
+    """The state that a move is about, and then its flow, as far as it has them."""
+    names = []
+    if move.kind != NEGLIGIBLE:
+        names.append(network.states[move.state])
+    if move.kind in (REACTION, NEGLIGIBLE):
+        names.append(network.terms[move.term].name)
+    return tuple(names)
 
 
 def steps_of(
@@ -47,17 +54,23 @@ def steps_of(
 
     The errors are the screen's, but the last step has what was `reached` by the model itself.
     """
-    network, (unused, conserved) = choice.network, exact
+    network = choice.network
+    unused, conserved = exact
     steps = [
         Step(UNUSED, tuple(unused), len(network.states) + len(conserved), 0.0),
         Step(CONSERVED, tuple(conserved), len(network.states), 0.0),
     ]
     steps = [step for step in steps if step.names]
+
     growing = [Choice(network, choice.moves[: k + 1]) for k in range(len(choice.moves))]
     left = len(network.states)
     for made, error in zip(growing, screen.errors(growing), strict=True):
-        left, move = made.left if made.is_possible else left, made.moves[-1]
+        # A fast reaction may be possible only together with a later move.
+        if made.is_possible:
+            left = made.left
+        move = made.moves[-1]
         steps.append(Step(move.kind, names_of(network, move), left, float(error)))
     if choice.moves:
-        steps[-1] = replace(steps[-1], states=reached[0], error=reached[1])
+        states, error = reached
+        steps[-1] = replace(steps[-1], states=states, error=error)
     return tuple(steps)

@@ -1,4 +1,7 @@
-"""Formulas for those algebraic states that can be computed one after another from the rest."""
+"""Formulas for those algebraic states that can be computed one after another from the rest.
+
+This is tearing, as compilers of differential-algebraic models do it, with a greedy choice.
+"""
 
 import numpy as np
 import sympy as sp
@@ -27,14 +30,17 @@ def torn(model: Model) -> Model:
 
     formulas = Field()
     for z in sorted(residuals, key=lambda z: tree_size(residuals[z])):
-        formula = explicit({z: residuals[z]})[0].get(z)
+        solved, _ = explicit({z: residuals[z]})
+        formula = solved.get(z)
         if formula is None or _written_out(formula, formulas).has(z):
             continue
-        wider = formulas | {z: sp.signsimp(formula)}
-        rest = (wider.get(other, residual) for other, residual in residuals.items())
         with np.errstate(all="ignore"):
-            is_finite = np.isfinite(evaluate(formula))
-        if is_finite and all(tree_size(_written_out(e, wider)) <= _LONGEST for e in rest):
+            if not np.isfinite(evaluate(formula)):
+                continue
+
+        wider = formulas | {z: sp.signsimp(formula)}
+        expressions = (residuals | wider).values()
+        if all(tree_size(_written_out(expr, wider)) <= _LONGEST for expr in expressions):
             formulas = wider
     left = {symbol(n): e for n, e in model.constraints.items() if symbol(n) not in formulas}
     return without_states(model, formulas, model.outputs, constraints=left)

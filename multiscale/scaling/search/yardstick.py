@@ -23,14 +23,27 @@ FROM_SHARE = 0.1
 EVEN_TIMES = 101
 # A size is at least this share of the largest value at any time.
 _LEAST_SIZE = 1e-6
-# The error is measured at so many even times, and at so many more that crowd towards the start.
-_FINE_TIMES, _EARLY_TIMES = 1001, 120
-_SHOWN_TIMES = 201
-# It is also measured after each switch, at these shares of the time to the next even one.
-_AFTER_A_SWITCH, _MOST_AT_SWITCHES = np.array([1e-4, 1e-2, 0.1, 0.3]), 20_000
 # An output stands still if it changes by less than this share of its size.
 _STILL = 1e-12
-RTOL, MAX_STEPS = 1e-8, 200_000
+
+# The error is measured at so many even times.
+_FINE_TIMES = 1001
+# So many more crowd towards the start, down to this share of the horizon.
+_EARLY_TIMES = 120
+_EARLIEST = 1e-7
+# It is also measured between two switches, at these shares of the way.
+_BETWEEN_SWITCHES = np.array([0.5, 0.999])
+# And after each switch, at these shares of the time to the next switch or even time.
+_AFTER_A_SWITCH = np.array([1e-4, 1e-2, 0.1, 0.3])
+_MOST_AT_SWITCHES = 20_000
+# A result holds the paths at so many times.
+_SHOWN_TIMES = 201
+# A time is sought this much early, since two grids may round it differently.
+_JUST_BEFORE = 1 - 1e-12
+
+# The settings for the full model, whose own error must not count.
+RTOL = 1e-8
+MAX_STEPS = 200_000
 
 
 def solved(
@@ -47,7 +60,9 @@ def solved(
         name = fresh("run", names_of(model))
         model = model.replace(parameters={**model.parameters, name: 0.0})
         design = {name: np.zeros(1)}
-    engine, times = Engine("direct", "cpu", None), model.begin + elapsed
+    # This driver compiles nothing, and each model of a search is solved only a few times.
+    engine = Engine("direct", "cpu", None)
+    times = model.begin + elapsed
     job = Job((model,), {}, "full", times, rtol, atol, max_steps, False, engine)
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         answers = job.run(design)
@@ -67,7 +82,8 @@ class Yardstick:
 
     @property
     def is_late(self) -> np.ndarray:
-        return self.elapsed >= FROM_SHARE * self.elapsed[-1] * (1 - 1e-12)
+        """The times at which an error counts."""
+        return self.elapsed >= FROM_SHARE * self.elapsed[-1] * _JUST_BEFORE
 
     @property
     def is_solved(self) -> np.ndarray:
@@ -84,6 +100,7 @@ class Yardstick:
         return [name for name, change in zip(self.outputs, changes, strict=True) if change < _STILL]
 
     def never_negative(self) -> np.ndarray:
+        """For each output, whether it stays at 0 or above under every condition."""
         return np.asarray(~(self.paths < -_LEAST_SIZE * self.sizes).any(axis=(1, 2)))
 
     def beside(self, values: Values, begin: float) -> xr.Dataset:
@@ -99,18 +116,26 @@ class Yardstick:
 
     def at(self, columns: np.ndarray) -> "Yardstick":
         """The same at fewer times."""
-        parts = "elapsed", "paths", "is_at_a_switch"
-        return replace(self, **{name: getattr(self, name)[..., columns] for name in parts})
+        return replace(
+            self,
+            elapsed=self.elapsed[columns],
+            paths=self.paths[..., columns],
+            is_at_a_switch=self.is_at_a_switch[columns],
+        )
 
     def errors(self, values: Values) -> np.ndarray:
         """(outputs, candidates, conditions, times), from runs that are ordered in that way."""
-        count, conditions, times = self.paths.shape
-        found = np.reshape([values[name] for name in self.outputs], (count, -1, conditions, times))
+        outputs, conditions, times = self.paths.shape
+        runs = [values[name] for name in self.outputs]
+        approximate = np.reshape(runs, (outputs, -1, conditions, times))
         exact = self.paths[:, None]
         with np.errstate(all="ignore"):
-            errors = np.abs(found - exact) / self.sizes[:, None]
+            errors = np.abs(approximate - exact) / self.sizes[:, None]
+
+        # A run that failed is infinitely wrong.
+        errors = np.where(np.isnan(errors), np.inf, errors)
         # Where the full model has no value, as for a ratio at the start, nothing is asked.
-        return np.where(np.isfinite(exact), np.where(np.isnan(errors), np.inf, errors), 0.0)
+        return np.where(np.isfinite(exact), errors, 0.0)
 
     def check_solved(self) -> None:
         failed = np.flatnonzero(~self.is_solved)
@@ -122,21 +147,28 @@ class Yardstick:
 
 def fine_times(horizon: float) -> np.ndarray:
     even = np.linspace(0, horizon, _FINE_TIMES)
-    early = np.geomspace(1e-7 * horizon, FROM_SHARE * horizon, _EARLY_TIMES, endpoint=False)
+    early = np.geomspace(_EARLIEST * horizon, FROM_SHARE * horizon, _EARLY_TIMES, endpoint=False)
     return np.union1d(even, early)
 
 
 def times_at_switches(model: Model, conditions: Design) -> np.ndarray:
     """Around each switch or pulse in t, whose effect may be over before the next even time."""
-    horizon, found = horizon_of(model), [np.zeros(0)]
+    horizon = horizon_of(model)
+    spacing = horizon / (_FINE_TIMES - 1)
+    parts = [np.zeros(0)]
     for run in range(count(conditions) if conditions else 1):
         own = model.with_values({name: column[run] for name, column in conditions.items()})
-        if (stops := NumericalForm(own).switch_times(0.0, horizon, start_of(own))) is not None:
-            gaps = np.diff(stops)[1:, None]
-            within = gaps * np.array([0.5, 0.999])
-            soon = np.minimum(gaps, horizon / (_FINE_TIMES - 1)) * _AFTER_A_SWITCH
-            found.append((stops[1:-1, None] + np.hstack([within, soon])).ravel())
-    times = np.unique(np.concatenate(found))
+        stops = NumericalForm(own).switch_times(0.0, horizon, start_of(own))
+        if stops is None:
+            continue
+        # The first and the last stop are the ends of the run.
+        switches = stops[1:-1, None]
+        gaps = np.diff(stops)[1:, None]
+        between = gaps * _BETWEEN_SWITCHES
+        soon = np.minimum(gaps, spacing) * _AFTER_A_SWITCH
+        parts.append((switches + np.hstack([between, soon])).ravel())
+
+    times = np.unique(np.concatenate(parts))
     if len(times) > _MOST_AT_SWITCHES:
         raise InputError(
             f"The search would have to measure its errors at {len(times):,} times round the "
@@ -147,22 +179,23 @@ def times_at_switches(model: Model, conditions: Design) -> np.ndarray:
 
 def even_columns(elapsed: np.ndarray, count: int = EVEN_TIMES) -> np.ndarray:
     """Where so many even times are among the fine ones."""
-    return np.searchsorted(elapsed, np.linspace(0, elapsed[-1], count) * (1 - 1e-12))
+    return np.searchsorted(elapsed, np.linspace(0, elapsed[-1], count) * _JUST_BEFORE)
 
 
 def yardstick_of(
     model: Model, conditions: Design, switches: np.ndarray, rtol: float = RTOL
 ) -> Yardstick:
+    """Solve the full model under each condition, at the fine times and at those of `switches`."""
     elapsed = np.union1d(fine_times(horizon_of(model)), switches)
-    values = solved(model, conditions, elapsed, rtol)[0]
+    values, _ = solved(model, conditions, elapsed, rtol)
     paths = np.array([values[name] for name in model.outputs])
-    amounts = np.where(np.isfinite(paths), np.abs(paths), 0.0)
-    sizes = np.maximum(
-        amounts[..., even_columns(elapsed)].max(axis=2), _LEAST_SIZE * amounts.max(axis=2)
-    )
+
+    magnitudes = np.where(np.isfinite(paths), np.abs(paths), 0.0)
+    at_even_times = magnitudes[..., even_columns(elapsed)].max(axis=2)
+    sizes = np.maximum(at_even_times, _LEAST_SIZE * magnitudes.max(axis=2))
     # An output that is 0 throughout must stay so, beside the smallest of the others.
-    nothing = _LEAST_SIZE * sizes[sizes > 0].min(initial=1.0)
-    sizes = np.where(sizes > 0, sizes, nothing)
-    return Yardstick(
-        model.outputs, conditions, elapsed, paths, sizes[..., None], np.isin(elapsed, switches)
-    )
+    size_of_zero = _LEAST_SIZE * sizes[sizes > 0].min(initial=1.0)
+    sizes = np.where(sizes > 0, sizes, size_of_zero)
+
+    is_at_a_switch = np.isin(elapsed, switches)
+    return Yardstick(model.outputs, conditions, elapsed, paths, sizes[..., None], is_at_a_switch)
