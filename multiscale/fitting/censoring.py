@@ -6,10 +6,14 @@ Such an observation counts with the chance Phi(z) of falling below L, where z = 
 import numpy as np
 from scipy import optimize, special
 
+# Beyond so many standard deviations the information is 0 or 1, and its formula would cancel.
+_FARTHEST = 30
+
 
 def _hazard(z: np.ndarray) -> np.ndarray:
-    """phi(z)/Phi(z), in a form that neither tail spoils."""
-    return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2)))
+    """phi(z)/Phi(z), the inverse Mills ratio, in a form that neither tail spoils."""
+    scaled_tail = special.erfcx(-z / np.sqrt(2))
+    return np.asarray(np.sqrt(2 / np.pi) / scaled_tail)
 
 
 def residuals(gap: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,24 +21,32 @@ def residuals(gap: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     The square of each is -2 sigma^2 log Phi(z), so far above the limit it is the gap itself.
     """
-    root = np.sqrt(-2 * special.log_ndtr(-gap / sigma))
-    return sigma * root, _hazard(-gap / sigma) / np.where(root > 0, root, 1.0)
+    z = -gap / sigma
+    root = np.sqrt(-2 * special.log_ndtr(z))
+    slopes = _hazard(z) / np.where(root > 0, root, 1.0)
+    return sigma * root, slopes
 
 
 def information(gap: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """What each says about its mean, as a share of what a measured value would."""
-    z = np.clip(-gap / sigma, -30, 30)
-    return np.asarray(_hazard(z) * (z + _hazard(z)))
+    z = np.clip(-gap / sigma, -_FARTHEST, _FARTHEST)
+    hazard = _hazard(z)
+    # The second derivative of -log Phi(z).
+    return np.asarray(hazard * (z + hazard))
 
 
 def likeliest_sigma(gap: np.ndarray, is_below: np.ndarray, least: float) -> float:
     """Of one column, from the gaps between its means and its values or limits."""
 
-    def cost(logarithm: float) -> float:
-        z = gap / np.exp(logarithm)
-        measured = np.sum(z[~is_below] ** 2 / 2 + logarithm)
-        return float(measured - special.log_ndtr(-z[is_below]).sum())
+    def negative_log_likelihood(log_sigma: float) -> float:
+        z = gap / np.exp(log_sigma)
+        measured = np.sum(z[~is_below] ** 2 / 2 + log_sigma)
+        censored = special.log_ndtr(-z[is_below]).sum()
+        return float(measured - censored)
 
-    largest = 10 * max(float(np.abs(gap[np.isfinite(gap)]).max(initial=0.0)), least)
-    found = optimize.minimize_scalar(cost, bounds=np.log([least, largest]), method="bounded")
-    return float(np.exp(found.x))
+    # The noise is not ten times the largest gap.
+    finite = gap[np.isfinite(gap)]
+    largest_gap = float(np.abs(finite).max(initial=0.0))
+    bounds = np.log([least, 10 * max(largest_gap, least)])
+    optimum = optimize.minimize_scalar(negative_log_likelihood, bounds=bounds, method="bounded")
+    return float(np.exp(optimum.x))

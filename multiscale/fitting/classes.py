@@ -27,20 +27,25 @@ def by_class(
     items = free.split(",") if isinstance(free, str) else free
     if not isinstance(items, Sequence):
         return model, read_names(free, "free"), dict(bounds)
-    names, limits = [], dict(bounds)
+    names = []
+    limits = dict(bounds)
     for item in items:
-        if not (match := _BY_CLASS.fullmatch(item) if isinstance(item, str) else None):
+        match = _BY_CLASS.fullmatch(item) if isinstance(item, str) else None
+        if not match:
             names.append(item)
             continue
-        model, new = _split(model, match[1], match[2])
+        name, axis = match.groups()
+        model, new = _split(model, name, axis)
         names += new
-        for shared in (match[1], match[0].strip()):
+        # Bounds on k or on k[axis] hold for each class that has none of its own.
+        for shared in (name, item.strip()):
             if shared in limits:
                 limits = dict.fromkeys(new, limits.pop(shared)) | limits
     return model, read_names(names, "free"), limits
 
 
 def _split(model: Model, name: str, axis: str) -> tuple[Model, list[str]]:
+    """Write a value as a sum over the classes: a parameter for each, times its mark."""
     axes = model.strata.axes if model.strata else ()
     if model.strata is None or axis not in axes:
         raise InputError(f"free: '{axis}' is no axis of the model. {suggest(axis, axes)}")
@@ -51,17 +56,22 @@ def _split(model: Model, name: str, axis: str) -> tuple[Model, list[str]]:
         raise InputError(
             f"free: '{name}' is no parameter, column or start of a cell. {suggest(name, given)}"
         )
-    own, labels = np.broadcast_to(given[name], len(model.strata)), model.strata.table[axis]
+    own = np.broadcast_to(given[name], len(model.strata))
+    labels = model.strata.table[axis]
 
-    taken, values, formula = scales.names_of(model), {}, sp.S.Zero
+    taken = scales.names_of(model)
+    values = {}
+    formula = sp.S.Zero
     for label in model.strata.classes(axis):
         if np.ptp(own[labels == label]):
             raise InputError(
                 f"free: '{name}' differs within '{label}'. Fit a factor that multiplies it."
             )
         word = re.sub(r"\W+", "_", label)
-        taken.add(parameter := scales.fresh(f"{name}_{word}", taken))
-        taken.add(mark := scales.fresh(f"is_{word}", taken))
+        parameter = scales.fresh(f"{name}_{word}", taken)
+        taken.add(parameter)
+        mark = scales.fresh(f"is_{word}", taken)
+        taken.add(mark)
         model = with_column(model, mark, labels == label)
         values[parameter] = float(own[labels == label][0])
         formula += symbol(parameter) * symbol(mark)

@@ -31,44 +31,59 @@ _NARROW = np.log(2)
 _WITHIN = 1e-3
 # A combination is new if at least this share of its gradient is outside those of the others.
 _NEW = 0.05
-# Rates with more nodes than this are not multiplied out, and more parameters are not paired.
-_LONGEST, _MOST_PAIRED = 150, 12
+# Rates with more nodes than this are not multiplied out.
+_LONGEST = 150
+# So many parameters are paired at most, since the candidates grow as their square.
+_MOST_PAIRED = 12
 
 
 def determined(
     model: Model, objective: Objective, point: np.ndarray, wald: Wald
 ) -> dict[str, Estimate]:
-    """`model` is the full one, at the estimates."""
+    """`model` is the full one, at the estimates. The intervals are by the delta method."""
     unknowns = objective.prediction.unknowns
-    is_wide = wald.loose | (unknowns.logarithmic & (wald.quantile * wald.spread > _NARROW))
+    is_wide = wald.loose | (unknowns.logarithmic & (wald.half_width > _NARROW))
     free = [symbol(name) for name in unknowns.names]
-    vague = [
-        p for p, wide in zip(free, is_wide, strict=True) if wide and p.name in model.parameters
-    ]
+    vague = [free[i] for i in np.flatnonzero(is_wide) if free[i].name in model.parameters]
     if len(vague) < 2:
         return {}
+
     values = {symbol(name): sp.Float(value) for name, value in model.parameters.items()}
+    # The slope of each value by its coordinate.
     stretch = np.where(unknowns.logarithmic, unknowns.values(point), unknowns.unit)
     slopes = objective.jacobian(point)
     # The projection onto the directions that change the fit.
     felt = losses.pseudo_inverse(slopes)[0] @ slopes
 
-    known, found = np.eye(len(free))[~is_wide], {}
+    # In rows, the gradients of all that is determined so far.
+    known = np.eye(len(free))[~is_wide]
+    estimates = {}
     for candidate in dict.fromkeys(_candidates(model, vague)):
         value = candidate.xreplace(values)
         if len(candidate.free_symbols & set(vague)) < 2 or not (value.is_Float and value):
             continue
+
+        # That of its logarithm, by the coordinates.
         gradient = np.array([float(candidate.diff(p).xreplace(values) / value) for p in free])
         gradient *= stretch
+        variance = max(gradient @ wald.covariance @ gradient, 0.0)
+        half_width = wald.quantile.max() * np.sqrt(variance)
+
         length = np.linalg.norm(gradient)
-        outside = gradient - gradient @ np.linalg.pinv(known) @ known if len(known) else gradient
-        reach = wald.quantile.max() * np.sqrt(max(gradient @ wald.covariance @ gradient, 0.0))
         is_felt = np.linalg.norm(gradient - gradient @ felt) <= _WITHIN * length
-        if is_felt and reach <= _NARROW and np.linalg.norm(outside) > _NEW * length:
-            ends = sorted(float(value) * np.exp([-reach, reach]))
-            found[to_text(candidate)] = Estimate(float(value), *map(float, ends))
+        is_new = np.linalg.norm(_outside(gradient, known)) > _NEW * length
+        if is_felt and is_new and half_width <= _NARROW:
+            lower, upper = sorted(float(value) * np.exp([-half_width, half_width]))
+            estimates[to_text(candidate)] = Estimate(float(value), float(lower), float(upper))
             known = np.vstack([known, gradient])
-    return found
+    return estimates
+
+
+def _outside(vector: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The part of a vector that is orthogonal to some rows."""
+    if not len(rows):
+        return vector
+    return vector - vector @ np.linalg.pinv(rows) @ rows
 
 
 def _candidates(model: Model, vague: list[sp.Symbol]) -> Iterator[sp.Expr]:
@@ -88,8 +103,11 @@ def _candidates(model: Model, vague: list[sp.Symbol]) -> Iterator[sp.Expr]:
 
 
 def _coefficients(formula: sp.Expr, moving: list[sp.Symbol]) -> list[sp.Expr]:
+    """Those of a rational function of the `moving` names, without their numerical factors."""
     if tree_size(formula) > _LONGEST or not formula.is_rational_function(*formula.free_symbols):
         return []
-    top, bottom = (sp.Poly(part, *moving) for part in sp.together(formula).as_numer_denom())
+    numerator, denominator = sp.together(formula).as_numer_denom()
+    top = sp.Poly(numerator, *moving)
+    bottom = sp.Poly(denominator, *moving)
     ratios = (sp.factor(c / bottom.LC()) for c in (*top.coeffs(), *bottom.coeffs()))
     return [ratio.as_coeff_Mul()[1] for ratio in ratios]

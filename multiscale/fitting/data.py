@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,8 +22,21 @@ MAX_SERIES = 500
 _REPLICATE = re.compile(
     r"(r[eé]p(licat|eat|[eé]tition)?[a-z]*)[ _#.]*(no|id|number)?", re.IGNORECASE
 )
-_UNIT, _NUMBER = re.compile(r"[\[(]?(-|[^\W\d])[^0-9]*"), re.compile(r"[-+<≤ .,\deE]*\d")
+# A cell such as "days", "[h]" or "-", and one such as "<0.5" or "1 200".
+_UNIT = re.compile(r"[\[(]?(-|[^\W\d])[^0-9]*")
+_NUMBER = re.compile(r"[-+<≤ .,\deE]*\d")
+# A limit of detection, such as "<50".
 _BELOW = re.compile(r"(?:<=?|≤)\s*(.*)")
+
+# A column splits the rows into series if its labels make so many times more distinct rows, and
+# each label has so many rows. A column of remarks does neither.
+_SPLITS = 1.25
+_ROWS_OF_A_SERIES = 3
+# Periods are regular if this share of them are within the next share of their median. Months are.
+_MOSTLY = 0.7
+_ALIKE = 0.15
+# Among regular periods, one that is so many times the median suggests a missing row.
+_TOO_LONG = 1.5
 
 
 class Series(NamedTuple):
@@ -76,57 +90,74 @@ def _as_table(data: Any) -> Table:
     frame = frame.reset_index() if frame.index.name else frame
 
     def text(value: Any) -> str:
-        return "" if pd.isna(value) else f"{value:.17e}" if isinstance(value, float) else str(value)
+        if pd.isna(value):
+            return ""
+        # With an exponent, no number can be taken for one with a mark of thousands.
+        return f"{value:.17e}" if isinstance(value, float) else str(value)
 
     columns = {str(name): list(map(text, column.tolist())) for name, column in frame.items()}
     return Table(Path("data"), ",", columns, list(range(1, len(frame) + 1)))
 
 
+class _Roles(NamedTuple):
+    """The columns of a table: the time, labels of cells, what is fitted, and the rest."""
+
+    clocks: list[str]
+    axes: list[str]
+    fitted: list[str]
+    others: list[str]
+
+
 def read_data(
     model: Model, data: Any, origin: str | None, unit: str, differences: Collection[str] = ()
 ) -> Data:
+    """`multiscale.fit` describes the arguments."""
     levels = [*model.states, *model.definitions]
     flows = [flow.name for flow in model.flows if flow.name and flow.name not in levels]
-    known, axes = [*levels, *flows], model.strata.axes if model.strata else ()
+    known = [*levels, *flows]
+    axes = model.strata.axes if model.strata else ()
     is_file = isinstance(data, str | os.PathLike)
     table = read_table(data, (), [*known, *axes, *TIME_NAMES]) if is_file else _as_table(data)
 
-    labelled = [name for name in table.columns if name in axes and name not in known]
-    others = [name for name in table.columns if name not in (*known, *labelled)]
-    clocks = time_columns(table, others)
-    names, others = [n for n in table.columns if n in known], [n for n in others if n not in clocks]
-    if not names:
-        advice = suggest(others[0] if others else "", known)
-        raise InputError(f"{table.path}: no column is a state or a definition, or a flow. {advice}")
+    roles = _roles(table, known, axes)
+    totals = [name for name in roles.fitted if name not in flows]
     for name in differences:
-        if name not in names or name in flows:
-            advice = suggest(name, [n for n in names if n not in flows])
+        if name not in totals:
+            advice = suggest(name, totals)
             raise InputError(f"differences: '{name}' is no column of totals. {advice}")
 
-    table, notes = _without_units(table, [*clocks, *names])
-    counts = any(name in flows for name in names)
-    times, more = read_times(table, clocks, Clock(model.begin, origin, unit, counts))
-    if len(early := np.flatnonzero(times < model.begin)):
+    table, notes = _without_units(table, [*roles.clocks, *roles.fitted])
+    has_counts = any(name in flows for name in roles.fitted)
+    clock = Clock(model.begin, origin, unit, has_counts)
+    times, notes_on_time = read_times(table, roles.clocks, clock)
+    notes += notes_on_time
+    early = np.flatnonzero(times < model.begin)
+    if len(early):
         problem = f"this is before the model starts, at t = {model.begin:g}."
-        raise refusal(table, clocks[-1], early[0], problem)
-    groups = _groups(model, table, labelled, len(names))
-    replicates = _replicates(table, others, times, groups)
-    if unused := [name for name in others if name not in replicates]:
-        more.append(f"Not fitted, since the model lacks them: {', '.join(unused)}.")
-    more += [
-        f"The series of '{name}' are taken as repeats of one experiment." for name in replicates
-    ]
+        raise refusal(table, roles.clocks[-1], early[0], problem)
 
-    series, columns, warnings = [], [], list[str]()
-    for name in names:
+    groups = _groups(model, table, roles.axes, len(roles.fitted))
+    replicates = _replicates(table, roles.others, times, groups)
+    if unused := [name for name in roles.others if name not in replicates]:
+        notes.append(f"Not fitted, since the model lacks them: {', '.join(unused)}.")
+    for name in replicates:
+        notes.append(f"The series of '{name}' are taken as repeats of one experiment.")
+
+    # A series for each fitted column and each choice of cells.
+    series = []
+    columns = []
+    warnings: list[str] = []
+    for name in roles.fitted:
         values, is_below = _values(table, name)
         for cells, rows in groups:
-            own, since = np.where(rows, values, np.nan), np.full(len(times), np.nan)
+            own = np.where(rows, values, np.nan)
+            since = np.full(len(times), np.nan)
             for run in _runs(table, replicates, rows, times):
                 if name in flows:
                     warnings += _periods(table, name, run, times, model.begin, own, since)
                 elif name in differences:
                     _differenced(table, name, run, times, is_below, own, since)
+
             is_summed = not cells and symbol(name) in cell_symbols(model) and not replicates
             if is_summed and len(set(times[rows])) < rows.sum():
                 warnings.append(
@@ -136,11 +167,25 @@ def read_data(
             if np.isfinite(own).any() or not cells:
                 series.append(Series(name, cells, name in flows))
                 columns.append((own, is_below & rows, since))
+
     if not series:
         raise InputError(f"{table.path}: every value is missing. Add the observations.")
     values, is_below, since = (np.column_stack(part) for part in zip(*columns, strict=True))
-    remarks = tuple(notes + more), tuple(dict.fromkeys(warnings))
-    return Data(times, tuple(series), values, is_below, since, *remarks)
+    distinct_warnings = tuple(dict.fromkeys(warnings))
+    return Data(times, tuple(series), values, is_below, since, tuple(notes), distinct_warnings)
+
+
+def _roles(table: Table, known: list[str], axes: Collection[str]) -> _Roles:
+    """A name of the model comes first, so a state called `day` is no time."""
+    fitted = [name for name in table.columns if name in known]
+    labels = [name for name in table.columns if name in axes and name not in known]
+    others = [name for name in table.columns if name not in (*known, *labels)]
+    clocks = time_columns(table, others)
+    others = [name for name in others if name not in clocks]
+    if not fitted:
+        advice = suggest(others[0] if others else "", known)
+        raise InputError(f"{table.path}: no column is a state or a definition, or a flow. {advice}")
+    return _Roles(clocks, labels, fitted, others)
 
 
 def _without_units(table: Table, names: list[str]) -> tuple[Table, list[str]]:
@@ -155,10 +200,17 @@ def _without_units(table: Table, names: list[str]) -> tuple[Table, list[str]]:
 
 def _values(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of a column, and which of them are limits, as in <50."""
-    limits = [_BELOW.fullmatch(cell) for cell in table.columns[name]]
-    cells = [m[1] or "<" if m else c for m, c in zip(limits, table.columns[name], strict=True)]
-    values = replace(table, columns=table.columns | {name: cells}).numbers(name, gaps=True)
-    return values, np.array(list(map(bool, limits))) & np.isfinite(values)
+    cells = []
+    is_limit = []
+    for cell in table.columns[name]:
+        limit = _BELOW.fullmatch(cell)
+        is_limit.append(bool(limit))
+        # A sign with no number stays, to be refused.
+        cells.append((limit[1] or "<") if limit else cell)
+
+    plain = replace(table, columns=table.columns | {name: cells})
+    values = plain.numbers(name, gaps=True)
+    return values, np.array(is_limit) & np.isfinite(values)
 
 
 def _groups(
@@ -183,6 +235,8 @@ def _groups(
 
 
 def _classes(table: Table, axis: str, classes: list[str]) -> list[str]:
+    """The class that each row names, or "". Case does not matter, and 1 is 1.0."""
+
     def plain(label: str) -> str | float:
         try:
             return float(label)
@@ -190,19 +244,23 @@ def _classes(table: Table, axis: str, classes: list[str]) -> list[str]:
             return label.casefold()
 
     known = {plain(label): label for label in classes} | {label: label for label in classes}
-    found = []
+    named = []
     for row, label in enumerate(table.columns[axis]):
-        if label and not (own := known.get(label) or known.get(plain(label))):
+        own = (known.get(label) or known.get(plain(label))) if label else ""
+        if label and not own:
             problem = f"'{label:.40}' is no class of this axis. {suggest(label, classes)}"
             raise refusal(table, axis, row, problem)
-        found.append(label and str(own))
-    return found
+        named.append(str(own))
+    return named
 
 
 def cells_with(model: Model, labels: Mapping[str, str]) -> np.ndarray:
+    """A mask of the cells that have the given label on each of some axes."""
     assert model.strata is not None
-    table, everywhere = model.strata.table, np.ones(len(model.strata), bool)
-    return np.asarray(np.all([everywhere, *(table[a] == own for a, own in labels.items())], axis=0))
+    mask = np.ones(len(model.strata), bool)
+    for axis, label in labels.items():
+        mask &= model.strata.table[axis] == label
+    return mask
 
 
 def _replicates(
@@ -214,9 +272,9 @@ def _replicates(
     places = list(zip(times, np.asarray(group), *(table.columns[n] for n in repeats), strict=True))
     for name in (name for name in others if name not in repeats):
         labels = table.columns[name]
-        # Its labels tell rows of one time apart, and each of them has three rows or more.
-        tells_apart = len(set(zip(places, labels, strict=True))) >= 1.25 * len(set(places))
-        if tells_apart and all(labels) and np.unique(labels, return_counts=True)[1].min() >= 3:
+        with_labels = set(zip(places, labels, strict=True))
+        tells_apart = len(with_labels) >= _SPLITS * len(set(places))
+        if tells_apart and all(labels) and min(Counter(labels).values()) >= _ROWS_OF_A_SERIES:
             raise InputError(
                 f"{table.path}: the column '{name}' splits the rows into {len(set(labels))} "
                 f"series, and the model has no axis '{name}'. Add it under [strata], or keep "
@@ -266,8 +324,9 @@ def _periods(
 
     lengths = times[run] - since[run]
     usual = np.median(lengths)
-    is_long = (lengths > 1.5 * usual) & np.isfinite(values[run])
-    if not is_long.any() or np.mean(np.abs(lengths - usual) < 0.15 * usual) < 0.7:
+    is_long = (lengths > _TOO_LONG * usual) & np.isfinite(values[run])
+    is_usual = np.abs(lengths - usual) < _ALIKE * usual
+    if not is_long.any() or np.mean(is_usual) < _MOSTLY:
         return []
     row = run[np.argmax(is_long)]
     return [
@@ -292,4 +351,5 @@ def _differenced(
     if is_below[run].any():
         problem = "a limit has no difference. Leave the cell empty."
         raise refusal(table, name, run[np.argmax(is_below[run])], problem)
-    values[run[1:]], since[run[1:]] = np.diff(values[run]), times[run[:-1]]
+    values[run[1:]] = np.diff(values[run])
+    since[run[1:]] = times[run[:-1]]

@@ -29,7 +29,10 @@ from multiscale.reduction.reduce import derive, findings_of
 from multiscale.solvers.options import recorded_tolerances
 from multiscale.sweeps.job import models_for
 
+# The times at which the fitted curves are given for drawing.
 _CURVE_POINTS = 400
+# Each start is a whole local search.
+_MOST_STARTS = 256
 
 
 def estimate(
@@ -49,8 +52,8 @@ def estimate(
 ) -> Fitted:
     """`multiscale.fit` describes the arguments."""
     check_model(model)
-    if not (isinstance(starts, numbers.Integral) and 0 < int(starts) <= 256):
-        raise InputError(f"starts must be a whole number from 1 to 256, not {starts!r}.")
+    if not (isinstance(starts, numbers.Integral) and 0 < int(starts) <= _MOST_STARTS):
+        raise InputError(f"starts must be a whole number from 1 to {_MOST_STARTS}, not {starts!r}.")
     if order and not reduced:
         raise InputError("An order applies to a reduction. Fit the reduced model.")
     differenced = read_names(differences, "differences")
@@ -65,7 +68,8 @@ def estimate(
     best, *others = objective.search(starts)
 
     values = dict(zip(names, unknowns.values(best.x).tolist(), strict=True))
-    wald, fitted = wald_at(objective, best.x), objective.fitted(best.x)
+    wald = wald_at(objective, best.x)
+    fitted = objective.fitted(best.x)
     estimates = estimates_of(objective, best.x, wald)
     warnings = [*given.warnings, *doubts(objective, best, others, wald)]
     warnings += residual_warnings(objective, best.x)
@@ -87,10 +91,15 @@ def estimate(
     def labelled(times: np.ndarray, table: np.ndarray) -> xr.Dataset:
         return xr.Dataset({n: ("t", table[:, i]) for i, n in enumerate(given.names)}, {"t": times})
 
-    settings = recorded_tolerances(RTOL, None) | {"starts": starts, "bounds": dict(bounds or {})}
-    settings |= {"reduced": bool(reduced), "order": order}
-    settings |= {"guess": dict(zip(names, unknowns.values(unknowns.guess), strict=True))}
-    settings |= {"differences": differenced, "profile": bool(profile)}
+    settings = recorded_tolerances(RTOL, None) | {
+        "starts": starts,
+        "bounds": dict(bounds or {}),
+        "reduced": bool(reduced),
+        "order": order,
+        "guess": dict(zip(names, unknowns.values(unknowns.guess), strict=True)),
+        "differences": differenced,
+        "profile": bool(profile),
+    }
     return Fitted(
         model=model.with_values(values),
         parameters=estimates,
@@ -115,8 +124,10 @@ def _prediction(
     (solved,), aliases = models_for(model, design, "reduced" if reduced else "full", order)
     if reduced:
         solved = solved.replace(outputs=model.outputs)
+    # This raises if the reduction exists only at the present value of a free parameter.
     solved.with_values(dict.fromkeys(design.keys() & model.parameters.keys(), 1.0))
 
+    # A logarithm of a state needs that state to its relative tolerance, however small it is.
     shown = needed(model.definitions, list(map(symbol, model.outputs))).values()
     logarithms = (part for formula in shown for part in formula.atoms(sp.log))
     is_deep = loss == "log" or any(part.free_symbols for part in logarithms)
@@ -134,12 +145,15 @@ def _fault_of_reduction(model: Model) -> str | None:
 def _check_data(data: Data, loss: str, unknowns: int, begin: float) -> None:
     if loss not in losses.LOSSES:
         raise InputError(f"Unknown loss '{loss}'. {suggest(str(loss), losses.LOSSES)}")
-    if (count := np.isfinite(data.values).sum()) <= unknowns or not data.times.max() > begin:
+    count = data.seen.sum()
+    if count <= unknowns or not data.times.max() > begin:
         raise InputError(
             f"{count} observations cannot determine {unknowns} free values. Give more observations "
             f"than free values, and some after t = {begin:g}."
         )
-    wrong = np.argwhere(np.nan_to_num((data.values < 0) + data.values % 1))
+
+    is_no_count = (data.values < 0) | (data.values % 1 > 0)
+    wrong = np.argwhere(is_no_count)
     if loss == "poisson" and len(wrong):
         (row, column), *_ = wrong
         raise InputError(

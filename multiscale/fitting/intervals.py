@@ -9,6 +9,19 @@ from multiscale.fitting import censoring, losses
 from multiscale.fitting.objective import Objective
 from multiscale.fitting.result import Estimate
 
+# Two unknowns whose correlation is over this can hardly be told apart.
+_TIED = 0.995
+# Another optimum fits about as well if its cost is within this: chi squared at 95 %, of one degree.
+_CHI_SQUARED = 3.84
+# Costs that differ by this share of the squared means are equal, as they are for exact data.
+_SAME_COST = 1e-12
+# In the coordinates of the fit: the distance within which two optima are one, and that within
+# which an optimum is at its bound.
+_SAME_OPTIMUM = 1e-3
+_AT_A_BOUND = 1e-5
+# The half width of an interval that spans a factor of 100.
+_WIDE = np.log(10)
+
 
 class Wald(NamedTuple):
     """In the coordinates of the fit. The `loose` unknowns take part in a direction that is free.
@@ -23,7 +36,12 @@ class Wald(NamedTuple):
 
     @property
     def spread(self) -> np.ndarray:
+        """The standard error of each unknown."""
         return np.asarray(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def half_width(self) -> np.ndarray:
+        return self.quantile * self.spread
 
 
 def wald_at(objective: Objective, point: np.ndarray) -> Wald:
@@ -39,39 +57,64 @@ def wald_at(objective: Objective, point: np.ndarray) -> Wald:
 
 
 def estimates_of(objective: Objective, point: np.ndarray, wald: Wald) -> dict[str, Estimate]:
-    unknowns, reach = objective.prediction.unknowns, wald.quantile * wald.spread
-    ends = (np.clip(point + side * reach, unknowns.low, unknowns.high) for side in (-1, 1))
-    rows = np.transpose([unknowns.values(x) for x in (point, *ends)]).tolist()
-    return {
-        name: Estimate(row[0], None, None) if undetermined else Estimate(*row)
-        for name, row, undetermined in zip(unknowns.names, rows, wald.loose, strict=True)
-    }
+    """In the model's own units. An interval ends at a bound, if not before."""
+    unknowns = objective.prediction.unknowns
+    lowest = np.clip(point - wald.half_width, unknowns.low, unknowns.high)
+    highest = np.clip(point + wald.half_width, unknowns.low, unknowns.high)
+    values, lower, upper = (unknowns.values(x).tolist() for x in (point, lowest, highest))
+
+    estimates = {}
+    for i, name in enumerate(unknowns.names):
+        ends = (None, None) if wald.loose[i] else (lower[i], upper[i])
+        estimates[name] = Estimate(values[i], *ends)
+    return estimates
 
 
 def doubts(
     objective: Objective, best: OptimizeResult, others: list[OptimizeResult], wald: Wald
 ) -> list[str]:
-    unknowns, means = objective.prediction.unknowns, objective.means(best.x)[0]
-    names, spread, loose = np.array(unknowns.names), wald.spread, wald.loose
-    tied = np.abs(wald.covariance) > 0.995 * np.outer(spread, spread)
-    rival = np.zeros(len(names), bool)
-    variance = 2 * best.cost / (len(means) - len(names)) if objective.loss == "squares" else 1.0
-    for other in others:
-        if 2 * (other.cost - best.cost) <= 3.84 * variance + 1e-12 * np.sum(means**2):
-            rival |= np.abs(other.x - best.x) > 2 * wald.quantile * spread + 1e-3
-    at_bound = np.minimum(best.x - unknowns.low, unknowns.high - best.x) < 1e-5
-    findings = {
-        "The data cannot tell apart, or do not determine: {}. Fix one, or observe more.": loose,
-        "The data can hardly tell apart: {}. Their correlation is over 0.995.": tied.sum(1) > 1,
-        "Quite other values of {} fit about as well, which the intervals do not show.": rival,
-        "At a bound, where an interval is not to be trusted: {}.": at_bound,
-        "The interval spans over a factor of 100 for: {}.": unknowns.logarithmic
-        & (wald.quantile * spread > np.log(10)),
-    }
+    """Warnings about the best optimum. An unknown that is not determined is named once only."""
+    unknowns = objective.prediction.unknowns
+    names = np.array(unknowns.names)
     warnings = list(wald.warnings)
-    for text, flags in findings.items():
-        if (flags := flags if flags is loose else flags & ~loose).any():
+
+    def warn(flags: np.ndarray, text: str) -> None:
+        if flags.any():
             warnings.append(text.format(", ".join(names[flags])))
+
+    # Each unknown is tied to itself.
+    ties = np.abs(wald.covariance) > _TIED * np.outer(wald.spread, wald.spread)
+    is_tied = ties.sum(axis=1) > 1
+    has_rival = _rivals(objective, best, others, wald)
+    is_at_bound = np.minimum(best.x - unknowns.low, unknowns.high - best.x) < _AT_A_BOUND
+    is_wide = unknowns.logarithmic & (wald.half_width > _WIDE)
+
+    firm = ~wald.loose
+    warn(~firm, "The data cannot tell apart, or do not determine: {}. Fix one, or observe more.")
+    warn(firm & is_tied, "The data can hardly tell apart: {}. Their correlation is over 0.995.")
+    warn(
+        firm & has_rival,
+        "Quite other values of {} fit about as well, which the intervals do not show.",
+    )
+    warn(firm & is_at_bound, "At a bound, where an interval is not to be trusted: {}.")
+    warn(firm & is_wide, "The interval spans over a factor of 100 for: {}.")
     if not best.success:
         warnings.append("The search stopped before it converged. Start again from these estimates.")
     return warnings
+
+
+def _rivals(
+    objective: Objective, best: OptimizeResult, others: list[OptimizeResult], wald: Wald
+) -> np.ndarray:
+    """The unknowns that are far outside their intervals in an optimum that fits about as well."""
+    means, _ = objective.means(best.x)
+    variance = 1.0
+    if objective.loss == "squares":
+        variance = 2 * best.cost / (len(means) - len(best.x))
+    allowed_rise = _CHI_SQUARED * variance + _SAME_COST * np.sum(means**2)
+
+    has_rival = np.zeros(len(best.x), bool)
+    for other in others:
+        if 2 * (other.cost - best.cost) <= allowed_rise:
+            has_rival |= np.abs(other.x - best.x) > 2 * wald.half_width + _SAME_OPTIMUM
+    return has_rival

@@ -15,6 +15,7 @@ from multiscale.model.strata import with_table
 
 
 def with_column(model: Model, name: str, values: np.ndarray) -> Model:
+    """The model with one more numeric column in its table of cells."""
     assert model.strata is not None
     table = Frozen({**model.strata.table, name: values.astype(float)})
     return model.replace(strata=with_table(model.strata, table), outputs=model.outputs)
@@ -22,30 +23,39 @@ def with_column(model: Model, name: str, values: np.ndarray) -> Model:
 
 def observed(model: Model, data: Data) -> Model:
     """A flow gets a state that adds it up, and a choice of cells gets a column that marks them."""
-    taken, outputs, marks = scales.names_of(model), [], dict[tuple[str, ...], sp.Symbol]()
-    equations, initial, definitions = (
-        {**s} for s in (model.equations, model.initial, model.definitions)
-    )
+    taken = scales.names_of(model)
+    equations = dict(model.equations)
+    initial = dict(model.initial)
+    definitions = dict(model.definitions)
+    outputs: list[str] = []
+    marks: dict[tuple[str, ...], sp.Symbol] = {}
 
     def new(stem: str) -> str:
-        taken.add(name := scales.fresh(stem, taken))
+        name = scales.fresh(stem, taken)
+        taken.add(name)
         return name
 
     for series in data.series:
         if not (series.cells or series.is_flow):
             outputs.append(series.name)
             continue
+
         amount, is_in_cells = _amount(model, series)
         if is_in_cells:
-            if (key := (*series.cells, *series.cells.values())) not in marks:
-                marks[key] = symbol(new(f"chosen_{len(marks)}"))
-                model = with_column(model, marks[key].name, cells_with(model, series.cells))
-            amount = nodes.Total(nodes.Where(marks[key], amount, 0))
-        outputs.append(name := new(f"series_{len(outputs)}"))
+            choice = (*series.cells, *series.cells.values())
+            if choice not in marks:
+                marks[choice] = symbol(new(f"chosen_{len(marks)}"))
+                model = with_column(model, marks[choice].name, cells_with(model, series.cells))
+            amount = nodes.Total(nodes.Where(marks[choice], amount, 0))
+
+        name = new(f"series_{len(outputs)}")
+        outputs.append(name)
         if series.is_flow:
-            equations[name], initial[name] = amount, sp.S.Zero
+            equations[name] = amount
+            initial[name] = sp.S.Zero
         else:
             definitions[name] = amount
+
     return model.replace(
         equations=derived(equations),
         initial=derived(initial),
@@ -86,14 +96,16 @@ class Rows:
 
     def values(self, outputs: np.ndarray) -> np.ndarray:
         """`outputs` is (..., times, series)."""
-        earlier = outputs[..., self.before, np.arange(outputs.shape[-1])]
-        return np.asarray(outputs[..., self.now, :] - np.where(self.before >= 0, earlier, 0.0))
+        series = np.arange(outputs.shape[-1])
+        earlier = np.where(self.before >= 0, outputs[..., self.before, series], 0.0)
+        return np.asarray(outputs[..., self.now, :] - earlier)
 
 
 def rows_of_curves(data: Data, times: np.ndarray, begin: float) -> Rows:
     """For drawing. A change is shown over the usual period of its series."""
     since = np.full((len(times), len(data.series)), np.nan)
-    for column, lengths in enumerate((data.times[:, None] - data.since).T):
+    periods = data.times[:, None] - data.since
+    for column, lengths in enumerate(periods.T):
         if np.isfinite(lengths).any():
             since[:, column] = np.maximum(times - np.nanmedian(lengths), begin)
     return Rows.of(times, since)

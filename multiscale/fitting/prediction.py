@@ -20,7 +20,9 @@ from multiscale.sweeps.engine import Engine
 from multiscale.sweeps.job import Job, evaluator_of, outputs_of
 from multiscale.sweeps.starts import starts
 
-RTOL, MAX_STEPS = 1e-8, 20_000
+RTOL = 1e-8
+# A trial point that needs more steps is given up, so that a wild guess costs little.
+MAX_STEPS = 20_000
 # Central differences over this change of an unknown err by its square, and by rounding over it.
 _NUDGE = 1e-5
 # At this tolerance the noise of the steps is small beside such a difference.
@@ -93,22 +95,16 @@ class Prediction:
         def solve(stepped: System, runs: Batch) -> Outcome:
             into = Outcome.empty(runs)
             ends.append([0.0])
-            Direct(stepped, watched=True)(runs, into, ends[-1].append if len(runs) == 1 else None)
+            on_step = ends[-1].append if len(runs) == 1 else None
+            Direct(stepped, watched=True)(runs, into, on_step)
             return into
 
         first = solved(self.form.system, batch.take(slice(1)), solve)
         self.doubt = DOUBTS.get(first.doubts[0])
 
         if first.outcome.status[0] == Status.ARRIVED:
-            kept = max(i for i, (_, runs) in enumerate(first.passes) if len(runs))
-            # Where an unknown moves a switch, the steps on either side stretch with it.
-            switches, places = np.unique(batch.stops[0], return_index=True)
-            places[-1] = -1
-            stops = np.array([np.interp(ends[kept], switches, own[places]) for own in batch.stops])
-            settings = batch.settings._replace(
-                strictness=0.0, max_steps=len(ends[kept]) + MAX_STEPS
-            )
-            outcome = first.last_pass(0).made(replace(batch, stops=stops, settings=settings), solve)
+            last_pass = max(i for i, (_, runs) in enumerate(first.passes) if len(runs))
+            outcome = first.last_pass(0).made(_with_steps(batch, ends[last_pass]), solve)
         else:
             outcome = Outcome.empty(batch)
             for values in leaves(outcome.saved):
@@ -116,6 +112,20 @@ class Prediction:
 
         evaluate = evaluator_of(self.form, design, outcome.saved, batch.times)
         outputs = outputs_of(evaluate, (len(batch.times), len(batch))).values()
-        found = np.stack([v.sum(axis=0) if v.ndim > 2 else v for v in outputs], axis=1)
-        above, below = np.split(found[..., 1:], 2, axis=-1)
-        return found[..., 0], (above - below) / (2 * _NUDGE)
+        over_cells = [output.sum(axis=0) if output.ndim > 2 else output for output in outputs]
+        # Shape (times, outputs, runs).
+        runs = np.stack(over_cells, axis=1)
+        above, below = np.split(runs[..., 1:], 2, axis=-1)
+        return runs[..., 0], (above - below) / (2 * _NUDGE)
+
+
+def _with_steps(batch: Batch, ends: list[float]) -> Batch:
+    """Runs that stop at the `ends` of the first one's steps, and accept every step between.
+
+    Where an unknown moves a switch, the steps on either side stretch with it.
+    """
+    switches, places = np.unique(batch.stops[0], return_index=True)
+    places[-1] = -1
+    stops = np.array([np.interp(ends, switches, own[places]) for own in batch.stops])
+    settings = batch.settings._replace(strictness=0.0, max_steps=len(ends) + MAX_STEPS)
+    return replace(batch, stops=stops, settings=settings)

@@ -14,73 +14,100 @@ from multiscale.fitting.intervals import Wald
 from multiscale.fitting.objective import Objective
 from multiscale.fitting.result import Profile
 
-# Each step aims to raise the root of the rise by this share of that at the end of the interval.
+# A height is the root of the rise in cost, as a share of that at the end of the interval. It is
+# about linear in the unknown, and each step aims to gain so much of it.
 _STRIDE = 0.25
+# A step that gains more than this, or at which the solve fails, is taken again a quarter as long.
+_MOST_GAIN = 3 * _STRIDE
 _MOST_STEPS = 30
-# In the coordinates of the fit: the longest step, and how far an end is looked for.
-_LONGEST, _FARTHEST = 1.0, np.log(1e4)
+# In the coordinates of the fit: the range of a step, and how far an end is looked for.
+_SHORTEST = 1e-9
+_LONGEST = 1.0
+_FARTHEST = np.log(1e4)
+# Exact data have no noise but the solver's, which is about this share of them.
+_SOLVER_NOISE = 1e-7
 
 
 def profile_of(
     objective: Objective, best: OptimizeResult, wald: Wald, index: int
 ) -> tuple[Profile, float | None, float | None]:
     """The profile of one unknown, and the ends of its interval. An end that is not met is None."""
-    unknowns, rise = objective.prediction.unknowns, _rise(objective, best, wald, index)
-    reach = _LONGEST if wald.loose[index] else wald.quantile[index] * wald.spread[index]
-    first = float(np.clip(_STRIDE * reach, 1e-9, _LONGEST))
-    sides = [_walk(objective, best, index, side * first, rise) for side in (-1, 1)]
+    unknowns = objective.prediction.unknowns
+    rise = _rise(objective, best, wald, index)
+    half_width = _LONGEST if wald.loose[index] else wald.half_width[index]
+    step = float(np.clip(_STRIDE * half_width, _SHORTEST, _LONGEST))
+    down = _walk(objective, best, index, -step, rise)
+    up = _walk(objective, best, index, step, rise)
 
     def value(coordinate: float) -> float:
-        return float(unknowns.values(np.full(len(best.x), coordinate))[index])
+        point = np.full(len(best.x), coordinate)
+        return float(unknowns.values(point)[index])
 
-    def end(points: list[tuple[float, float]]) -> float | None:
-        places, heights = np.transpose(points[-2:])
+    def end(walk: list[tuple[float, float]]) -> float | None:
+        places, heights = np.transpose(walk[-2:])
         return value(np.interp(1, heights, places)) if heights[-1] >= 1 else None
 
-    places, heights = np.transpose([*sides[0][:0:-1], *sides[1]])
+    # Both walks begin at the optimum.
+    places, heights = np.transpose([*reversed(down[1:]), *up])
     profile = Profile(tuple(map(value, places)), tuple((heights**2).tolist()))
-    return profile, end(sides[0]), end(sides[1])
+    return profile, end(down), end(up)
 
 
 def _rise(objective: Objective, best: OptimizeResult, wald: Wald, index: int) -> float:
-    """Of the sum of squares, at the end of the interval."""
+    """Of the sum of squares, at the end of the interval.
+
+    An unknown that has no Wald interval gets the threshold of the F test, or for counts that of
+    the likelihood ratio.
+    """
     slopes = objective.jacobian(best.x) * objective.size
     if not wald.loose[index]:
-        own = np.sum(losses.pseudo_inverse(slopes)[0][index] ** 2)
-        rise = (wald.quantile[index] * wald.spread[index]) ** 2 / own
+        inverse, _ = losses.pseudo_inverse(slopes)
+        variance_per_rise = np.sum(inverse[index] ** 2)
+        rise = wald.half_width[index] ** 2 / variance_per_rise
     elif objective.loss == "squares":
-        spare = len(slopes) - np.linalg.matrix_rank(slopes)
-        rise = special.stdtrit(spare, (1 + losses.LEVEL) / 2) ** 2 * 2 * best.cost / spare
+        freedom = len(slopes) - np.linalg.matrix_rank(slopes)
+        rise = special.stdtrit(freedom, losses.TAIL) ** 2 * 2 * best.cost / freedom
     else:
-        rise = special.ndtri((1 + losses.LEVEL) / 2) ** 2
-    # Exact data have no noise but the solver's.
-    return float(max(rise, (1e-7 * objective.size) ** 2))
+        rise = special.ndtri(losses.TAIL) ** 2
+    return float(max(rise, (_SOLVER_NOISE * objective.size) ** 2))
 
 
 def _walk(
     objective: Objective, best: OptimizeResult, index: int, step: float, rise: float
 ) -> list[tuple[float, float]]:
-    """Places, each with the root of its rise as a share of that at the end of the interval."""
-    unknowns, point, drift = objective.prediction.unknowns, best.x, np.zeros(len(best.x))
-    drift[index], found = 1.0, [(float(best.x[index]), 0.0)]
+    """Places of one unknown with their heights, from the optimum to the first height over 1.
+
+    It is continuation with a secant predictor: the others go on as they did over the last step.
+    """
+    unknowns = objective.prediction.unknowns
+    point = best.x
+    secant = np.zeros(len(point))
+    secant[index] = 1.0
+    walk = [(float(point[index]), 0.0)]
+
     for _ in range(_MOST_STEPS):
-        # The others go on as they did over the last step.
-        trial = np.clip(point + step * drift, unknowns.low, unknowns.high)
+        trial = np.clip(point + step * secant, unknowns.low, unknowns.high)
         moved = trial[index] - point[index]
         if not moved or abs(point[index] - best.x[index]) > _FARTHEST:
             break
         if not objective.is_finite_at(trial):
             step /= 4
             continue
+
         optimum = objective.minimum(trial, index)
-        height = float(np.sqrt(max(2 * (optimum.cost - best.cost), 0.0) / rise))
-        gain = height - found[-1][1]
-        if gain > 3 * _STRIDE and abs(step) > 1e-9:
+        risen = max(2 * (optimum.cost - best.cost), 0.0)
+        height = float(np.sqrt(risen / rise))
+        gain = height - walk[-1][1]
+        if gain > _MOST_GAIN and abs(step) > _SHORTEST:
             step /= 4
             continue
-        found.append((float(trial[index]), height))
+        walk.append((float(trial[index]), height))
         if height >= 1:
             break
-        drift, point = (optimum.x - point) / moved, optimum.x
-        step = float(np.clip(step * _STRIDE / max(gain, _STRIDE / 2), -_LONGEST, _LONGEST))
-    return found
+
+        secant = (optimum.x - point) / moved
+        point = optimum.x
+        # A step at most doubles.
+        step = step * _STRIDE / max(gain, _STRIDE / 2)
+        step = float(np.clip(step, -_LONGEST, _LONGEST))
+    return walk

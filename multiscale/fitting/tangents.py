@@ -32,7 +32,8 @@ def by_tangents(made: Pass, batch: Batch, nudge: float) -> tuple[np.ndarray, np.
     point = mapped(lambda runs: runs[0], inputs)
 
     def differenced(runs: np.ndarray) -> np.ndarray:
-        above, below = runs[1 : count + 1], runs[count + 1 :]
+        above = runs[1 : count + 1]
+        below = runs[count + 1 :]
         # An input may be infinite in every run.
         moves = np.subtract(above, below, out=np.zeros(above.shape), where=above != below)
         return moves / (2 * nudge)
@@ -43,6 +44,8 @@ def by_tangents(made: Pass, batch: Batch, nudge: float) -> tuple[np.ndarray, np.
 
 
 def _with_slopes(made: Pass, fixed: Any, point: Any, directions: Any) -> Any:
+    """One solve, with a Jacobian-vector product for each direction, which becomes the last axis."""
+
     def along(direction: Any) -> Any:
         return jax.jvp(partial(_observed, made, fixed), point, direction)
 
@@ -51,7 +54,8 @@ def _with_slopes(made: Pass, fixed: Any, point: Any, directions: Any) -> Any:
 
 def _observed(made: Pass, fixed: Any, given: Constants, start: State) -> Any:
     """(times, outputs), with the cells added up."""
-    system, model = made.system, made.system.model
+    system = made.system
+    model = system.model
     parameters = given.parameters[: len(system.parameters)]
     names = ["t", *system.shared, *system.cells, *system.parameters, *system.columns]
     shapes = dict.fromkeys(cell_outputs(model), (system.size,))
@@ -59,8 +63,12 @@ def _observed(made: Pass, fixed: Any, given: Constants, start: State) -> Any:
     def at(t: Any, y: State) -> Any:
         values = [t, *y.shared, *y.cells, *parameters, *given.columns]
         evaluate = Evaluator(model, dict(zip(names, values, strict=True)), jnp)
-        outputs = (jnp.broadcast_to(evaluate(symbol(n)), shapes.get(n, ())) for n in model.outputs)
-        return jnp.array([jnp.sum(output) for output in outputs])
+        totals = []
+        for name in model.outputs:
+            # An output of the cells counts once for each, even if it is the same in all.
+            output = jnp.broadcast_to(evaluate(symbol(name)), shapes.get(name, ()))
+            totals.append(jnp.sum(output))
+        return jnp.array(totals)
 
     guess, times, settings = fixed
     saved = xla.one_run(made.stepped, given, start, guess, times, settings).saved

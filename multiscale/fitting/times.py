@@ -11,7 +11,9 @@ from multiscale.formats.dates import looks_like_date, read_dates
 from multiscale.formats.tables import Table, refusal
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-_WEEK, _MONTH, _YEAR = ("week", "semaine"), ("month", "mois"), ("year", "année")
+_WEEK = ("week", "semaine")
+_MONTH = ("month", "mois")
+_YEAR = ("year", "année")
 TIME_NAMES = (
     *("t", "time", "temps", "date", "day", "days", "jour", "jours"),
     *_WEEK,
@@ -19,7 +21,11 @@ TIME_NAMES = (
     *_YEAR,
 )
 # A number in this range is a year of the calendar, in a column or a `begin` that is in years.
-_YEARS = (1000, 3000)
+_FIRST_YEAR = 1000
+_LAST_YEAR = 3000
+# A spreadsheet holds a date as its days since 1900, so a "date" that is past this is one of those.
+_SERIAL_DATE = 1000
+_SECONDS_A_DAY = 86_400
 _ISO_WEEK = re.compile(r"(\d{4})[-_ ]?[WwSs](\d\d?)")
 _YEAR_MONTH = re.compile(r"(\d{4})[-/M](\d\d?)")
 
@@ -42,6 +48,7 @@ class _Dates(NamedTuple):
 
 
 def _word(name: str) -> str:
+    """A header in lower case, without a unit in brackets."""
     return name.casefold().split(" (")[0]
 
 
@@ -83,36 +90,54 @@ def read_times(table: Table, names: list[str], clock: Clock) -> tuple[np.ndarray
 
 
 def _numbers(table: Table, name: str, clock: Clock) -> tuple[np.ndarray, list[str]]:
-    times, begin = table.numbers(name), clock.begin
-    are_years = _word(name) in _YEAR and _YEARS[0] <= times.min() <= times.max() <= _YEARS[1]
-    if are_years and clock.origin is None and begin < _YEARS[0]:
-        problem = (
-            f"this is a year of the calendar, and the model starts at t = {begin:g}. Say in which "
-            f"year that is, as in --origin {times.min():g}, or give the model a begin."
-        )
-        raise refusal(table, name, 0, problem)
-    if are_years:
-        zero = begin if clock.origin is None else _year_of(clock.origin)
-        notes = [f"Time is in years, with t = {begin:g} in {zero:g}."] * (zero != begin)
-        notes += ["A count is that of the year which its row names."] * clock.counts
-        return begin + times + clock.counts - zero, notes
+    """A column of plain numbers. Those that seem to be dates in disguise are refused."""
+    times = table.numbers(name)
+    begin = clock.begin
+    if _word(name) in _YEAR and times.min() >= _FIRST_YEAR and times.max() <= _LAST_YEAR:
+        return _years(table, name, times, clock)
 
     if clock.origin is not None:
         raise InputError(f"An origin is for dates, and the column '{name}' holds numbers.")
-    if name.casefold().startswith("date") and times.min() > begin + 1000:
+    if name.casefold().startswith("date") and times.min() > begin + _SERIAL_DATE:
         problem = "this is a number, not a date. Format the column as dates, or call it t."
         raise refusal(table, name, 0, problem)
-    if _word(name) in (*_WEEK, *_MONTH) and begin + 100 * _YEARS[0] < times.min():
+    # Such as 202010.
+    if _word(name) in (*_WEEK, *_MONTH) and times.min() > begin + 100 * _FIRST_YEAR:
         problem = "this looks like a year with a week or a month. Write 2020-W10 or 2020-03."
         raise refusal(table, name, 0, problem)
     return times, []
 
 
+def _years(
+    table: Table, name: str, years: np.ndarray, clock: Clock
+) -> tuple[np.ndarray, list[str]]:
+    """Years of the calendar, on the model's own axis."""
+    begin = clock.begin
+    if clock.origin is None and begin < _FIRST_YEAR:
+        problem = (
+            f"this is a year of the calendar, and the model starts at t = {begin:g}. Say in which "
+            f"year that is, as in --origin {years.min():g}, or give the model a begin."
+        )
+        raise refusal(table, name, 0, problem)
+
+    zero = begin if clock.origin is None else _calendar_year(_origin(clock.origin))
+    notes = []
+    if zero != begin:
+        notes.append(f"Time is in years, with t = {begin:g} in {zero:g}.")
+    to_its_end = 0
+    if clock.counts:
+        notes.append("A count is that of the year which its row names.")
+        to_its_end = 1
+    return begin + years + to_its_end - zero, notes
+
+
 def _periods(table: Table, name: str, pairs: list[tuple[float, float]], are_months: bool) -> _Dates:
-    first, following = [], []
+    """Each pair is a year, with the number of a month or of an ISO week."""
+    first = []
+    following = []
     for row, (year, number) in enumerate(pairs):
         try:
-            if year % 1 or number % 1 or year < _YEARS[0]:
+            if year % 1 or number % 1 or year < _FIRST_YEAR:
                 raise ValueError
             if are_months:
                 first.append(datetime(int(year), int(number), 1))
@@ -127,23 +152,24 @@ def _periods(table: Table, name: str, pairs: list[tuple[float, float]], are_mont
 
 
 def _origin(text: str) -> datetime:
-    if week := _ISO_WEEK.fullmatch(text := str(text)):
+    """A date, or the first day of a week, a month or a year."""
+    text = str(text)
+    if week := _ISO_WEEK.fullmatch(text):
         try:
             return datetime.fromisocalendar(int(week[1]), int(week[2]), 1)
         except ValueError:
             raise InputError(f"origin: {week[1]} has no week {week[2]}.") from None
-    text += "-01-01" if re.fullmatch(r"\d{4}", text) else "-01" * bool(_YEAR_MONTH.fullmatch(text))
+    if re.fullmatch(r"\d{4}", text):
+        text += "-01-01"
+    elif _YEAR_MONTH.fullmatch(text):
+        text += "-01"
     return read_dates([text], lambda _, problem: InputError(f"origin: {problem}"))[0]
-
-
-def _year_of(origin: str) -> float:
-    return _calendar_year(_origin(origin))
 
 
 def _since_the_origin(dates: _Dates, clock: Clock) -> tuple[np.ndarray, list[str]]:
     begin, origin, unit, counts = clock
     moments = dates.following if counts and dates.following else dates.first
-    if origin is None and unit == "years" and _YEARS[0] <= begin <= _YEARS[1]:
+    if origin is None and unit == "years" and _FIRST_YEAR <= begin <= _LAST_YEAR:
         return np.array(list(map(_calendar_year, moments))), ["Dates are read as calendar years."]
 
     zero, *later = sorted(set(dates.first))
@@ -152,11 +178,14 @@ def _since_the_origin(dates: _Dates, clock: Clock) -> tuple[np.ndarray, list[str
     elif counts and not dates.following and later:
         # The first count needs a period too, which is taken to be as long as the second.
         zero -= later[0] - zero
+
+    # Months differ in length, so they are counted whole where the unit allows.
     if dates.are_months and unit in ("months", "years") and zero.day == 1:
         months = np.array([12 * (d.year - zero.year) + d.month - zero.month for d in moments])
         elapsed = months / (1 if unit == "months" else 12)
     else:
-        elapsed = np.array([(d - zero).total_seconds() / 86_400 for d in moments]) / DAYS_IN[unit]
+        seconds = np.array([(moment - zero).total_seconds() for moment in moments])
+        elapsed = seconds / _SECONDS_A_DAY / DAYS_IN[unit]
 
     note = f"Time is in {unit}, with t = {begin:g} on {zero:%Y-%m-%d}."
     if dates.following:

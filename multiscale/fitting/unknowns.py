@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -16,7 +16,21 @@ from multiscale.model.reading import read_names, read_number
 from multiscale.model.scales import needed
 from multiscale.solvers.start import start_of
 
-_SEARCHED, _ALLOWED = np.log(1e3), np.log(1e12)
+# First guesses are spread within a factor of 1,000 of the user's.
+_SEARCHED = np.log(1e3)
+# A value with no bounds stays within this of its guess, so that no step overflows.
+_ALLOWED = np.log(1e12)
+
+
+class _Coordinate(NamedTuple):
+    """One unknown. `Unknowns` has the same fields, as arrays."""
+
+    logarithmic: bool
+    unit: float
+    guess: float
+    low: float
+    high: float
+    zero: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +55,8 @@ class Unknowns:
     def spread(self, shares: np.ndarray) -> np.ndarray:
         """Points within the bounds, and within a factor of 1,000 of the guess."""
         low = np.maximum(self.low, self.guess - _SEARCHED)
-        return low + shares * (np.minimum(self.high, self.guess + _SEARCHED) - low)
+        high = np.minimum(self.high, self.guess + _SEARCHED)
+        return low + shares * (high - low)
 
 
 def _bounds(name: str, limits: Any) -> tuple[float, float]:
@@ -53,20 +68,23 @@ def _bounds(name: str, limits: Any) -> tuple[float, float]:
     return low, high
 
 
-def _coordinate(name: str, value: float, limits: Any) -> tuple[bool, float, float, float, float]:
+def _coordinate(name: str, value: float, limits: Any) -> _Coordinate:
+    """It is a logarithm unless the bounds allow zero or less."""
     if limits is None:
         if value <= 0:
             raise InputError(
                 f"{name} is {value:g}, and a free value stays positive unless it has bounds. "
                 "Give it a positive first guess, or bounds."
             )
-        return True, 1.0, np.log(value), np.log(value) - _ALLOWED, np.log(value) + _ALLOWED
+        guess = np.log(value)
+        return _Coordinate(True, 1.0, guess, guess - _ALLOWED, guess + _ALLOWED)
+
     low, high = _bounds(name, limits)
     value = min(max(value, low), high)
     if low > 0:
-        return True, 1.0, np.log(value), np.log(low), np.log(high)
+        return _Coordinate(True, 1.0, np.log(value), np.log(low), np.log(high))
     unit = abs(value) or (high - low) / 10
-    return False, unit, value / unit, low / unit, high / unit
+    return _Coordinate(False, unit, value / unit, low / unit, high / unit)
 
 
 def _times_in(model: Model) -> set[str]:
@@ -84,12 +102,17 @@ def _times_in(model: Model) -> set[str]:
     return {name for expr in times for name in names_in(expr)}
 
 
-def _time_coordinate(name: str, value: float, limits: Any, model: Model) -> tuple[Any, ...]:
+def _time_coordinate(name: str, value: float, limits: Any, model: Model) -> _Coordinate:
     """In units of the span of the data. Without bounds, it stays within one span of them."""
-    begin, span = model.begin, horizon_of(model)
+    begin = model.begin
+    span = horizon_of(model)
     low, high = (begin - span, begin + 2 * span) if limits is None else _bounds(name, limits)
-    coordinates = ((time - begin) / span for time in (min(max(value, low), high), low, high))
-    return False, span, *coordinates, begin
+    value = min(max(value, low), high)
+
+    def coordinate(time: float) -> float:
+        return (time - begin) / span
+
+    return _Coordinate(False, span, coordinate(value), coordinate(low), coordinate(high), begin)
 
 
 def read_unknowns(model: Model, free: Any, bounds: Mapping[str, Any]) -> Unknowns:
@@ -100,8 +123,10 @@ def read_unknowns(model: Model, free: Any, bounds: Mapping[str, Any]) -> Unknown
     for name in bounds:
         if name not in names:
             raise InputError(f"'{name}' has bounds and is not free. {suggest(name, names)}")
+
     given = constants(model) | start_of(model)
-    rows, times = [], _times_in(model) if model.begin else set()
+    times = _times_in(model) if model.begin else set()
+    rows = []
     for name in names:
         if name not in given:
             raise InputError(f"free: '{name}' is no parameter or start. {suggest(name, given)}")
@@ -112,5 +137,5 @@ def read_unknowns(model: Model, free: Any, bounds: Mapping[str, Any]) -> Unknown
         if name in times and abs(value - model.begin) <= min(2 * horizon_of(model), abs(value)):
             rows.append(_time_coordinate(name, value, bounds.get(name), model))
         else:
-            rows.append((*_coordinate(name, value, bounds.get(name)), 0.0))
+            rows.append(_coordinate(name, value, bounds.get(name)))
     return Unknowns(names, *map(np.array, zip(*rows, strict=True)))

@@ -25,7 +25,7 @@ class Invariant:
     @property
     def last_state(self) -> sp.Expr:
         """The state, or total, that no other sum of the basis has. Its weight is 1."""
-        return self.last_state
+        return list(self.weights)[-1]
 
     @property
     def expression(self) -> sp.Expr:
