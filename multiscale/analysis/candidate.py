@@ -21,10 +21,14 @@ from multiscale.reduction.outputs import poles
 from multiscale.solvers.numeric.form import Values
 
 _RTOL = 1e-11
+# A solve that only gives sizes can be coarser.
+_RTOL_OF_SIZES = 1e-8
 # The end of the layer, where the derived reduction starts, is known to this share of each size.
 _START_ERROR = 1e-10
-# Each rung divides the expected difference by ten. An order needs the first number of them.
-_FEWEST_RUNGS, _MOST_RUNGS = 3, 16
+# Each rung divides the expected difference by ten. An order needs three, and double precision
+# leaves room for sixteen.
+_FEWEST_RUNGS = 3
+_MOST_RUNGS = 16
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,12 @@ def differences(
     `highest` is the first eps, and `sizes` has those of the states.
     """
     assert comparison.candidate is not None
-    full, expected = comparison.full, comparison.expected
+    full = comparison.full
+    expected = comparison.expected
     names = [*comparison.names, *shared_definitions(full, comparison.candidate, comparison.names)]
     names += _shared_limits(comparison)
     sizes = _sizes_of_definitions(comparison, highest, names) | dict(sizes)
+    # If neither reduction reads eps, one rung serves for all.
     is_fixed = not comparison.reduced.order and not _reads_eps(comparison.candidate, full.small)
 
     ladder = highest / 10 ** (np.arange(_MOST_RUNGS) / expected)
@@ -58,24 +64,26 @@ def differences(
         if len(rungs) >= _FEWEST_RUNGS and (is_fixed or (gaps <= floors).all()):
             break
 
-    found = []
+    wrong = []
     for name, rows in zip(names, np.stack(rungs, axis=1), strict=True):
-        series = Series(ladder[: len(rungs)], *rows.T)
-        found.append(Difference(name, series, series.judge(expected)))
-    wrong = [d for d in found if d.finding in (Finding.MISSED, Finding.UNCLEAR)]
+        gaps, floors = rows.T
+        series = Series(ladder[: len(rungs)], gaps, floors)
+        finding = series.judge(expected)
+        if finding in (Finding.MISSED, Finding.UNCLEAR):
+            wrong.append(Difference(name, series, finding))
     return sorted(wrong, key=lambda difference: -difference.series.errors[-1])
 
 
 def shared_definitions(full: Model, candidate: Model, compared: tuple[str, ...]) -> list[str]:
     """The further names that both models have. One such as I/eps has no value on the manifold."""
-
     theirs = {*candidate.definitions, *candidate.states} - set(compared)
     return [name for name in full.definitions if name in theirs and _is_regular(full, name, full)]
 
 
 def _shared_limits(comparison: Comparison) -> list[str]:
     """The outputs that divide by eps, for which both reductions give a finite limit."""
-    full, candidate = comparison.full, comparison.candidate
+    full = comparison.full
+    candidate = comparison.candidate
     assert candidate is not None
     ours = (name for name in poles(full) if name in comparison.reduced.outputs)
     theirs = {*candidate.definitions, *candidate.states}
@@ -106,14 +114,15 @@ def _sizes_of_definitions(comparison: Comparison, eps: float, names: list[str]) 
     wanted = {name: symbol(name) for name in names if name not in comparison.names}
     if not wanted:
         return {}
-    path = comparison.solve(comparison.full, eps, comparison.times(eps), 1e-8)
+    path = comparison.solve(comparison.full, eps, comparison.times(eps), _RTOL_OF_SIZES)
     with np.errstate(all="ignore"):
         values = path.evaluate(wanted)
     # The median, since a ratio may be huge at an instant.
-    typical = {
-        name: np.nanmedian(np.abs(np.atleast_2d(v)).max(axis=0)) for name, v in values.items()
-    }
-    return {name: float(np.nan_to_num(size)) for name, size in typical.items()}
+    sizes = {}
+    for name, by_cell in values.items():
+        by_time = np.abs(np.atleast_2d(by_cell)).max(axis=0)
+        sizes[name] = float(np.nan_to_num(np.nanmedian(by_time)))
+    return sizes
 
 
 def _rung(
@@ -140,7 +149,8 @@ def _both(
 ) -> tuple[Values, Values]:
     """The derived reduction, seen through the full model's definitions, and the user's own."""
     assert comparison.candidate is not None
-    times, wanted = comparison.times(eps), {name: symbol(name) for name in names}
+    times = comparison.times(eps)
+    wanted = {name: symbol(name) for name in names}
     derived = comparison.solve(comparison.reduced, eps, times, rtol)
     outputs = derived.outputs()
     states = {name: outputs[name] for name in comparison.full.states}

@@ -30,7 +30,9 @@ from multiscale.model.scales import Field, inlined_definitions, inlined_field
 def new_infections(model: Model, infected: Collection[str]) -> Field:
     """For each infected state. A flow is new unless all that it takes is infected already."""
     written = inlined_definitions(model)
-    fresh = [f for f in model.flows if not f.sources or not set(f.sources) <= set(infected)]
+    fresh = [
+        flow for flow in model.flows if not flow.sources or not set(flow.sources) <= set(infected)
+    ]
     from_flows = flow_terms(fresh, model.strata.states if model.strata else ())
     new = {symbol(name): sp.S(from_flows.get(name, 0)).xreplace(written) for name in infected}
 
@@ -42,6 +44,7 @@ def new_infections(model: Model, infected: Collection[str]) -> Field:
     reader = _Reader(model, set(new))
     read = {x: reader.new_part(x, equation) for x, equation in equations.items()}
     if not any(map(reader.has_infected, [*new.values(), *read.values()])):
+        # Nothing else is new, so a state that feeds itself must be.
         read = {
             x: reader.new_part(x, equation, own_gains=True) for x, equation in equations.items()
         }
@@ -54,7 +57,8 @@ def transitions(model: Model, rate: sp.Expr, new: sp.Expr) -> sp.Expr:
     if set(sp.Add.make_args(new)) <= {sp.S.Zero, *sp.Add.make_args(rate)}:
         return difference
     varies = dependence(set(map(symbol, model.states)))
-    return sp.Add(*(p.expr for term in sp.Add.make_args(difference) for p in pieces(term, varies)))
+    multiplied_out = (pieces(term, varies) for term in sp.Add.make_args(difference))
+    return sp.Add(*(piece.expr for parts in multiplied_out for piece in parts))
 
 
 class _Reader:
@@ -89,22 +93,28 @@ class _Reader:
         return self._pieces[term]
 
     def is_gain(self, piece: Piece) -> bool:
+        """By the sign of its constant. One that is 0 at present goes by its written sign."""
         value = np.mean(self.evaluate(piece.constant))
         return bool(value > 0 if value else piece.constant.as_coeff_Mul()[0] > 0)
 
     def vanishes_with(self, piece: Piece, state: sp.Symbol) -> bool:
+        """Whether the piece is 0 when the state is, as 1 - exp(-I) is with I."""
         if state in piece.factors:
             return True
         for factor in piece.factors:
-            if factor.has(state) and not (factor.is_Pow and factor.exp.is_negative):
-                others = {
-                    s.name: np.float64(s != state) for s in factor.free_symbols if self.varies(s)
-                }
-                if not np.any(Evaluator(self.model, constants(self.model) | others)(factor)):
-                    return True
+            is_divisor = factor.is_Pow and factor.exp.is_negative
+            if is_divisor or not factor.has(state):
+                continue
+            # It is tried with that state at 0 and the others at 1.
+            states = filter(self.varies, factor.free_symbols)
+            point = {other.name: np.float64(other != state) for other in states}
+            evaluate = Evaluator(self.model, constants(self.model) | point)
+            if not np.any(evaluate(factor)):
+                return True
         return False
 
     def is_linear(self, piece: Piece) -> bool:
+        """Whether it is a constant times one infected state."""
         return piece.factors.total() == 1 and piece.factors.keys() <= self.infected
 
     def new_part(self, state: sp.Symbol, equation: sp.Expr, own_gains: bool = False) -> sp.Expr:

@@ -15,15 +15,32 @@ from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.numeric.form import Values
 
 KINDS = ("slow", "composite", "outer")
-FEWEST_RUNGS, MOST_RUNGS = 5, 9
+# Of an automatic ladder. The most is for each power of eps between the fast terms and the slow.
+FEWEST_RUNGS = 5
+MOST_RUNGS = 9
 # Errors that are not as expected are followed down to this share of the top rung.
 _DEEPEST = 1e-12
-# A relative error below the first figure has gone to zero. One that is above its trend by the
-# second factor has stalled.
-_VANISHED, _STALLED = 2e-5, 10.0
-# A time is held to this share, after the few roundings that it goes through. The time since an
-# event is a difference of two, and is held to the second.
-_TIME_ROUNDING, _SAME_AGE = 1e-15, 1e-9
+# A relative error below this has gone to zero.
+_VANISHED = 2e-5
+# One that is above its trend by this factor has stalled.
+_STALLED = 10.0
+# A time is held to this share, after the few roundings that it goes through.
+_TIME_ROUNDING = 1e-15
+# The time since an event is a difference of two, and is held to this share.
+_SAME_AGE = 1e-9
+
+# The tolerance of a rung. Correction terms make the errors smaller, and need a finer one.
+_RTOL = 1e-11
+_RTOL_WITH_CORRECTIONS = 1e-12
+_STEPS = 30_000
+# Rounding in the fast terms can put that out of reach. The second try is so much looser and longer.
+_LOOSER = 100
+_MORE_STEPS = 300_000
+
+# The share to which the largest eps within a tolerance is found.
+_PRECISION = 1e-3
+# Above the top rung, it is looked for at these multiples of it.
+_ABOVE_THE_TOP = np.geomspace(1, 100, 9)[1:]
 
 Progress = Callable[[str], None]
 
@@ -55,15 +72,20 @@ class _Rung:
 
 def automatic_eps(comparison: Comparison) -> list[float]:
     """Rungs that each divide the error by ten, from where the layer takes a tenth of the time."""
-    per_decade = max(comparison.expected * comparison.scales, 1)
     widest = comparison.shortest_stretch() / 10 / comparison.layer_span()
-    highest = min(
-        widest ** (1 / findings_of(comparison.reduced).slowest_power),
-        max(0.1, comparison.scaling.own),
-    )
+    fits = widest ** (1 / findings_of(comparison.reduced).slowest_power)
+    highest = min(fits, max(0.1, comparison.scaling.own))
+
+    # The rungs are on a fixed grid of logarithms. The 1e-9 keeps a power of ten on its own rung.
+    per_decade = max(comparison.expected * comparison.scales, 1)
     top = np.floor(per_decade * np.log10(highest) + 1e-9)
     rungs = range(MOST_RUNGS * comparison.scales)
-    return [float(f"{10 ** ((top - i) / per_decade):.3g}") for i in rungs]
+    return [_three_digits(10 ** ((top - i) / per_decade)) for i in rungs]
+
+
+def _three_digits(eps: float) -> float:
+    """So that the eps which is printed is the one that was solved at."""
+    return float(f"{eps:.3g}")
 
 
 class Ladder:
@@ -82,7 +104,8 @@ class Ladder:
     def __init__(
         self, comparison: Comparison, given: Sequence[float] | None, progress: Progress
     ) -> None:
-        self.comparison, self.progress = comparison, progress
+        self.comparison = comparison
+        self.progress = progress
         self.is_automatic = given is None
         self.expected = comparison.expected
         self.kinds = [kind for kind in KINDS if kind != "slow" or comparison.sums]
@@ -94,6 +117,7 @@ class Ladder:
 
         wanted = automatic_eps(comparison) if given is None else sorted(set(given), reverse=True)
         layer = comparison.width(wanted[0]) * comparison.layer_span()
+        # The outer error counts from here: after the widest layer, and the same on every rung.
         self.t_b = min(layer, comparison.shortest_stretch() / 10)
         self.eps: list[float] = []
         for eps in wanted:
@@ -107,6 +131,7 @@ class Ladder:
         return self._is_stuck() or all(series.settled(self.expected) for series in both)
 
     def _is_stuck(self) -> bool:
+        """Whether the last two rungs could not be solved."""
         return all(self._rungs[eps] is None for eps in self.eps[-2:])
 
     def is_as_expected(self) -> bool:
@@ -126,7 +151,7 @@ class Ladder:
             series = [self._series(kind, relative=True) for kind in self.kinds]
             if self.eps[-1] < _DEEPEST * self.eps[0] or not any(s.measured[-1] for s in series):
                 return
-            self.eps.append(float(f"{self.eps[-1] / 10:.3g}"))
+            self.eps.append(_three_digits(self.eps[-1] / 10))
             self.rung(self.eps[-1])
 
     def stalls(self) -> float | None:
@@ -145,7 +170,8 @@ class Ladder:
             return None
         floor = MARGIN * max(self._largest(noise, True) for noise in rung.noise.values())
         expected = error * (eps / last) ** self.expected
-        return eps if (self.relative_error(eps) or 0.0) > _STALLED * expected + floor else None
+        measured = self.relative_error(eps) or 0.0
+        return eps if measured > _STALLED * expected + floor else None
 
     def relative_error(self, eps: float) -> float | None:
         """The largest of any kind, over its state's size."""
@@ -158,19 +184,22 @@ class Ladder:
         return {kind: max(rung.errors[kind].values()) for kind in self.kinds} if rung else {}
 
     def rung(self, eps: float) -> _Rung | None:
-        if eps not in self._rungs:
-            self.progress(f"Solving the full and the reduced model at eps = {eps:.3g}")
-            self._rungs[eps] = None
-            tight = 1e-12 if self.comparison.reduced.order else 1e-11
-            # Rounding in the fast terms can put the first tolerance out of reach.
-            for rtol, steps in ((tight, 30_000), (100 * tight, 300_000)):
-                try:
-                    self._rungs[eps] = self._measure(eps, rtol, steps)
-                    self.rtol[eps] = rtol
-                    self.failures.pop(eps, None)
-                    break
-                except (SolveError, ReductionError) as error:
-                    self.failures[eps] = str(error)
+        """The errors at any eps, measured once. None if a solve failed, and `failures` says why."""
+        if eps in self._rungs:
+            return self._rungs[eps]
+        self.progress(f"Solving the full and the reduced model at eps = {eps:.3g}")
+        self._rungs[eps] = None
+
+        tight = _RTOL_WITH_CORRECTIONS if self.comparison.reduced.order else _RTOL
+        for rtol, steps in ((tight, _STEPS), (_LOOSER * tight, _MORE_STEPS)):
+            try:
+                self._rungs[eps] = self._measure(eps, rtol, steps)
+            except (SolveError, ReductionError) as error:
+                self.failures[eps] = str(error)
+            else:
+                self.rtol[eps] = rtol
+                self.failures.pop(eps, None)
+                break
         return self._rungs[eps]
 
     def _measure(self, eps: float, rtol: float, steps: int) -> _Rung:
@@ -186,55 +215,68 @@ class Ladder:
             self.at_own_eps = tight
         largest = {name: magnitude(values) for name, values in tight.full.items()}
         if not self.sizes:
-            # The full solution may be far from the limit here, so it sizes only what is 0 there.
-            limits = self.comparison.sizes_in_the_limit()
-            found = {**tight.slow_sizes, **largest}
-            found |= {name: magnitude(limit) for name, (_, limit) in tight.limits.items()}
-            self.sizes = {name: limits.get(name) or size or 1.0 for name, size in found.items()}
-        first, second = self._differences(tight), self._differences(loose)
-        errors = {k: {n: magnitude(v) for n, v in first[k].items()} for k in self.kinds}
-        noise = {
-            kind: {
-                name: magnitude(values - second[kind][name]) + rtol * self.sizes[name]
-                for name, values in first[kind].items()
-            }
-            for kind in self.kinds
-        }
+            self.sizes = self._first_sizes(tight, largest)
+
+        differences = self._differences(tight)
+        loose_differences = self._differences(loose)
+        errors: dict[str, dict[str, float]] = {kind: {} for kind in self.kinds}
+        noise: dict[str, dict[str, float]] = {kind: {} for kind in self.kinds}
+        for kind in self.kinds:
+            for name, values in differences[kind].items():
+                errors[kind][name] = magnitude(values)
+                change = magnitude(values - loose_differences[kind][name])
+                noise[kind][name] = change + rtol * self.sizes[name]
+
         if len(self.comparison.events):
             self._add_jitter(noise, tight)
-        if not all(np.isfinite(list(sizes.values())).all() for sizes in noise.values()):
+        if not all(np.isfinite(list(by_name.values())).all() for by_name in noise.values()):
             raise SolveError("The reduced solution is not finite everywhere.")
         return _Rung(errors, noise, largest)
 
-    def _add_jitter(self, noise: dict[str, dict[str, float]], s: Solutions) -> None:
+    def _first_sizes(self, solutions: Solutions, largest: Mapping[str, float]) -> dict[str, float]:
+        """The full solution may be far from the limit here, so it sizes only what is 0 there."""
+        in_the_limit = self.comparison.sizes_in_the_limit()
+        here = {**solutions.slow_sizes, **largest}
+        here |= {name: magnitude(limit) for name, (_, limit) in solutions.limits.items()}
+        return {name: in_the_limit.get(name) or size or 1.0 for name, size in here.items()}
+
+    def _add_jitter(self, noise: dict[str, dict[str, float]], solutions: Solutions) -> None:
         """What the rounding of t does in a thin layer long after the start, at any tolerance."""
-        within = np.flatnonzero(np.diff(s.ages) > _SAME_AGE * s.ages[1:])
-        speeds = {
-            name: np.diff(s.composite[name] - s.reduced[name])[..., within]
-            / np.diff(s.ages)[within]
-            for name in s.full
-        }
-        for name, speed in speeds.items():
-            noise["composite"][name] += _TIME_ROUNDING * magnitude(speed * s.times[within])
+        steps = np.diff(solutions.ages)
+        within = np.flatnonzero(steps > _SAME_AGE * solutions.ages[1:])
+        speeds = {}
+        for name in solutions.full:
+            layer = solutions.composite[name] - solutions.reduced[name]
+            speeds[name] = np.diff(layer)[..., within] / steps[within]
+            jitter = magnitude(speeds[name] * solutions.times[within])
+            noise["composite"][name] += _TIME_ROUNDING * jitter
 
         # The full model's layer runs between the events of one instant, and that effect lasts.
         fastest = max(magnitude(speed) / self.sizes[name] for name, speed in speeds.items())
         share = fastest * self.comparison.gaps_in_an_instant.sum()
         for by_name in noise.values():
-            by_name |= {name: size + share * self.sizes[name] for name, size in by_name.items()}
+            for name in by_name:
+                by_name[name] += share * self.sizes[name]
 
-    def _differences(self, s: Solutions) -> dict[str, Values]:
-        away = self.comparison.away_from_events(s.times, self.t_b)
-        late = away & (s.ages >= self.t_b * (1 - _SAME_AGE))
-        return {
-            "slow": {name: values[..., away] for name, values in s.slow.items()},
-            "composite": {n: (s.full[n] - s.composite[n])[..., away] for n in s.full},
-            "outer": {n: (s.full[n] - s.reduced[n])[..., late] for n in s.full}
-            | {name: (whole - limit)[..., late] for name, (whole, limit) in s.limits.items()},
-        }
+    def _differences(self, solutions: Solutions) -> dict[str, Values]:
+        """By kind, and then by name: the error at each time at which it counts."""
+        away = self.comparison.away_from_events(solutions.times, self.t_b)
+        late = away & (solutions.ages >= self.t_b * (1 - _SAME_AGE))
+
+        slow = {name: values[..., away] for name, values in solutions.slow.items()}
+        composite = {}
+        outer = {}
+        for name, exact in solutions.full.items():
+            composite[name] = (exact - solutions.composite[name])[..., away]
+            outer[name] = (exact - solutions.reduced[name])[..., late]
+        for name, (exact, limit) in solutions.limits.items():
+            outer[name] = (exact - limit)[..., late]
+        return {"slow": slow, "composite": composite, "outer": outer}
 
     def _largest(self, by_name: Mapping[str, float], relative: bool) -> float:
-        return max(v / (self.sizes[name] if relative else 1.0) for name, v in by_name.items())
+        if not relative:
+            return max(by_name.values())
+        return max(value / self.sizes[name] for name, value in by_name.items())
 
     def error(self, eps: float) -> float | None:
         """The composite error at any eps."""
@@ -244,19 +286,21 @@ class Ladder:
     def relative_errors(self, eps: float) -> dict[str, float]:
         """The composite error of each state, over its largest size in the full solution."""
         rung = self.rung(eps)
-        errors = rung.errors["composite"] if rung else {}
-        return {n: e / rung.sizes[n] for n, e in errors.items() if rung and rung.sizes[n]}
+        if rung is None:
+            return {}
+        errors = rung.errors["composite"]
+        return {
+            name: error / rung.sizes[name] for name, error in errors.items() if rung.sizes[name]
+        }
 
     def _series(self, kind: str, relative: bool) -> Series:
-        rows = [
-            (
-                eps,
-                self._largest(r.errors[kind], relative),
-                MARGIN * self._largest(r.noise[kind], relative),
-            )
-            for eps in self.eps
-            if (r := self._rungs[eps])
-        ]
+        """Of the rungs that could be solved."""
+        rows = []
+        for eps in self.eps:
+            if rung := self._rungs[eps]:
+                error = self._largest(rung.errors[kind], relative)
+                floor = MARGIN * self._largest(rung.noise[kind], relative)
+                rows.append((eps, error, floor))
         return Series(*np.reshape(rows, (-1, 3)).T)
 
     def finding(self, kind: str) -> Finding:
@@ -268,20 +312,20 @@ class Ladder:
         return self._series(kind, relative=True).order()
 
     def bound(self, kind: str) -> Bound | None:
+        """What is reported of one kind of error. None if the model has no such error."""
         if kind not in self.kinds:
             return None
         series = self._series(kind, relative=False)
-        errors, floors = (
-            dict(zip(series.eps, v.tolist(), strict=True)) for v in (series.errors, series.floors)
-        )
+        errors = dict(zip(series.eps, series.errors.tolist(), strict=True))
+        floors = dict(zip(series.eps, series.floors.tolist(), strict=True))
         order = series.order()
         return Bound(
-            tuple(errors.get(eps) for eps in self.eps),
-            tuple(floors.get(eps) for eps in self.eps),
-            order,
-            self.expected,
-            series.constant([self.expected, order or self.expected]),
-            self.finding(kind).value,
+            errors=tuple(errors.get(eps) for eps in self.eps),
+            noise_floor=tuple(floors.get(eps) for eps in self.eps),
+            order=order,
+            expected_order=self.expected,
+            constant=series.constant([self.expected, order or self.expected]),
+            finding=self.finding(kind).value,
         )
 
     def largest_eps(self, tolerance: float) -> float | None:
@@ -298,7 +342,7 @@ class Ladder:
             rung = self.rung(eps)
             return not rung or tolerance < MARGIN * self._largest(rung.noise["composite"], False)
 
-        return largest_within(within, self.eps, self.expected, 1e-3, is_hopeless)
+        return largest_within(within, self.eps, self.expected, _PRECISION, is_hopeless)
 
 
 def largest_within(
@@ -317,12 +361,18 @@ def largest_within(
         if is_hopeless(low) or low < _DEEPEST * rungs[-1]:
             return None
         low /= 10 ** (1 / order)
+
     above = [eps for eps in reversed(rungs) if eps > low]
-    for high in [*above, *(rungs[0] * np.geomspace(1, 100, 9)[1:]).tolist()]:
+    above += (rungs[0] * _ABOVE_THE_TOP).tolist()
+    for high in above:
         if not within(high):
             break
         low = high
+
     while high > (1 + precision) * low:
         middle = (low * high) ** 0.5
-        low, high = (middle, high) if within(middle) else (low, middle)
+        if within(middle):
+            low = middle
+        else:
+            high = middle
     return low

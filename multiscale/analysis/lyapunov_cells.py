@@ -24,7 +24,11 @@ _LEAST_PULL = 1e-12
 
 
 class _Parts(NamedTuple):
-    """A matrix in the coordinates x along the manifold and y across it."""
+    """A matrix in the coordinates x along the manifold and y across it.
+
+    The two changes of coordinates below are those of Chang's decoupling transformation (SIAM J.
+    Math. Anal. 3, 1972), with the slopes of the limit.
+    """
 
     xx: LowRank
     xy: LowRank
@@ -34,31 +38,43 @@ class _Parts(NamedTuple):
     @classmethod
     def of(cls, matrix: LowRank, fast: np.ndarray) -> "_Parts":
         slow = np.delete(np.arange(matrix.shape[0]), fast)
-        return cls(*(matrix.part(rows, by) for rows in (slow, fast) for by in (slow, fast)))
+        return cls(
+            xx=matrix.part(slow, slow),
+            xy=matrix.part(slow, fast),
+            yx=matrix.part(fast, slow),
+            yy=matrix.part(fast, fast),
+        )
 
     def along_fibres(self, slope: LowRank) -> "_Parts":
         """With x - slope y for x, which the layer leaves unchanged."""
         xx = self.xx - slope @ self.yx
-        return _Parts(
-            xx, xx @ slope + self.xy - slope @ self.yy, self.yx, self.yy + self.yx @ slope
-        )
+        xy = xx @ slope + self.xy - slope @ self.yy
+        yy = self.yy + self.yx @ slope
+        return _Parts(xx, xy, self.yx, yy)
 
     def off_manifold(self, slope: LowRank) -> "_Parts":
         """With y + slope x for y, which is 0 on the manifold."""
         xx = self.xx - self.xy @ slope
-        return _Parts(
-            xx, self.xy, self.yx - self.yy @ slope + slope @ xx, self.yy + slope @ self.xy
-        )
+        yx = self.yx - self.yy @ slope + slope @ xx
+        yy = self.yy + slope @ self.xy
+        return _Parts(xx, self.xy, yx, yy)
 
     def in_units(self, x: np.ndarray, y: np.ndarray) -> "_Parts":
-        pairs = zip(self, [(x, x), (x, y), (y, x), (y, y)], strict=True)
-        return _Parts(*(part.scaled(1 / rows, by).compressed() for part, (rows, by) in pairs))
+        """With each coordinate divided by its unit."""
+        return _Parts(
+            xx=self.xx.scaled(1 / x, x).compressed(),
+            xy=self.xy.scaled(1 / x, y).compressed(),
+            yx=self.yx.scaled(1 / y, x).compressed(),
+            yy=self.yy.scaled(1 / y, y).compressed(),
+        )
 
     def joined(self) -> LowRank:
-        blocks = sparse.block_array([[p.blocks for p in row] for row in (self[:2], self[2:])])
-        left = block_diag(*(np.hstack([p.left for p in row]) for row in (self[:2], self[2:])))
-        rights = [block_diag(first.right, second.right) for first, second in (self[:2], self[2:])]
-        return LowRank(sparse.csr_array(blocks), left, np.vstack(rights))
+        """One matrix, whose rank is the sum of those of the parts."""
+        xx, xy, yx, yy = self
+        blocks = sparse.block_array([[xx.blocks, xy.blocks], [yx.blocks, yy.blocks]])
+        left = block_diag(np.hstack([xx.left, xy.left]), np.hstack([yx.left, yy.left]))
+        right = np.vstack([block_diag(xx.right, xy.right), block_diag(yx.right, yy.right)])
+        return LowRank(sparse.csr_array(blocks), left, right)
 
 
 def certificate(limit: LowRank, fast: np.ndarray) -> Callable[[LowRank], bool] | None:
@@ -80,10 +96,15 @@ def certificate(limit: LowRank, fast: np.ndarray) -> Callable[[LowRank], bool] |
 
     def test(matrix: LowRank) -> bool:
         a = _Parts.of(matrix, fast).along_fibres(fibres).off_manifold(manifold).in_units(*units)
-        on_x, on_y = p @ a.xy, q @ a.yx
+
+        # The best weight makes the two parts pull equally on each other.
+        on_x = p @ a.xy
+        on_y = q @ a.yx
         pulls = np.array([norm(on_x), norm(on_y)])
         pulls = np.maximum(pulls, _LEAST_PULL * pulls.max() or 1.0)
         weight = pulls[0] / pulls[1]
+
+        # The rate of V + w W is the quadratic form of this matrix plus its transpose.
         half = _Parts(p @ a.xx, on_x, on_y.scaled(weight), (q @ a.yy).scaled(weight)).joined()
         return is_positive_definite((half + half.transposed()).scaled(-1.0))
 

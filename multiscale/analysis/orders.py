@@ -12,13 +12,19 @@ MARGIN = 10.0
 HIGHEST_FLOOR = 1e-6
 # Errors that stall below this may be rounding, which a change of tolerance does not reveal.
 LOWEST_PLATEAU = 1e-8
-# An order below the first figure is a plateau. The noise does not drift by the second factor.
-_FLAT, _PLUNGE = 0.3, 1e3
-# The last order may be short of the expected one by the first figure, and the one before it by the
-# second. Two that are short by the third have missed it.
-_SHORT, _SHORT_BEFORE, _MISSED = 0.1, 0.25, 0.3
-# Two orders agree well enough to end a ladder, or to be judged as missed.
-_SETTLED, _ALIKE = 0.05, 0.1
+# An order below this is a plateau.
+_FLAT = 0.3
+# The noise does not drift by this factor from one rung to the next, so such a drop is real.
+_PLUNGE = 1e3
+
+# The last order may be short of the expected one by so much, and the one before it by more.
+_SHORT = 0.1
+_SHORT_BEFORE = 0.25
+# Two orders have missed it if both are short by so much, and they agree to the next figure.
+_MISSED = 0.3
+_ALIKE = 0.1
+# A ladder can end once two orders are this near each other, and no further short.
+_SETTLED = 0.05
 
 
 class Finding(Enum):
@@ -50,7 +56,8 @@ class Series:
         keep = np.flatnonzero(self.measured)[-3:]
         if len(keep) < 2 or self._plunges():
             return None
-        return float(np.polyfit(np.log(self.eps[keep]), np.log(self.errors[keep]), 1)[0])
+        slope, _ = np.polyfit(np.log(self.eps[keep]), np.log(self.errors[keep]), 1)
+        return float(slope)
 
     def _plunges(self) -> bool:
         """Whether the error drops from a plateau to a low floor, as a threshold is passed."""

@@ -1,9 +1,7 @@
 """What the reduced model is worth at the model's own eps, where the verdict is about the limit."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +17,23 @@ from multiscale.reduction.reduce import MAX_ORDER, ReducedModel, at_order, findi
 from multiscale.reduction.stage import hints_of
 from multiscale.solvers.arithmetic.state import magnitude
 
-# The layer has ended once it adds less than this share to each state, and less than the second
-# share of the error that remains. No error below the third figure is waited for.
-_ENDED, _OF_THE_ERROR, _SMALLEST_ERROR = 0.01, 0.5, 1e-7
-# Past this error the next order is tried without being asked for, up to so many states.
-ROUGH, _LARGE = 0.1, 1000
+# The layer has ended once it adds less than this share to each state.
+_ENDED = 0.01
+# It must also add less than this share of the error that remains, or it would be measured as error.
+_OF_THE_ERROR = 0.5
+# No smaller error than this is waited for.
+_SMALLEST_ERROR = 1e-7
+# Past this error the next order is tried without being asked for, in a model of so many states.
+ROUGH = 0.1
+_LARGE = 1000
 # A state is zero if it stays below this share of its size in the layer.
 _ZERO = 1e-11
-# The tolerance of the solves that no rung of the ladder has made, and the precision of an eps.
-_RTOL, _PRECISION = 1e-10, 0.01
+# Whether anything feeds such a state is looked at in about so many points of the path.
+_POINTS_CHECKED = 64
+# The tolerance of the solves that no rung of the ladder has made.
+_RTOL = 1e-10
+# The share to which an eps is found.
+_PRECISION = 0.01
 
 
 @dataclass(frozen=True)
@@ -81,43 +87,89 @@ class _After(NamedTuple):
         return self.begins is not None and self.worst <= tolerance
 
 
+class _Orders:
+    """The same reduction at other orders. `tried` has the errors of each from 0 up, or None."""
+
+    def __init__(self, ladder: Ladder, own: _After, dying: set[str]) -> None:
+        self._ladder = ladder
+        self._reduced = ladder.comparison.reduced
+        self._own = own
+        self._dying = dying
+        self._models: dict[int, ReducedModel | None] = {}
+        self.tried: list[_After | None] = []
+
+    def model(self, order: int) -> ReducedModel | None:
+        """None if it cannot be derived."""
+        if order not in self._models:
+            try:
+                self._models[order] = at_order(self._reduced, order)
+            except ReductionError:
+                self._models[order] = None
+        return self._models[order]
+
+    def has_next(self) -> bool:
+        order = len(self.tried)
+        return order <= MAX_ORDER and self.model(order) is not None
+
+    def try_next(self) -> None:
+        order = len(self.tried)
+        if order == self._reduced.order:
+            self.tried.append(self._own)
+            return
+        eps = self._ladder.comparison.scaling.own
+        self._ladder.progress(f"Solving the reduced model of order {order} at eps = {eps:.3g}")
+        other = self.model(order)
+        self.tried.append(_solved(Comparison(other), eps, self._dying) if other else None)
+
+    def lowest_within(self, tolerance: float) -> int | None:
+        """The lowest order that meets a tolerance. Higher ones are tried until one does."""
+        while True:
+            for order, after in enumerate(self.tried):
+                if after and after.meets(tolerance):
+                    return order
+            if not self.tried or not self.has_next():
+                return None
+            self.try_next()
+
+    def first_terms(self, names: list[str]) -> dict[str, str | None]:
+        """For states that are 0 at the present order, the first formula that is not."""
+        terms: dict[str, str | None] = dict.fromkeys(names)
+        for order in range(self._reduced.order + 1, MAX_ORDER + 1):
+            waiting = [name for name, term in terms.items() if term is None]
+            if waiting and (higher := self.model(order)):
+                terms |= _terms(higher, waiting)
+        return terms
+
+
 def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
     """None if a model cannot be solved there."""
-    comparison, reduced = ladder.comparison, ladder.comparison.reduced
+    comparison = ladder.comparison
+    reduced = comparison.reduced
     eps = comparison.scaling.own
     if ladder.rung(eps) is None or ladder.at_own_eps is None:
         return None
+    solutions = ladder.at_own_eps
+
+    # A state that is 0 in the limit either dies out in the full model too, or is missing here.
     zero = _zero_on_path(comparison)
     dying = _staying_zero(reduced, zero, hints_of(findings_of(reduced).stages))
-    own = _after_layer(ladder.at_own_eps, dying)
     missing = [
-        n for n in zero if n not in dying and not np.any(ladder.at_own_eps.reduced.get(n, 1))
+        name
+        for name in zero
+        if name not in dying and name in solutions.reduced and not np.any(solutions.reduced[name])
     ]
+    own = _after_layer(solutions, dying)
 
-    @cache
-    def of_order(order: int) -> ReducedModel | None:
-        with suppress(ReductionError):
-            return at_order(reduced, order)
-        return None
-
-    def at(order: int) -> _After | None:
-        if order == reduced.order:
-            return own
-        ladder.progress(f"Solving the reduced model of order {order} at eps = {eps:.3g}")
-        other = of_order(order)
-        return _solved(Comparison(other), eps, dying) if other else None
-
+    # A reduction by hand has no other orders.
+    orders = _Orders(ladder, own, dying)
     first_terms: dict[str, str | None] = dict.fromkeys(missing)
-    orders: list[_After | None] = []
     if comparison.candidate is None:
-        for order in range(reduced.order + 1, MAX_ORDER + 1):
-            if None in first_terms.values() and (higher := of_order(order)):
-                first_terms |= _terms(higher, [n for n, t in first_terms.items() if t is None])
-        orders = [at(order) for order in range(reduced.order + 1)]
+        first_terms = orders.first_terms(missing)
+        for _ in range(reduced.order + 1):
+            orders.try_next()
         is_rough = any(error > ROUGH for name, error in own.errors.items() if name not in missing)
-        is_cheap = reduced.order < MAX_ORDER and reduced.full.size <= _LARGE
-        if is_rough and is_cheap and of_order(reduced.order + 1):
-            orders.append(at(reduced.order + 1))
+        if is_rough and reduced.full.size <= _LARGE and orders.has_next():
+            orders.try_next()
 
     largest = lowest = None
     if tolerance is not None:
@@ -126,12 +178,7 @@ def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
             after = _solved(comparison, eps, dying)
             return after is not None and after.meets(tolerance)
 
-        def meeting() -> list[int]:
-            return [k for k, after in enumerate(orders) if after and after.meets(tolerance)]
-
-        while orders and not meeting() and len(orders) <= MAX_ORDER and of_order(len(orders)):
-            orders.append(at(len(orders)))
-        lowest = min(meeting(), default=None)
+        lowest = orders.lowest_within(tolerance)
         if not missing and tolerance > _SMALLEST_ERROR:
             largest = largest_within(within, ladder.eps, ladder.expected, _PRECISION)
 
@@ -143,7 +190,7 @@ def at_own_eps(ladder: Ladder, tolerance: float | None) -> OwnEps | None:
         state=max(own.errors, key=own.errors.__getitem__),
         errors=own.errors,
         first_terms=first_terms,
-        by_order=tuple(after and after.worst for after in orders),
+        by_order=tuple(after and after.worst for after in orders.tried),
         largest_eps=largest,
         lowest_order=lowest,
     )
@@ -174,11 +221,17 @@ def _after_layer(solutions: Solutions, dying: set[str]) -> _After:
     layer = {name: over_cells(composite[name] - reduced[name]) for name in full}
 
     def first_without(allowed: Mapping[str, float]) -> int:
+        """The first point from which the layer adds no more than is `allowed` to any state."""
         lasts = np.any([layer[name] > allowed[name] for name in full], axis=0)
         return int(np.flatnonzero(lasts).max(initial=-1)) + 1
 
     def sizes(first: int) -> dict[str, float]:
-        return {n: magnitude(values[n][0 if n in dying else first :]) or np.inf for n in full}
+        """From a point on. A state that is 0 there has no relative error."""
+        result = {}
+        for name, magnitudes in values.items():
+            counted = magnitudes if name in dying else magnitudes[first:]
+            result[name] = magnitude(counted) or np.inf
+        return result
 
     def errors(approximation: Mapping[str, np.ndarray], first: int) -> dict[str, float]:
         first = min(first, len(times) - 1)
@@ -188,17 +241,20 @@ def _after_layer(solutions: Solutions, dying: set[str]) -> _After:
     whole = {name: _ENDED * size for name, size in sizes(0).items()}
     ended = first_without(whole)
     if ended < len(times):
-        share = max(_OF_THE_ERROR * max(errors(composite, ended).values()), _SMALLEST_ERROR)
-        finer = first_without({n: min(whole[n], share * size) for n, size in sizes(ended).items()})
+        remaining = max(errors(composite, ended).values())
+        share = max(_OF_THE_ERROR * remaining, _SMALLEST_ERROR)
+        allowed = {name: min(whole[name], share * size) for name, size in sizes(ended).items()}
         # The finer end is only for a fair error, and must leave something to measure it on.
-        ended = max(ended, min(finer, int(np.searchsorted(times, times[-1] / 2))))
+        halfway = int(np.searchsorted(times, times[-1] / 2))
+        ended = max(ended, min(first_without(allowed), halfway))
     begins = float(times[ended]) if ended < len(times) else None
     return _After(begins, errors(reduced, ended))
 
 
 def _zero_on_path(comparison: Comparison) -> list[str]:
     """The states that are 0 all along the reduced path of order 0."""
-    states, sizes = findings_of(comparison.reduced).validity.path.states, comparison.hints
+    states = findings_of(comparison.reduced).validity.path.states
+    sizes = comparison.hints
     return [
         name for name, values in states.items() if magnitude(values) <= _ZERO * sizes.get(name, 0)
     ]
@@ -206,14 +262,18 @@ def _zero_on_path(comparison: Comparison) -> list[str]:
 
 def _staying_zero(reduced: ReducedModel, zero: list[str], sizes: Mapping[str, float]) -> set[str]:
     """Those of the `zero` states that nothing feeds, and that are so at every order."""
-    full, path = reduced.full, findings_of(reduced).validity.path
-    every = slice(None, None, 1 + len(path.times) // 64)
+    full = reduced.full
+    path = findings_of(reduced).validity.path
+    every = slice(None, None, 1 + len(path.times) // _POINTS_CHECKED)
     given = beside_times(constants(full)) | {"t": path.times[every]}
     given |= {name: values[..., every] for name, values in path.states.items()}
     staying = set(zero)
     while True:
         # A state that is fed has some value, and may feed the next.
-        values = {n: 0 * given[n] + (0.0 if n in staying else sizes[n] / 7) for n in zero}
+        values = {
+            name: np.full(given[name].shape, 0.0 if name in staying else sizes[name] / 7)
+            for name in zero
+        }
         evaluate = Evaluator(full, given | values)
         with np.errstate(all="ignore"):
             fed = {name for name in staying if np.any(evaluate(full.derivatives[name]))}

@@ -49,6 +49,7 @@ def _formula(
     else:
         budget.spend_on(*(entry for column in matrix for entry in column))
         pairs = sp.Add(*(matrix[i][j] * matrix[j][i] for i in indices for j in indices))
+        # `pairs` is the trace of the square. With the two eigenvalues a and b, this is (a - b)^2.
         discriminant = 2 * pairs - trace**2
         if not is_radius((trace + sp.sqrt(discriminant)) / 2):
             return None
@@ -72,43 +73,64 @@ def _without_idle_abs(expr: sp.Expr, evaluate: Evaluator) -> sp.Expr:
 def _generation_matrix(
     model: Model, new: Field, moves: Field, evaluate: Evaluator, budget: Budget
 ) -> list[list[sp.Expr]]:
-    """Infection acts through a few states or sums, and their small matrix has the same radius."""
-    zero = dict.fromkeys(new, sp.S.Zero)
-    # No name of a model has a space.
-    unknown = {x: nodes.symbol(f"small {x}") for x in new}
-    per_cell = {*cell_symbols(model), *(u for x, u in unknown.items() if x in cell_symbols(model))}
+    """Infection acts through a few states or sums, and their small matrix has the same radius.
+
+    Those are its inputs. A column has what one unit of an input makes of each input in the next
+    generation. This is the next-generation matrix with a small domain (Diekmann, Heesterbeek and
+    Roberts, J. R. Soc. Interface 7, 2010).
+    """
+    nobody = dict.fromkeys(new, sp.S.Zero)
+    # The infected, to first order. No name of a model has a space.
+    small = {state: nodes.symbol(f"small {state}") for state in new}
+    unknowns = set(small.values())
+    per_cell = set(cell_symbols(model))
+    per_cell |= {unknown for state, unknown in small.items() if state in per_cell}
 
     def linearised(rates: Field) -> Field:
-        slopes = {unknown[x]: along(rate, unknown).xreplace(zero) for x, rate in rates.items()}
-        return {u: split_totals(slope, per_cell) for u, slope in slopes.items()}
+        return {
+            small[state]: split_totals(along(rate, small).xreplace(nobody), per_cell)
+            for state, rate in rates.items()
+        }
 
-    f = linearised(new)
-    v = linearised(moves)
-    sums = {c for e in f.values() for c in e.atoms(nodes.Coupling) if c.has(*f)}
-    outside_sums = [e.xreplace(dict.fromkeys(sums, sp.S.Zero)) for e in f.values()]
-    states = {x for e in outside_sums for x in e.free_symbols if x in f}
+    # F x and -V x.
+    births = linearised(new)
+    transitions = linearised(moves)
+
+    couplings = {c for rate in births.values() for c in rate.atoms(nodes.Coupling)}
+    sums = {coupling for coupling in couplings if coupling.has(*unknowns)}
+    outside_sums = [rate.xreplace(dict.fromkeys(sums, sp.S.Zero)) for rate in births.values()]
+    states = {state for rate in outside_sums for state in rate.free_symbols & unknowns}
     inputs = list(sp.ordered(sums | states))
 
     columns = []
     for source in inputs:
-        budget.spend_on(*f.values(), *v.values())
+        budget.spend_on(*births.values(), *transitions.values())
         unit = {part: sp.Integer(part == source) for part in inputs}
-        born = eliminate({x: v[x] + f[x].xreplace(unit) for x in f}, per_cell, evaluate, budget)
+        balance = {x: transitions[x] + births[x].xreplace(unit) for x in births}
+        born = eliminate(balance, per_cell, evaluate, budget)
         columns.append([split_totals(part.xreplace(born), per_cell) for part in inputs])
     return columns
 
 
 def _solved_rest(model: Model, field: Field, infected: Field, evaluate: Evaluator) -> Field:
     """The uninfected states that the parameters alone fix. The others stay in the formula."""
-    zero = dict.fromkeys(infected, sp.S.Zero)
-    rates = {x: e.xreplace(zero) for x, e in field.items() if x not in zero}
-    rates = {x: e for x, e in rates.items() if e != 0 and not e.has(nodes.Node)}
-    scales = {x.name: float(np.max(np.abs(evaluate(x)))) or 1.0 for x in rates}
+    nobody = dict.fromkeys(infected, sp.S.Zero)
+    rates = Field()
+    for state, rate in field.items():
+        rate = rate.xreplace(nobody)
+        if state not in infected and rate != 0 and not rate.has(nodes.Node):
+            rates[state] = rate
+
+    scales = {state.name: float(np.max(np.abs(evaluate(state)))) or 1.0 for state in rates}
     finder = Substitution(evaluate, scales, cell_symbols(model))
     solved, left = attempt(lambda: finder.one_by_one(rates)) or ({}, {})
-    for x, equation in list(left.items()):
-        alone = (equation.free_symbols & rates.keys()) == {x}
-        if alone and (root := attempt(partial(finder.last_root, {x: equation}))):
-            solved = {y: formula.xreplace(root) for y, formula in solved.items()} | root
-            del left[x]
-    return {x: formula for x, formula in solved.items() if not formula.free_symbols & left.keys()}
+
+    # An equation that is left with one unknown may be a quadratic, as logistic growth is.
+    for state, equation in list(left.items()):
+        if equation.free_symbols & rates.keys() != {state}:
+            continue
+        root = attempt(partial(finder.last_root, {state: equation}))
+        if root:
+            solved = {other: formula.xreplace(root) for other, formula in solved.items()} | root
+            del left[state]
+    return {x: formula for x, formula in solved.items() if formula.free_symbols.isdisjoint(left)}

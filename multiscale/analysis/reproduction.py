@@ -154,14 +154,19 @@ def r0(model: Model, infected: str | Sequence[str]) -> Reproduction:
 
 
 def _radius(model: Model, new: Field, moves: Field, point: Values) -> float:
-    forms = [NumericalForm(with_field(model, rates)) for rates in (new, moves)]
-    rows = forms[0].positions(x.name for x in new)
-    f, minus_v = (form.jacobian(point) for form in forms)
+    """The spectral radius of F V^-1. F and -V are the Jacobians of `new` and of `moves`."""
+    form = NumericalForm(with_field(model, new))
+    rows = form.positions(state.name for state in new)
+    f = form.jacobian(point)
+    minus_v = NumericalForm(with_field(model, moves)).jacobian(point)
     if not (isinstance(f, LowRank) and isinstance(minus_v, LowRank)):
-        return radius(np.asarray(f)[np.ix_(rows, rows)], -np.asarray(minus_v)[np.ix_(rows, rows)])
+        infected = np.ix_(rows, rows)
+        return radius(np.asarray(f)[infected], -np.asarray(minus_v)[infected])
 
-    f, minus_v = f.part(rows, rows), minus_v.part(rows, rows)
+    f = f.part(rows, rows)
+    minus_v = minus_v.part(rows, rows)
     if len(rows) > _LARGEST_DENSE:
-        return radius_with_cells(f, minus_v, int(np.sum(rows < len(forms[0].system.shared))))
+        shared = int(np.sum(rows < len(form.system.shared)))
+        return radius_with_cells(f, minus_v, shared)
     identity = np.eye(len(rows))
     return radius(f.apply(identity), -minus_v.apply(identity))

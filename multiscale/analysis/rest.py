@@ -15,16 +15,20 @@ from multiscale.solvers.linalg.lowrank import LowRank
 from multiscale.solvers.linalg.rightmost import rightmost
 from multiscale.solvers.numeric.form import NumericalForm, Values
 
+# The guess is from a nearby eps, so a few iterations do or none will.
 _NEWTON_ITERATIONS = 25
-# Newton's method aims at the first relative step, and rounding may stop it at the second.
-_CONVERGED, _ACCEPTABLE = 1e-10, 1e-7
+# Newton's method aims at this relative step.
+_CONVERGED = 1e-10
+# Rounding may make a step longer than the one before. Below this, that is taken for convergence.
+_ACCEPTABLE = 1e-7
 
 
 def conservation_laws(model: Model) -> list[str]:
+    """The sums that the equations conserve, as text."""
     if model.constraints or not model.derivatives:
         return []
-    found = linear_invariants([inlined_field(model)], cell_symbols(model))
-    return [to_text(invariant.expression) for invariant in found]
+    invariants = linear_invariants([inlined_field(model)], cell_symbols(model))
+    return [to_text(invariant.expression) for invariant in invariants]
 
 
 def without_conservation_laws(model: Model) -> Model:
@@ -40,10 +44,13 @@ def newton(form: NumericalForm, guess: Values, scales: Mapping[str, float]) -> V
     point = {name: guess[name] for name in form.model.states}
     last = np.inf
     for _ in range(_NEWTON_ITERATIONS):
-        if (steps := form.newton_step(point)) is None:
+        steps = form.newton_step(point)
+        if steps is None:
             return None
         point = {name: point[name] - steps[name] for name in point}
-        size = max(np.max(np.abs(steps[n]) / (scales[n] + np.abs(point[n]))) for n in point)
+
+        shares = (np.abs(steps[name]) / (scales[name] + np.abs(point[name])) for name in point)
+        size = max(map(np.max, shares))
         if size < _CONVERGED or last < size < _ACCEPTABLE:
             return point
         if not size < last:
@@ -57,7 +64,10 @@ def dense_jacobian(form: NumericalForm, point: Values, t: float = 0.0) -> np.nda
     matrix = form.jacobian(point, t)
     if isinstance(matrix, LowRank):
         matrix = matrix.apply(np.eye(matrix.shape[0]))
-    x, z = form.positions(form.model.derivatives), form.positions(form.model.constraints)
+
+    # The Schur complement of the block of the constraints.
+    x = form.positions(form.model.derivatives)
+    z = form.positions(form.model.constraints)
     through = np.linalg.solve(matrix[np.ix_(z, z)], matrix[np.ix_(z, x)])
     return matrix[np.ix_(x, x)] - matrix[np.ix_(x, z)] @ through
 
@@ -73,5 +83,9 @@ def rightmost_eigenvalue(form: NumericalForm, point: Values, t: float = 0.0) -> 
 def totals(model: Model, point: Values, names: Iterable[str]) -> dict[str, float]:
     """States or definitions at a point. A per-cell one is given as "sum(name)"."""
     evaluate = Evaluator(model, constants(model) | point | {"t": np.float64(0)})
-    values = {name: evaluate(symbol(name)) for name in names}
-    return {f"sum({n})" if np.ndim(v) else n: float(np.sum(v)) for n, v in values.items()}
+    result = {}
+    for name in names:
+        value = evaluate(symbol(name))
+        label = f"sum({name})" if np.ndim(value) else name
+        result[label] = float(np.sum(value))
+    return result

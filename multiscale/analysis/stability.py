@@ -29,7 +29,19 @@ from multiscale.solvers.numeric.form import NumericalForm, Values
 Test = Callable[[NumericalForm, Values], bool]
 
 # The precision of an eps, and of one whose test is costly.
-_PRECISE, _COARSE = 1e-8, 0.02
+_PRECISE = 1e-8
+_COARSE = 0.02
+# Continuation takes at least so many steps to a decade of eps. With strata each costs far more.
+_STEPS_A_DECADE = 24
+_STEPS_A_DECADE_WITH_STRATA = 3
+# A solution has moved if it ends over this share of a state's size from its start.
+_MOVED = 1e-9
+# A decay that brought it to rest has had at least so many time constants to do so.
+_TIME_CONSTANTS = 3
+# One that started at rest tells nothing, and the rate need only be clear of zero.
+_TIME_CONSTANTS_AT_REST = 1e-6
+# A solution that comes to no rest is surveyed for so many horizons.
+_HORIZONS = 16
 
 
 @dataclass(frozen=True)
@@ -59,55 +71,64 @@ class LongRun:
 
 def long_run(reduced: ReducedModel, small: float) -> LongRun:
     """`small` is a value of eps well inside the asymptotic range."""
-    full, stages = reduced.full, findings_of(reduced).stages
+    full = reduced.full
+    stages = findings_of(reduced).stages
     if full.events:
         return LongRun(None, "The model has events, so it has no equilibrium to assess.")
     if NumericalForm(full).system.depends_on_time:
         return LongRun(None, "The model depends on t, so it has no equilibrium to assess.")
-    limit, hints = stages[-1].reduced, hints_of(stages)
-    scales, duration, moves = dict[str, float](), horizon_of(full), False
+
+    # Follow the reduced solution to its rest.
+    limit = stages[-1].reduced
+    duration = horizon = horizon_of(full)
+    scales: dict[str, float] = {}
+    moves = False
     if limit.derivatives:
-        follower = Follower(NumericalForm(limit), horizon_of(full), known_sizes(stages))
+        follower = Follower(NumericalForm(limit), horizon, known_sizes(stages))
+        start = follower.start
         try:
-            tails, scales, duration, _ = come_to_rest(
-                follower.form, follower.start, follower.scales, horizon_of(full) / 8
-            )
+            rest = come_to_rest(follower.form, start, follower.scales, horizon / 8)
         except ReductionError as error:
             return _restless(reduced, isinstance(error, Escapes))
-        moves = any(np.abs(tails[n] - follower.start[n]).max() > 1e-9 * scales[n] for n in tails)
+        tails, scales, duration, _ = rest
+        moves = any(np.abs(tails[n] - start[n]).max() > _MOVED * scales[n] for n in tails)
+
+    # The manifold must attract all the way there.
     try:
-        validity = follow(stages, max(duration, horizon_of(full)))
+        validity = follow(stages, max(duration, horizon))
     except ReductionError as error:
         return LongRun(None, f"Past the horizon: {error}")
     if validity.until is not None or validity.failure or validity.undecided:
         cause = validity.failure or validity.sentence()
         return LongRun(None, f"Past the horizon: {cause}", False if validity.kind else None)
+
     branch = _Branch(
         without_conservation_laws(full),
         findings_of(reduced).derivation.scaling,
-        hints | scales,
+        hints_of(stages) | scales,
         validity.path.at(-1),
     )
-    rates = [branch.decay_rate(eps) for eps in (10 * small, small)]
+    rate_nearby = branch.decay_rate(10 * small)
+    rate = branch.decay_rate(small)
     # An exponential decay has a rate with a limit as eps shrinks, and it ended the run in time.
-    timely = rates[1] * duration > (3 if moves else 1e-6)
-    steady = not limit.derivatives or (timely and 0.5 < rates[0] / rates[1] < 2)
-    if not (rates[1] > 0 and steady):
+    timely = rate * duration > (_TIME_CONSTANTS if moves else _TIME_CONSTANTS_AT_REST)
+    steady = not limit.derivatives or (timely and 0.5 < rate_nearby / rate < 2)
+    if not (rate > 0 and steady):
         return LongRun(
             False,
             "The reduced solution tends to an equilibrium that is not exponentially stable: it "
             "repels, lies in a continuum, or is neared more slowly than any exponential.",
             True,
         )
-    rate = f", at the rate {rates[1]:.4g}" if limit.derivatives else ""
-    detail = f"The reduced solution tends to an equilibrium that is locally stable{rate}."
+    pace = f", at the rate {rate:.4g}" if limit.derivatives else ""
+    detail = f"The reduced solution tends to an equilibrium that is locally stable{pace}."
     return LongRun(True, detail, True, _stability(reduced, branch, small))
 
 
 def _restless(reduced: ReducedModel, escapes: bool) -> LongRun:
     """A solution that comes to no rest may have left the attracting part of the manifold."""
     with suppress(ReductionError):
-        validity = follow(findings_of(reduced).stages, 16 * horizon_of(reduced.full))
+        validity = follow(findings_of(reduced).stages, _HORIZONS * horizon_of(reduced.full))
         if validity.until is not None:
             return LongRun(None, f"Past the horizon: {validity.sentence()}", False)
     if escapes:
@@ -121,7 +142,10 @@ class _Branch:
     def __init__(
         self, model: Model, scaling: Scaling, scales: dict[str, float], limit: Values
     ) -> None:
-        self.model, self.scaling, self.scales, self.limit = model, scaling, scales, limit
+        self.model = model
+        self.scaling = scaling
+        self.scales = scales
+        self.limit = limit
 
     def at(self, eps: float, guess: Values | None = None) -> tuple[NumericalForm, Values | None]:
         form = NumericalForm(self.scaling.at(self.model, eps))
@@ -134,17 +158,29 @@ class _Branch:
     def first_failure(
         self, test: Test, low: float, high: float, precision: float = _PRECISE
     ) -> tuple[float, Values | None]:
-        """The largest eps up to `high` for which the equilibrium persists and passes `test`."""
-        eps, point, wins = low, self.at(low)[1], 0
-        longest = ratio = 10 ** (1 / (3 if self.model.strata else 24))
+        """The largest eps up to `high` for which the equilibrium persists and passes `test`.
+
+        It is natural-parameter continuation in log eps. A failure halves the step, so that the end
+        is found as by bisection, and each success from the third in a row doubles it again.
+        """
+        steps_a_decade = _STEPS_A_DECADE_WITH_STRATA if self.model.strata else _STEPS_A_DECADE
+        longest = ratio = 10 ** (1 / steps_a_decade)
+        eps = low
+        _, point = self.at(low)
+        successes = 0
+
         while eps < high and ratio > 1 + precision:
             trial = min(eps * ratio, high)
-            form, found = self.at(trial, point)
-            if found is not None and test(form, found):
-                eps, point, wins = trial, found, wins + 1
-                ratio = min(ratio**2, longest) if wins > 2 else ratio
+            form, moved = self.at(trial, point)
+            if moved is not None and test(form, moved):
+                eps = trial
+                point = moved
+                successes += 1
+                if successes > 2:
+                    ratio = min(ratio**2, longest)
             else:
-                ratio, wins = ratio**0.5, 0
+                ratio = ratio**0.5
+                successes = 0
         return eps, point
 
 
@@ -174,16 +210,21 @@ def _stability(reduced: ReducedModel, branch: _Branch, small: float) -> Stabilit
 def _lyapunov_estimate(
     branch: _Branch, fast: tuple[str, ...], small: float, edge: float
 ) -> float | None:
+    """The eps, at most `edge`, up to which the Lyapunov function of the limit shows stability."""
+
     def matrix(form: NumericalForm, point: Values | None) -> Matrix:
         assert point is not None
         return form.jacobian(point)
 
     form, point = branch.at(small)
-    limit, precision = matrix(form, point), _PRECISE
+    limit = matrix(form, point)
+    precision = _PRECISE
     test: Callable[[Any], bool] | None = certificate(limit, matrix(*branch.at(10 * small)))
     try:
         if isinstance(limit, LowRank) and (test is None or not test(limit)):
-            test, precision = lyapunov_cells.certificate(limit, form.positions(fast)), _COARSE
+            # The cells do not lump into few.
+            test = lyapunov_cells.certificate(limit, form.positions(fast))
+            precision = _COARSE
         if test is None or not test(limit):
             return None
         return branch.first_failure(lambda *at: test(matrix(*at)), small, edge, precision)[0]

@@ -5,10 +5,13 @@ import numpy as np
 from multiscale.analysis.steady.problem import FlatModel, cleaned
 from multiscale.analysis.steady.sizes import find_sizes
 
-# The rates are sampled at so many points. At each, this share of the states is zero.
-_SAMPLES, _ZEROS = 200, 0.3
+# The rates are sampled at so many points.
+_SAMPLES = 200
+# At each, this share of the states is zero.
+_ZEROS = 0.3
 # The decades that the samples span, about the sizes of the states: all, or small amounts only.
-_ANY_AMOUNT, _SMALL_AMOUNTS = (-6, 6), (-12, -6)
+_ANY_AMOUNT = (-6, 6)
+_SMALL_AMOUNTS = (-12, -6)
 
 
 def find_counts(flat: FlatModel, start: np.ndarray, stays_positive: np.ndarray) -> np.ndarray:
@@ -40,9 +43,11 @@ def _kept_positive(
     points[random.random(shape) < _ZEROS] = 0
     signs = random.choice([-1, 1], shape)
 
+    # A state that is struck off may be negative in the next round, and take others with it.
     while (candidates & ~known).any():
         at = flat.evaluated(points * np.where(candidates, 1, signs))
-        leaves = ((points == 0) & (cleaned(at, flat.terms.rates) < 0)).any(axis=0) & ~known
+        falls_from_zero = (points == 0) & (cleaned(at, flat.terms.rates) < 0)
+        leaves = falls_from_zero.any(axis=0) & ~known
         if not (candidates & leaves).any():
             break
         candidates = candidates & ~leaves

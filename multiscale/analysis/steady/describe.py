@@ -15,6 +15,8 @@ from multiscale.analysis.steady.spectrum import Spectrum, spectrum_at
 _DIFFERENCE = 1e-12
 # A state varies along a continuum if a push along it moves the state by this share of its scale.
 _VARIES = 1e-7
+# A counter stands still if its rate is within so many times its rounding, since the root errs too.
+_COUNTER_EASE = 100
 
 
 class Describer:
@@ -36,7 +38,8 @@ class Describer:
         self.counter_laws = [law for law in flat.laws if flat.is_counter[list(law)[-1]]]
         self.is_loose = flat.is_counter.copy()
         for law in self.counter_laws:
-            self.is_loose[list(law)[-1]] = flat.is_counter[list(law)].sum() > 1
+            states = list(law)
+            self.is_loose[states[-1]] = flat.is_counter[states].sum() > 1
 
     @cached_property
     def is_count(self) -> np.ndarray:
@@ -46,13 +49,17 @@ class Describer:
         """With the counters, at values that keep the conservation laws."""
         whole = self.problem.whole(point)
         for law in self.counter_laws:
-            states, weights = list(law), np.array(list(law.values()))
-            value = whole[states[-1]] + weights @ (self.start - whole)[states]
+            states = list(law)
+            weights = np.array(list(law.values()))
+            counter = states[-1]
+            # The counter has the weight 1, and makes up what the others have lost.
+            value = whole[counter] + weights @ (self.start - whole)[states]
             gross = np.abs(weights) @ (np.abs(self.start) + np.abs(whole))[states]
-            whole[states[-1]] = value if abs(value) > _DIFFERENCE * gross else 0.0
+            whole[counter] = value if abs(value) > _DIFFERENCE * gross else 0.0
         return whole
 
     def negative(self, point: np.ndarray) -> tuple[str, ...]:
+        """The counts that are below zero. Finding the counts is dear, so it waits for a need."""
         below = (self.completed(point) < 0) & ~self.is_loose
         return self.flat.names(below & self.is_count) if below.any() else ()
 
@@ -63,12 +70,14 @@ class Describer:
         scales = np.zeros(len(self.start))
         scales[self.problem.unknowns] = root.scales
         for law in self.counter_laws:
-            scales[list(law)[-1]] = np.abs(list(law.values())) @ scales[list(law)]
+            states = list(law)
+            scales[states[-1]] = np.abs(list(law.values())) @ scales[states]
         change = self.completed(root.neighbour) - self.completed(root.point)
         return (np.abs(change) > _VARIES * scales) & ~self.is_loose
 
     def equilibrium(self, root: Root) -> Equilibrium:
-        flat, model = self.flat, self.flat.model
+        flat = self.flat
+        model = flat.model
         point = self.completed(root.point)
         rates = self._counter_rates(point)
         point[rates != 0] = np.nan
@@ -83,18 +92,27 @@ class Describer:
         else:
             kind, stable = _type(spectrum, root.dimension, self.brief)
             eigenvalues = _listed(spectrum, self.brief)
-        free, negative = flat.names(self.varying(root)), self.negative(root.point)
         return Equilibrium(
-            values, eigenvalues, kind, stable, root.dimension, free, negative, counters
+            values=values,
+            eigenvalues=eigenvalues,
+            type=kind,
+            stable=stable,
+            dimension=root.dimension,
+            free=flat.names(self.varying(root)),
+            negative=self.negative(root.point),
+            counters=counters,
         )
 
     def _counter_rates(self, point: np.ndarray) -> np.ndarray:
         """Zero for any other state, and NaN for a counter of a counter that changes."""
-        rates = cleaned(self.flat.evaluated(point), self.flat.terms.rates, ease=100)[0]
+        (rates,) = cleaned(self.flat.evaluated(point), self.flat.terms.rates, _COUNTER_EASE)
         rates[~self.is_loose] = 0
-        while (follows := (self.flat.uses @ (rates != 0)) & ~np.isnan(rates)).any():
-            rates[follows] = np.nan
-        return rates
+        while True:
+            reads_a_change = self.flat.uses @ (rates != 0)
+            newly = reads_a_change & ~np.isnan(rates)
+            if not newly.any():
+                return rates
+            rates[newly] = np.nan
 
 
 def _listed(spectrum: Spectrum, brief: bool) -> tuple[complex, ...]:
@@ -115,7 +133,11 @@ def _type(spectrum: Spectrum, dimension: int, brief: bool) -> tuple[str, bool | 
     turning = np.abs(values.imag) > doubts
     neutral = ~growing & ~decaying
 
-    stable = False if growing.any() else True if len(values) and decaying.all() else None
+    stable = None
+    if growing.any():
+        stable = False
+    elif len(values) and decaying.all():
+        stable = True
     if dimension:
         kind = {True: "attracting", False: "repelling", None: "neutral"}[stable] + " continuum"
     elif brief or not len(values):
@@ -125,5 +147,6 @@ def _type(spectrum: Spectrum, dimension: int, brief: bool) -> tuple[str, bool | 
     elif growing.any() and decaying.any():
         kind = "saddle"
     else:
-        kind = f"{'stable' if stable else 'unstable'} {'focus' if turning.any() else 'node'}"
+        shape = "focus" if turning.any() else "node"
+        kind = f"stable {shape}" if stable else f"unstable {shape}"
     return kind, stable

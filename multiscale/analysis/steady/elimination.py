@@ -31,11 +31,13 @@ def solved_rows(rows: Iterable[Row], fallback: Callable[[Row], int]) -> dict[int
     waiting = sorted(filter(None, rows), key=len)
     while waiting:
         places = _chosen(waiting, fallback)
-        found = _solved_together({pivot: dict(waiting[i]) for pivot, i in places.items()})
-        solved = {pivot: substituted(row, found) for pivot, row in solved.items()} | found
+        newly_solved = _solved_together({pivot: dict(waiting[i]) for pivot, i in places.items()})
+        solved = {
+            pivot: substituted(row, newly_solved) for pivot, row in solved.items()
+        } | newly_solved
 
-        used = {places[pivot] for pivot in found}
-        left = (substituted(row, found) for i, row in enumerate(waiting) if i not in used)
+        used = {places[pivot] for pivot in newly_solved}
+        left = (substituted(row, newly_solved) for i, row in enumerate(waiting) if i not in used)
         waiting = sorted(filter(None, left), key=len)
     return solved
 
@@ -46,9 +48,11 @@ def echelon(rows: Iterable[Row]) -> dict[int, Row]:
     for original in rows:
         row = substituted(original, solved)
         last = max(row)
-        found = {last: _solved_for(row, last)}
-        solved |= {i: substituted(other, found) for i, other in solved.items() if last in other}
-        solved |= found
+        newly_solved = {last: _solved_for(row, last)}
+        solved |= {
+            i: substituted(other, newly_solved) for i, other in solved.items() if last in other
+        }
+        solved |= newly_solved
     return solved
 
 
@@ -74,6 +78,7 @@ def _chosen(rows: Sequence[Row], fallback: Callable[[Row], int]) -> dict[int, in
     if not any(options):
         options = [[fallback(row)] for row in rows]
 
+    # Of its options, each row takes that which the fewest others could take.
     demand = Counter(column for columns in options for column in columns)
     places: dict[int, int] = {}
     for place, columns in enumerate(options):
@@ -108,6 +113,7 @@ def _solved_together(rows: dict[int, Row]) -> dict[int, Row]:
     while queue:
         queued, pivot = heapq.heappop(queue)
         if cost(pivot) > queued:
+            # It has grown since it was queued.
             heapq.heappush(queue, (cost(pivot), pivot))
             continue
         row = rows.pop(pivot)
@@ -124,6 +130,7 @@ def _solved_together(rows: dict[int, Row]) -> dict[int, Row]:
             for column in solved[pivot]:
                 rows_with[column].add(other)
 
+    # Back substitution.
     for pivot in reversed(solved):
         solved[pivot] = substituted(solved[pivot], solved)
     return solved

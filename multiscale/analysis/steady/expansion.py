@@ -25,7 +25,8 @@ Monomial = tuple[tuple[int, float], ...]
 Sum = dict[Monomial, Rounded]
 
 # The terms that multiplying out may make: so many, and so many more for each state.
-_TERMS, _TERMS_FOR_A_STATE = 3000, 50
+_TERMS = 3000
+_TERMS_FOR_A_STATE = 50
 # Within that budget every product is multiplied out, or else those of at most so many terms.
 _SHORT_PRODUCT = 12
 # A higher power of a sum would lose too many digits by being multiplied out.
@@ -60,7 +61,8 @@ class Expansion:
 
 def layout(model: Model) -> dict[str, slice]:
     """The place of each state in a vector of all. A per-cell state has one entry for each cell."""
-    places, first = {}, 0
+    places = {}
+    first = 0
     for name in model.states:
         width = len(model.strata) if model.strata and name in model.strata.states else 1
         places[name] = slice(first, first + width)
@@ -78,6 +80,7 @@ def expand(model: Model) -> Expansion:
 
 
 def _add(sums: Iterable[Sum]) -> Sum:
+    """Terms that cancel to within their rounding are dropped."""
     total: Sum = {}
     for terms in sums:
         for monomial, number in terms.items():
@@ -89,8 +92,12 @@ def _constant(number: Rounded) -> Sum:
     return {(): number} if number else {}
 
 
+def _power_of(variable: int, exponent: float = 1.0) -> Sum:
+    return {((variable, exponent),): ONE}
+
+
 def _is_constant(terms: Sum) -> bool:
-    return len(terms) == (() in terms)
+    return terms.keys() <= {()}
 
 
 def _value(constant: Sum) -> float:
@@ -98,6 +105,7 @@ def _value(constant: Sum) -> float:
 
 
 def _joined(left: Monomial, right: Monomial) -> Monomial:
+    """The product of two monomials."""
     if not left or not right:
         return left or right
     exponents = defaultdict(float, left)
@@ -122,7 +130,7 @@ class _Expander:
             self.known[nodes.symbol(name)] = list(map(_constant, numbers))
         for name, place in layout(model).items():
             variables = range(place.start, place.stop)
-            self.known[nodes.symbol(name)] = [{((i, 1.0),): ONE} for i in variables]
+            self.known[nodes.symbol(name)] = list(map(_power_of, variables))
 
     def expansion(self) -> Expansion:
         equations = {**self.model.derivatives, **self.model.constraints}
@@ -152,6 +160,7 @@ class _Expander:
         return [self._applied(expr, parts) for parts in by_cell]
 
     def _applied(self, expr: sp.Expr, parts: Sequence[Sum]) -> Sum:
+        """The operation at the top of `expr`, on the sums of its arguments in one cell."""
         if expr.is_Add:
             return _add(parts)
         if expr.is_Mul:
@@ -166,13 +175,15 @@ class _Expander:
             values = {argument(i).name: np.float64(_value(part)) for i, part in enumerate(parts)}
             return _constant(Rounded.of(Evaluator(self.model, values)(head)))
         call = Call(head, tuple(map(self._inner_sum, parts)))
-        return {((self._variable(call, call), 1.0),): ONE}
+        return _power_of(self._variable(call, call))
 
     def _product(self, left: Sum, right: Sum) -> Sum:
+        """Multiplied out, unless that is too long: each factor is then an inner sum."""
         count = len(left) * len(right)
         if count > 1 and not (_is_constant(left) or _is_constant(right)):
             if count > self.longest:
-                left, right = self._as_one_term(left), self._as_one_term(right)
+                left = self._as_one_term(left)
+                right = self._as_one_term(right)
             else:
                 self.budget.spend(count)
         return _add({_joined(m, n): a * b for n, b in right.items()} for m, a in left.items())
@@ -187,10 +198,11 @@ class _Expander:
         # The root of a product is the product of the roots only if no factor can be negative.
         plain = number.value > 0 and len(monomial) == 1 and monomial[0][1] == 1
         if not (exponent.is_integer() or plain):
-            return {((self._inner_sum(base), exponent),): ONE}
+            return _power_of(self._inner_sum(base), exponent)
         return {tuple((variable, e * exponent) for variable, e in monomial): number**exponent}
 
     def _coupled(self, node: nodes.Coupling) -> list[Sum]:
+        """The three steps of a CellMap, on sums: add up by class, mix, and read."""
         link = cell_map(self.model, node)
         operand = self.sums(node.operand)
         members: list[list[Sum]] = [[] for _ in range(link.classes)]
@@ -199,21 +211,23 @@ class _Expander:
         totals = list(map(_add, members))
 
         if link.mixing is not None:
-            totals = [
-                _add(
-                    self._product(_constant(Rounded.of(weights[j])), totals[j])
-                    for j in np.flatnonzero(weights)
-                )
-                for weights in link.mixing
-            ]
+            totals = [self._weighted(weights, totals) for weights in link.mixing]
         if isinstance(node, nodes.Total):
             return totals
         return [totals[group] if group < link.classes else {} for group in link.target]
 
+    def _weighted(self, weights: np.ndarray, sums: Sequence[Sum]) -> Sum:
+        products = []
+        for j in np.flatnonzero(weights):
+            weight = _constant(Rounded.of(weights[j]))
+            products.append(self._product(weight, sums[j]))
+        return _add(products)
+
     def _as_one_term(self, terms: Sum) -> Sum:
-        return terms if len(terms) == 1 else {((self._inner_sum(terms), 1.0),): ONE}
+        return terms if len(terms) == 1 else _power_of(self._inner_sum(terms))
 
     def _inner_sum(self, terms: Sum) -> int:
+        """The variable that stands for a sum. Equal sums share one."""
         key = frozenset((monomial, number.value) for monomial, number in terms.items())
         return self._variable(key, terms)
 

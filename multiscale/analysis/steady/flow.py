@@ -27,9 +27,9 @@ _LONGEST = 1e30
 # Up to this size a dense factorisation is quicker than a sparse one.
 _LARGEST_DENSE = 150
 
-
 # For a point of rest whose digits no equation fixes, as in a continuum, and the steps that takes.
-TIGHT, TIGHT_STEPS = 1e-9, 20_000
+TIGHT = 1e-9
+TIGHT_STEPS = 20_000
 
 
 class End(NamedTuple):
@@ -58,7 +58,8 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
     floor = np.where(is_count, 0.0, -np.inf)
 
     def rates(_: float, y: np.ndarray) -> np.ndarray:
-        return problem.at(np.maximum(y, floor) * size).summed(problem.rates)[0] * time / size
+        at = problem.at(np.maximum(y, floor) * size)
+        return at.summed(problem.rates)[0] * time / size
 
     def jacobian(_: float, y: np.ndarray) -> np.ndarray | sparse.csc_array:
         matrix = problem.jacobian(problem.at(np.maximum(y, floor) * size), problem.rates)
@@ -69,11 +70,14 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
         return End(start, False, start >= 0)
     solver = BDF(rates, 0, start / size, _LONGEST, rtol=rtol, atol=_ATOL_SHARE * rtol, jac=jacobian)
 
+    noise = _NEAR * _ATOL_SHARE * rtol
+
     def near(one: np.ndarray, other: np.ndarray) -> bool:
-        return np.allclose(one, other, rtol=_NEAR * rtol, atol=_NEAR * _ATOL_SHARE * rtol)
+        return np.allclose(one, other, rtol=_NEAR * rtol, atol=noise)
 
     # Each time that the time has doubled with little change, look for a root nearby.
-    earlier, next_look = solver.y, 1.0
+    earlier = solver.y
+    next_look = 1.0
     stays_positive = start >= 0
     for step in range(1, max_steps + 1):
         try:
@@ -83,15 +87,16 @@ def follow(problem: Problem, rtol: float, max_steps: int) -> End:
             # SciPy refuses a matrix that has overflowed, or is singular.
             break
         y = np.maximum(solver.y, floor)
-        stays_positive &= y > -_NEAR * _ATOL_SHARE * rtol
+        stays_positive &= y > -noise
         if solver.t >= next_look or step % _STEPS_BETWEEN_LOOKS == 0:
             if near(y, earlier):
                 # What is below the tolerance is noise, over more decades than Newton would clear.
-                guess = np.where(np.abs(y) > _NEAR * _ATOL_SHARE * rtol, y, 0.0)
+                guess = np.where(np.abs(y) > noise, y, 0.0)
                 (root,) = newton.solve(problem, (guess * size)[None])
                 if near(y, root / size):
                     return End(root, True, stays_positive)
-            earlier, next_look = y, 2 * solver.t
+            earlier = y
+            next_look = 2 * solver.t
         if solver.status != "running":
             break
     return End(np.maximum(solver.y, floor) * size, False, stays_positive)

@@ -18,8 +18,10 @@ RESIDUAL = 2e-15
 # Least squares ignores the directions whose singular value is below this.
 _DAMPING = 1e-13
 # A row with more entries than this, such as a law over all patches, would fill the factors if it
-# were an early pivot. Its equation is multiplied by a small power of 2, which changes no solution.
-LONG_ROW, _LATE_PIVOT = 100, 2.0**-20
+# were an early pivot.
+LONG_ROW = 100
+# So its equation is multiplied by this power of 2, which changes no solution.
+_LATE_PIVOT = 2.0**-20
 # A step that leaves less than this share of a state's scale has made it zero.
 _VANISHED = 1e-13
 # A state's scale is at most this multiple of its value or its size, however little it matters.
@@ -27,23 +29,29 @@ _WIDEST_SCALE = 1e6
 # A step changes no state by more than this multiple of the largest size known for it.
 _LONGEST_STEP = 3.0
 
-# Far from its source, a state may fall over hundreds of decades along a chain of patches. So with
-# more unknowns than this, a rate is measured against at least the first share of its usual size,
-# and is zero below the second.
-_LONG_CHAIN, _LEAST_BOUND, _NEGLIGIBLE_RATE = 40, 1e-9, 1e-20
+# Far from its source, a state may fall over hundreds of decades along a chain of so many patches.
+_LONG_CHAIN = 40
+# There a rate is measured against at least this share of its usual size, and is 0 below the next.
+_LEAST_BOUND = 1e-9
+_NEGLIGIBLE_RATE = 1e-20
 
 # A triple root gains a digit in six steps, and has five to gain.
 _ITERATIONS = 60
 # A state that each of so many steps shrinks by this factor is heading for a multiple root at 0.
-_SHRINKING_STEPS, _SHRINKING = 25, 0.95
+_SHRINKING_STEPS = 25
+_SHRINKING = 0.95
 
-# In logarithms: the steps, the longest of them, and the imbalance at which to hand over.
-_LOG_ITERATIONS, _LONGEST_LOG_STEP, _BALANCED = 30, 12.0, 1e-3
+# In logarithms: the number of steps, and the longest of them, which is about five decades.
+_LOG_ITERATIONS = 30
+_LONGEST_LOG_STEP = 12.0
+# After a shorter step than this, the point is handed over to the method in the states themselves.
+_BALANCED = 1e-3
 
 
 def scaled(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
     """With its rows and columns multiplied by these, and 0 for an entry that is not finite."""
-    data = matrix.data * np.repeat(rows.ravel(), np.diff(matrix.indptr))
+    entries_by_row = np.diff(matrix.indptr)
+    data = matrix.data * np.repeat(rows.ravel(), entries_by_row)
     data *= columns.ravel()[matrix.indices]
     data[~np.isfinite(data)] = 0
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
@@ -62,6 +70,8 @@ class LeastSquares:
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.height, self.width = matrix.shape
         size = self.height + self.width
+
+        # The matrix [[d I, A], [A^T, -d I]], with the damping d, as lists of its entries.
         entries = matrix.tocoo()
         diagonal = np.arange(size)
         rows = np.concatenate([entries.row, self.height + entries.col, diagonal])
@@ -85,17 +95,22 @@ class LeastSquares:
         return self._factors.solve(self._weights * right)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._solve(np.append(right, np.zeros(self.width)))[self.height :]
+        """The x with the least |A x - right|^2 + d^2 |x|^2."""
+        padded = np.append(right, np.zeros(self.width))
+        return self._solve(padded)[self.height :]
 
     def amplified(self, vector: np.ndarray) -> np.ndarray:
         """A step of inverse iteration, toward the right singular vector of the least value."""
-        return self._solve(np.append(np.zeros(self.height), vector))[self.height :]
+        padded = np.append(np.zeros(self.height), vector)
+        return self._solve(padded)[self.height :]
 
 
 def block(matrix: sparse.csr_array, index: int, count: int) -> sparse.csr_array:
     """One of the `count` blocks on the diagonal."""
     height, width = (length // count for length in matrix.shape)
-    return matrix[index * height : (index + 1) * height, index * width : (index + 1) * width]
+    rows = slice(index * height, (index + 1) * height)
+    columns = slice(index * width, (index + 1) * width)
+    return matrix[rows, columns]
 
 
 def _steps(matrix: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
@@ -124,7 +139,7 @@ class Linearised:
         self.problem = problem
         self.points = points
         self.at = problem.at(points)
-        self._bounds = (abs(problem.rows) @ self.at.bounds.T).T
+        self._bounds = self.at.rounding(problem.rows)
         sums = self.at.summed(problem.rows)
         if problem.size > _LONG_CHAIN:
             usual = problem.sizes.balanced / problem.sizes.time * problem.is_differential
@@ -139,12 +154,14 @@ class Linearised:
 
     @cached_property
     def scales(self) -> np.ndarray:
+        """The change in each unknown that would change some equation by the bound on its terms."""
         effects = scaled(self._gross, _reciprocal(self._bounds), np.ones(self.points.shape))
         largest = np.zeros(self.points.shape)
         np.maximum.at(largest.reshape(-1), effects.indices, effects.data)
 
         size = np.maximum(np.abs(self.points), self.problem.sizes.near_start)
-        return np.where(largest > 0, np.minimum(1 / largest, _WIDEST_SCALE * size), size)
+        scales = np.minimum(1 / largest, _WIDEST_SCALE * size)
+        return np.where(largest > 0, scales, size)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
@@ -161,6 +178,9 @@ def solve(problem: Problem, points: np.ndarray) -> np.ndarray:
     In a continuum it takes the shortest steps, and so finds a root near the point.
     """
     roots = np.full(points.shape, np.nan)
+    sizes = np.maximum(problem.sizes.near_start, problem.sizes.balanced)
+    # Of the points that are still going: their places among all, for how many steps in a row each
+    # state has shrunk, and whether the last point was a root already.
     active = np.arange(len(points))
     shrunk = np.zeros(points.shape, int)
     was_root = np.zeros(len(points), bool)
@@ -177,13 +197,19 @@ def solve(problem: Problem, points: np.ndarray) -> np.ndarray:
 
         residuals = np.where(going[:, None], local.residuals, 0.0)
         steps = _steps(local.matrix, residuals) * local.scales
-        sizes = np.maximum(problem.sizes.near_start, problem.sizes.balanced)
-        length = (np.abs(steps) / np.maximum(np.abs(points), sizes)).max(axis=1, keepdims=True)
+        relative = np.abs(steps) / np.maximum(np.abs(points), sizes)
+        length = relative.max(axis=1, keepdims=True)
         moved = points - steps / np.maximum(1, length / _LONGEST_STEP)
 
-        shrunk = np.where(np.abs(moved) < _SHRINKING * np.abs(points), shrunk + 1, 0)
-        moved[(np.abs(moved) <= _VANISHED * local.scales) | (shrunk >= _SHRINKING_STEPS)] = 0
-        points, active, shrunk, was_root = (a[going] for a in (moved, active, shrunk, is_root))
+        has_shrunk = np.abs(moved) < _SHRINKING * np.abs(points)
+        shrunk = np.where(has_shrunk, shrunk + 1, 0)
+        has_vanished = np.abs(moved) <= _VANISHED * local.scales
+        moved[has_vanished | (shrunk >= _SHRINKING_STEPS)] = 0
+
+        points = moved[going]
+        active = active[going]
+        shrunk = shrunk[going]
+        was_root = is_root[going]
     return roots
 
 
@@ -194,6 +220,7 @@ def balance(problem: Problem, points: np.ndarray) -> np.ndarray:
     where one gain and one loss rule each equation (Savageau, Appl. Math. Comput. 55, 1993).
     """
     rows = problem.rows
+    # The row of each entry, and the matrix that adds the entries up by rows.
     row_of = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     gather = sparse.csr_array((np.ones(rows.nnz), np.arange(rows.nnz), rows.indptr))
 
@@ -215,12 +242,16 @@ def balance(problem: Problem, points: np.ndarray) -> np.ndarray:
         radius[active] /= np.where(norm < previous[active], 1, 2)
         previous[active] = norm
 
+        # In the slope of the imbalance, each term is divided by the total of its own side.
         side = np.where(parts > 0, gains[:, row_of], losses[:, row_of])
-        slopes = problem.by_unknowns(block_diagonal(rows, rows.data / side) @ at.slopes, at.count)
-        matrix = scaled(slopes, usable.astype(float), points[active])
-        steps = _steps(matrix, imbalance)
+        by_terms = block_diagonal(rows, rows.data / side)
+        by_states = problem.by_unknowns(by_terms @ at.slopes, at.count)
+        by_logarithms = scaled(by_states, usable.astype(float), points[active])
+
+        steps = _steps(by_logarithms, imbalance)
         length = np.abs(steps).max(axis=1)
-        points[active] *= np.exp(-steps / np.maximum(1, length / radius[active])[:, None])
+        damping = np.maximum(1, length / radius[active])
+        points[active] *= np.exp(-steps / damping[:, None])
 
         active = active[np.minimum(length, radius[active]) > _BALANCED]
         if not len(active):

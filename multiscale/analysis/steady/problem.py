@@ -66,6 +66,7 @@ class FlatModel:
         return find_sizes(self.terms, np.zeros(self.model.size), self.is_differential).balanced
 
     def mask(self, names: Collection[str]) -> np.ndarray:
+        """Which entries of a point belong to these states."""
         return self.vector({name: name in names for name in self.places}) != 0
 
     def vector(self, values: Values) -> np.ndarray:
@@ -75,8 +76,12 @@ class FlatModel:
         return point
 
     def values(self, point: np.ndarray) -> Values:
+        """The inverse of `vector`."""
         per_cell = self.model.strata.states if self.model.strata else ()
-        return {n: point[at] if n in per_cell else point[at.start] for n, at in self.places.items()}
+        return {
+            name: point[place] if name in per_cell else point[place.start]
+            for name, place in self.places.items()
+        }
 
     def names(self, chosen: np.ndarray) -> tuple[str, ...]:
         """The states that a mask chooses in any cell."""
@@ -116,9 +121,11 @@ class Problem:
         self.sizes = Sizes(near[self.unknowns], balanced[self.unknowns], time)
 
     def _law_rows(self, laws: Sequence[Law]) -> sparse.csr_array:
+        """Each law less its total at the start. Term 0 is the number 1, and 1 + i is state i."""
         rows = sparse.lil_array((len(laws), self.flat.terms.count))
         for row, law in enumerate(laws):
-            states, weights = np.array(list(law)), np.array(list(law.values()))
+            states = np.array(list(law))
+            weights = np.array(list(law.values()))
             parts = weights * self._whole_start[states]
             total = Rounded(parts.sum(), np.abs(parts).sum())
             rows[row, 0] = -total.value if total else 0.0
@@ -139,7 +146,8 @@ class Problem:
         states = self.flat.terms.states
         if self.size == states:
             return slopes
-        return slopes[:, (self.unknowns + states * np.arange(count)[:, None]).ravel()]
+        offsets = states * np.arange(count)[:, None]
+        return slopes[:, (self.unknowns + offsets).ravel()]
 
     def jacobian(self, at: Evaluated, rows: sparse.csr_array) -> sparse.csr_array:
         """Of some sums of terms, with one block for each point."""
@@ -153,4 +161,5 @@ class Problem:
 def cleaned(at: Evaluated, rows: sparse.csr_array, ease: float = 1.0) -> np.ndarray:
     """Sums of terms, with 0 for those that are within `ease` times their rounding of it."""
     sums = at.summed(rows)
-    return np.where(np.abs(sums) <= ease * ROUNDING * (abs(rows) @ at.bounds.T).T, 0.0, sums)
+    tolerance = ease * ROUNDING * at.rounding(rows)
+    return np.where(np.abs(sums) <= tolerance, 0.0, sums)

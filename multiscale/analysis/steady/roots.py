@@ -1,5 +1,6 @@
 """Sifting what Newton's method found: which roots are real, distinct, or in a continuum."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +18,11 @@ _SINGULAR = 1e-7
 _HIDDEN = 1e-12
 # The same for a function at its limit, where the scale of a state may be a million times its size.
 _SATURATED = 1e-6
-# Two roots are one within this share of their scales, or more if they are ill-conditioned.
-_SAME, _SAME_IF_LARGE, _LOOSEST = 1e-9, 1e-6, 1e-3
+# Two roots are one within this share of their scales, which is wider in a large model.
+_SAME = 1e-9
+_SAME_IF_LARGE = 1e-6
+# An ill-conditioned root adds ten times its uncertainty to that, up to this share.
+_LOOSEST = 1e-3
 # A root is pushed by this share of its scales, and is in a continuum if a third of that remains.
 _PUSH = 0.01
 # A denominator is zero if it is below this share of its terms.
@@ -29,6 +33,8 @@ _NEAR_POLE = 1e-3
 _ANGLES = 13.0
 # Up to this size all singular values are worked out, whether or not one is small.
 _SMALL = 60
+# Above it, so many steps of inverse iteration show whether one is.
+_INVERSE_ITERATIONS = 3
 # Of the singular roots that have the same zeros and signs, so many are kept.
 _MOST_ALIKE = 40
 
@@ -50,39 +56,52 @@ class Root:
 
 def distinct_roots(problem: Problem, points: np.ndarray, large: bool) -> list[Root]:
     """The first of each set of equal roots. A `large` model keeps one point of a continuum."""
-    points = points[_is_meaningful(problem, problem.at(points))] if len(points) else points
+    if len(points):
+        points = points[_is_meaningful(problem, problem.at(points))]
     if not len(points):
         return []
     local = Linearised(problem, points)
-    # Far out, what forbids a root is lost in rounding, and leaves a singular value near zero.
-    needed = np.where(_hides_terms(problem, local.at), _HIDDEN, 0.0)
-    needed[_is_saturated(problem, local.at)] = _SATURATED
-    needed[_is_near_pole(local.at, _NEAR_POLE)] = _NEAR_POLE
+    needed = _least_singular_values(problem, local.at)
+    same = _SAME_IF_LARGE if large else _SAME
+    most_alike = 1 if large else _MOST_ALIKE
     random = np.random.default_rng(0)
 
-    same = _SAME_IF_LARGE if large else _SAME
     roots: list[Root] = []
+    # For each singular root, by its place: a push along its null space, and that space's dimension.
     pushes = {}
-    alike: dict[bytes, int] = {}
+    singular_with_signs: Counter[bytes] = Counter()
     unseen = np.ones(len(points), bool)
     for i, (point, scales) in enumerate(zip(points, local.scales, strict=True)):
+        # Adding 0 turns -0.0 into 0.0.
         signs = np.sign(point + 0.0).tobytes()
-        if not unseen[i] or alike.get(signs, 0) >= (1 if large else _MOST_ALIKE):
+        if not unseen[i] or singular_with_signs[signs] >= most_alike:
             continue
         matrix = newton.block(local.matrix, i, len(points))
         least, _, null = _weak_directions(matrix)
         if least < needed[i]:
             continue
 
-        reach = min(same + 10 * _uncertainty(least), _LOOSEST) * np.minimum(scales, local.scales)
-        unseen &= (np.abs(points - point) > reach).any(axis=1)
+        share = min(same + 10 * _uncertainty(least), _LOOSEST)
+        radius = share * np.minimum(scales, local.scales)
+        unseen &= (np.abs(points - point) > radius).any(axis=1)
         if len(null):
-            alike[signs] = alike.get(signs, 0) + 1
+            singular_with_signs[signs] += 1
             direction = random.standard_normal(problem.size) @ null.T @ null
-            pushes[len(roots)] = (_PUSH * direction / np.abs(direction).max(), len(null))
+            pushes[len(roots)] = _PUSH * direction / np.abs(direction).max(), len(null)
         roots.append(Root(point, scales, _error(matrix, point != 0) * scales))
 
     return _with_continua(problem, roots, pushes)
+
+
+def _least_singular_values(problem: Problem, at: Evaluated) -> np.ndarray:
+    """For each point, the least that its Jacobian must have for it to count as a root.
+
+    Far out, what forbids a root is lost in rounding, and leaves a singular value near zero.
+    """
+    needed = np.where(_hides_terms(problem, at), _HIDDEN, 0.0)
+    needed[_is_saturated(problem, at)] = _SATURATED
+    needed[_is_near_pole(at, _NEAR_POLE)] = _NEAR_POLE
+    return needed
 
 
 def _uncertainty(least: float) -> float:
@@ -127,8 +146,9 @@ def _weak_directions(matrix: sparse.csr_array) -> tuple[float, np.ndarray, np.nd
     size = matrix.shape[1]
     if size > _SMALL:
         solver = LeastSquares(matrix)
+        # A start with no pattern, and the same in every run.
         vector = np.cos(np.arange(size))
-        for _ in range(3):
+        for _ in range(_INVERSE_ITERATIONS):
             vector = solver.amplified(vector)
             vector /= np.linalg.norm(vector)
         least = float(np.linalg.norm(matrix @ vector))
@@ -142,7 +162,7 @@ def _is_near_pole(at: Evaluated, share: float) -> np.ndarray:
     """Whether a denominator is below this share of its terms."""
     terms = at.terms
     divisors = np.unique(terms.factors[terms.exponents < 0])
-    gross = (abs(terms.sums[divisors]) @ np.abs(at.values).T).T
+    gross = at.gross(terms.sums[divisors])
     return (np.abs(at.variables[:, divisors]) < share * gross).any(axis=1)
 
 
@@ -161,10 +181,11 @@ def _hides_terms(problem: Problem, at: Evaluated) -> np.ndarray:
     terms = problem.flat.terms
     rows = sparse.coo_array(sparse.vstack([problem.rows, terms.sums]))
     parts = np.abs(rows.data * at.values[:, rows.col])
-    gross = (abs(rows) @ np.abs(at.values).T).T[:, rows.row]
+    gross = at.gross(rows)[:, rows.row]
     # A term that has underflowed is zero with no factor that is.
     has_zero = ((at.variables[:, terms.factors] == 0) & terms.is_factor).any(axis=2)
-    return ((parts <= _HIDDEN * gross) & ~has_zero[:, rows.col]).any(axis=1)
+    is_hidden = (parts <= _HIDDEN * gross) & ~has_zero[:, rows.col]
+    return is_hidden.any(axis=1)
 
 
 def _is_saturated(problem: Problem, at: Evaluated) -> np.ndarray:

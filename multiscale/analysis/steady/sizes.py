@@ -14,9 +14,12 @@ from scipy.sparse.linalg import spsolve
 from multiscale.analysis.steady.terms import Terms
 from multiscale.model import nodes
 
-# The weight of a start beside that of a term, where it only decides what the terms leave open,
-# and where it rules. The weakest pull is to 1, for what neither decides.
-_WEAK, _STRONG, _WEAKEST = 1e-3, 1e3, 1e-6
+# The weight of a start beside that of a term: where it rules, and where it only decides what the
+# terms leave open.
+_STRONG = 1e3
+_WEAK = 1e-3
+# The pull of every size to 1, for what neither decides.
+_WEAKEST = 1e-6
 
 # These have the units of their arguments.
 _KEEP_UNITS = (nodes.Minimum, nodes.Maximum, nodes.Absolute, nodes.Where)
@@ -31,32 +34,39 @@ class Sizes(NamedTuple):
 
 
 def find_sizes(terms: Terms, start: np.ndarray, is_differential: np.ndarray) -> Sizes:
+    """Two sparse least-squares problems, which differ in the weight of the start."""
     # The unknowns are the logarithms of the variables, of each equation's terms, and of a time.
+    # Row i of this matrix picks the i-th, so that conditions can be written as sums of its rows.
     unknown = sparse.eye_array(terms.variables + terms.states + 1, format="csr")
+
+    # Each term, with its coefficient, should be as large as the sum that it is in.
     powers = terms.pattern.copy()
     powers.data = terms.exponents[terms.is_factor]
-    powers = powers @ unknown[: terms.variables]
-
+    log_terms = powers @ unknown[: terms.variables]
     entries = sparse.coo_array(sparse.vstack([terms.sums, terms.rates]))
     usable = np.isfinite(entries.data)
-    balance = powers[entries.col[usable]] - unknown[entries.row[usable]]
+    balance = log_terms[entries.col[usable]] - unknown[entries.row[usable]]
     target = -np.log(np.abs(entries.data[usable]))
 
-    moving = np.flatnonzero(is_differential & (np.diff(terms.rates.indptr) > 0))
+    # Each rate should be as large as its state over the time.
+    has_terms = np.diff(terms.rates.indptr) > 0
+    moving = np.flatnonzero(is_differential & has_terms)
     time = unknown[np.full(len(moving), unknown.shape[0] - 1)]
-    is_rate = unknown[terms.variables + moving] - unknown[moving] + time
-    alike = sparse.vstack([is_rate, *_units_of_calls(terms, unknown), _WEAKEST * unknown])
+    rates = unknown[terms.variables + moving] - unknown[moving] + time
+    homogeneous = sparse.vstack([rates, *_units_of_calls(terms, unknown), _WEAKEST * unknown])
 
     given = np.flatnonzero(start)
-    logarithms = []
-    for weight in (_STRONG, _WEAK):
-        matrix = sparse.vstack([balance, weight * unknown[given], alike])
-        right = [target, weight * np.log(np.abs(start[given])), np.zeros(alike.shape[0])]
-        logarithms.append(spsolve((matrix.T @ matrix).tocsc(), matrix.T @ np.concatenate(right)))
+    log_start = np.log(np.abs(start[given]))
 
-    near, balanced = np.exp(logarithms)
+    def solved(weight: float) -> np.ndarray:
+        matrix = sparse.vstack([balance, weight * unknown[given], homogeneous])
+        right = np.concatenate([target, weight * log_start, np.zeros(homogeneous.shape[0])])
+        # The normal equations will do, since a size needs no second digit.
+        return spsolve((matrix.T @ matrix).tocsc(), matrix.T @ right)
+
+    near, balanced = np.exp([solved(_STRONG), solved(_WEAK)])
     near[given] = np.abs(start[given])
-    return Sizes(near[: terms.states], balanced[: terms.states], float(near[-1]))
+    return Sizes(near[: terms.states], balanced[: terms.states], time=float(near[-1]))
 
 
 def _units_of_calls(terms: Terms, unknown: sparse.csr_array) -> list[sparse.csr_array]:

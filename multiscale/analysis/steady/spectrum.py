@@ -20,10 +20,12 @@ from multiscale.model import nodes
 _DISTURBANCE = 1e-14
 # A part of an eigenvalue is taken for zero within this multiple of how far it moves.
 _MARGIN = 5
-# The disturbances tried. A matrix over the size given is worth only one.
-_TRIALS, _COSTLY = 4, 200
-# A switch is probed at so many points, this share of the scales away.
-_PROBES, _PROBE_STEP = 16, 1e-9
+# So many disturbances are tried, but only one on a matrix over the next size.
+_TRIALS = 4
+_COSTLY = 200
+# A switch is probed at so many points, which are this share of the scales away.
+_PROBES = 16
+_PROBE_STEP = 1e-9
 # There is a kink if the slopes differ by this share.
 _KINK = 1e-4
 
@@ -53,14 +55,17 @@ def spectrum_at(problem: Problem, root: Root, is_count: np.ndarray) -> Spectrum 
         return problem.jacobian(problem.at(point), problem.rates).toarray()
 
     matrix = jacobian(point)
-    rounding = _DISTURBANCE * problem.gross_jacobian(problem.at(point), problem.rates).toarray()
+    gross = problem.gross_jacobian(problem.at(point), problem.rates).toarray()
+    rounding = _DISTURBANCE * gross
+    # What the error of the root does to the Jacobian. It is tried with either sign.
     shift = jacobian(point + root.error) - matrix
     random = np.random.default_rng(0)
     try:
         values = _of_differential_states(problem, matrix, root.scales)
         doubts = np.zeros(len(values))
         for trial in range(_TRIALS if problem.size <= _COSTLY else 1):
-            noise = random.uniform(1, 2, matrix.shape) * random.choice([-1, 1], matrix.shape)
+            noise = random.uniform(1, 2, matrix.shape)
+            noise *= random.choice([-1, 1], matrix.shape)
             disturbed = matrix + (-1) ** trial * shift + noise * rounding
             moved = _of_differential_states(problem, disturbed, root.scales)
             doubts = np.maximum(doubts, _MARGIN * _distances(values, moved))
@@ -68,10 +73,12 @@ def spectrum_at(problem: Problem, root: Root, is_count: np.ndarray) -> Spectrum 
         return None
 
     # The zeros of the laws and of a continuum are those that are most in doubt.
-    order = np.lexsort((np.abs(values), np.abs(values) > doubts))[len(problem.laws) :]
-    values, doubts = values[order], doubts[order]
+    is_certain = np.abs(values) > doubts
+    order = np.lexsort((np.abs(values), is_certain))
+    kept = order[len(problem.laws) :]
+    values = values[kept]
     values[: root.dimension] = 0
-    return Spectrum(values, doubts)
+    return Spectrum(values, doubts[kept])
 
 
 def _distances(values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -79,7 +86,8 @@ def _distances(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     if not len(values):
         return np.zeros(0)
     tree = KDTree(np.column_stack([others.real, others.imag]))
-    return tree.query(np.column_stack([values.real, values.imag]), p=np.inf)[0]
+    distances, _ = tree.query(np.column_stack([values.real, values.imag]), p=np.inf)
+    return distances
 
 
 def _of_differential_states(problem: Problem, matrix: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -87,7 +95,10 @@ def _of_differential_states(problem: Problem, matrix: np.ndarray, scales: np.nda
     if not np.isfinite(matrix).all():
         raise np.linalg.LinAlgError
     matrix = matrix * scales / scales[:, None]
-    x, z = problem.is_differential, ~problem.is_differential
+
+    # The Schur complement of the block of the constraints.
+    x = problem.is_differential
+    z = ~x
     through = np.linalg.solve(matrix[np.ix_(z, z)], matrix[np.ix_(z, x)])
     return eigenvalues(matrix[np.ix_(x, x)] - matrix[np.ix_(x, z)] @ through)
 
@@ -95,21 +106,30 @@ def _of_differential_states(problem: Problem, matrix: np.ndarray, scales: np.nda
 def _smooth_side(problem: Problem, root: Root, is_count: np.ndarray) -> np.ndarray | None:
     """Where to take the Jacobian. None if the root is on a kink or a jump of the equations.
 
-    A count that is zero is probed from above only, so max(I, 0) makes no kink at I = 0.
+    The Jacobian must predict the rates at random points nearby. A count that is zero is probed
+    from above only, so max(I, 0) makes no kink at I = 0.
     """
     if not any(isinstance(calls.head, nodes.Switch) for calls in problem.flat.terms.calls):
         return root.point
-    steps = np.random.default_rng(0).uniform(-1, 1, (_PROBES, problem.size))
-    steps = np.where(is_count & (root.point == 0), np.abs(steps), steps) * _PROBE_STEP * root.scales
+    is_zero = root.point == 0
+    directions = np.random.default_rng(0).uniform(-1, 1, (_PROBES, problem.size))
+    directions = np.where(is_count & is_zero, np.abs(directions), directions)
+    steps = directions * _PROBE_STEP * root.scales
     rates = problem.at(root.point + steps).summed(problem.rates)
 
-    for point in (root.point, root.point + steps[0] * (root.point == 0) * _PROBE_STEP):
+    # At zero itself a switch may take the slope of the wrong side.
+    just_inside = root.point + steps[0] * is_zero * _PROBE_STEP
+    for point in (root.point, just_inside):
         at = problem.at(point)
         predicted = (problem.jacobian(at, problem.rates) @ steps.T).T
-        allowed = _KINK * _PROBE_STEP * (problem.gross_jacobian(at, problem.rates) @ root.scales)
-        allowed += _DISTURBANCE * (abs(problem.rates) @ at.bounds[0])
+        gross_change = problem.gross_jacobian(at, problem.rates) @ root.scales
+        tolerance = _KINK * _PROBE_STEP * gross_change
+        tolerance += _DISTURBANCE * at.rounding(problem.rates)[0]
+        agrees = np.abs(rates - predicted) <= tolerance
+
         # An equation with no slope at all is of second order here.
-        flat = (allowed == 0) & (np.abs(rates) <= _KINK * np.abs(steps) / problem.sizes.time)
-        if ((np.abs(rates - predicted) <= allowed) | flat).all():
+        is_tiny = np.abs(rates) <= _KINK * np.abs(steps) / problem.sizes.time
+        is_flat = (tolerance == 0) & is_tiny
+        if (agrees | is_flat).all():
             return point
     return None

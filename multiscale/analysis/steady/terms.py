@@ -1,4 +1,9 @@
-"""The terms of multiplied-out equations as arrays: values, slopes and rounding at many points."""
+"""The terms of multiplied-out equations as arrays: values, slopes and rounding at many points.
+
+A term is a product of powers of variables. Those that are no states, inner sums and calls of
+functions, depend on other terms. So all are sorted into levels, each of which takes a few array
+operations however many cells there are.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -38,11 +43,14 @@ def block_diagonal(pattern: sparse.csr_array, entries: np.ndarray) -> sparse.csr
     height, width = pattern.shape
     offsets = np.arange(count)[:, None]
     columns = (pattern.indices + width * offsets).ravel()
-    starts = np.append(pattern.indptr[:-1] + pattern.nnz * offsets, count * pattern.nnz)
-    return sparse.csr_array((entries.ravel(), columns, starts), (count * height, count * width))
+    row_starts = pattern.indptr[:-1] + pattern.nnz * offsets
+    row_starts = np.append(row_starts, count * pattern.nnz)
+    shape = count * height, count * width
+    return sparse.csr_array((entries.ravel(), columns, row_starts), shape)
 
 
 def repeated(matrix: sparse.csr_array, count: int) -> sparse.csr_array:
+    """The same block, `count` times on the diagonal."""
     return block_diagonal(matrix, np.tile(matrix.data, (count, 1)))
 
 
@@ -74,10 +82,13 @@ class Terms:
         sums += [part if isinstance(part, dict) else {} for part in expansion.inner]
 
         first: list[Monomial] = [(), *(((i, 1.0),) for i in range(self.states))]
-        monomials = dict.fromkeys(first + [m for terms in expansion.rates + sums for m in terms])
+        used = [monomial for terms in expansion.rates + sums for monomial in terms]
+        monomials = dict.fromkeys(first + used)
         self._places = {monomial: place for place, monomial in enumerate(monomials)}
         self.count = len(monomials)
-        self.factors = np.zeros((self.count, max(map(len, monomials))), int)
+
+        most_factors = max(map(len, monomials))
+        self.factors = np.zeros((self.count, most_factors), int)
         self.exponents = np.zeros(self.factors.shape)
         for monomial, place in self._places.items():
             for k, (variable, exponent) in enumerate(monomial):
@@ -96,23 +107,29 @@ class Terms:
         self.pattern = sparse.csr_array(entries, (self.count, self.variables))
 
     def _matrix(self, sums: Sequence[Sum]) -> sparse.csr_array:
+        """The coefficients, with a row for each sum and a column for each term."""
         values = np.array([number.value for terms in sums for number in terms.values()])
         columns = np.array([self._places[monomial] for terms in sums for monomial in terms], int)
         starts = np.cumsum([0, *map(len, sums)])
-        return sparse.csr_array((values, columns, starts), (len(sums), self.count)).sorted_indices()
+        matrix = sparse.csr_array((values, columns, starts), (len(sums), self.count))
+        return matrix.sorted_indices()
 
     def _levels(self, inner: Sequence[Sum | Call]) -> list[_Level]:
+        """A sum is one level above its terms, and a call is in that of its deepest argument."""
         depths = [0] * self.states
         sums = defaultdict(list)
         calls: dict[int, dict[sp.Expr, list[tuple[int, ...]]]] = defaultdict(dict)
         for variable, part in enumerate(inner, self.states):
             if isinstance(part, Call):
-                depths.append(max(depths[v] for v in part.arguments))
-                calls[depths[-1]].setdefault(part.head, []).append((variable, *part.arguments))
+                depth = max(depths[other] for other in part.arguments)
+                calls[depth].setdefault(part.head, []).append((variable, *part.arguments))
             else:
-                depths.append(1 + max((depths[v] for m in part for v, _ in m), default=0))
-                sums[depths[-1]].append(variable)
-        term_depths = (np.array(depths)[self.factors] * (self.exponents != 0)).max(axis=1)
+                factors = (other for monomial in part for other, _ in monomial)
+                depth = 1 + max((depths[other] for other in factors), default=0)
+                sums[depth].append(variable)
+            depths.append(depth)
+        factor_depths = np.where(self.exponents != 0, np.array(depths)[self.factors], 0)
+        term_depths = factor_depths.max(axis=1)
 
         levels = []
         for depth in range(max(depths) + 1):
@@ -125,6 +142,7 @@ class Terms:
 
     def states_in(self, rows: sparse.csr_array) -> sparse.csr_array:
         """For sums of terms, a Boolean matrix of the states that each depends on."""
+        # Which variables each variable reads directly.
         uses = (self.sums != 0) @ (self.pattern != 0)
         for calls in self.calls:
             for arguments in calls.arguments:
@@ -159,12 +177,21 @@ class Evaluated:
                 self.variables[:, level.sum_variables] = self.summed(level.sums)
             for calls in level.calls:
                 self.variables[:, calls.variables] = self.applied(calls, calls.head)
-            powers = self.variables[:, terms.factors[level.terms]] ** terms.exponents[level.terms]
+            bases = self.variables[:, terms.factors[level.terms]]
+            powers = bases ** terms.exponents[level.terms]
             self.values[:, level.terms] = powers.prod(axis=2)
 
     def summed(self, rows: sparse.csr_array) -> np.ndarray:
         """Sums of the terms, shape (points, rows)."""
         return (rows @ self.values.T).T
+
+    def gross(self, rows: sparse.csr_array) -> np.ndarray:
+        """The same sums as they would be if nothing in them cancelled."""
+        return (abs(rows) @ np.abs(self.values).T).T
+
+    def rounding(self, rows: sparse.csr_array) -> np.ndarray:
+        """Bounds on the rounding of those sums, over the unit roundoff."""
+        return (abs(rows) @ self.bounds.T).T
 
     def applied(self, calls: Calls, expr: sp.Expr) -> np.ndarray:
         """An expression in the arguments of some calls, shape (points, calls)."""
@@ -178,6 +205,7 @@ class Evaluated:
 
     @cached_property
     def _terms_by_variables(self) -> sparse.csr_array:
+        """By the product rule, with no division, since a factor may be zero."""
         terms = self.terms
         bases = self.variables[:, terms.factors]
         powers = bases**terms.exponents
@@ -190,7 +218,9 @@ class Evaluated:
     def _calls_by_arguments(self) -> sparse.csr_array:
         size = self.terms.variables
         offsets = size * np.arange(self.count)[:, None]
-        rows, columns, slopes = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        rows = [np.zeros(0, int)]
+        columns = [np.zeros(0, int)]
+        slopes = [np.zeros(0)]
         for calls in self.terms.calls:
             for arguments, slope in zip(calls.arguments, self.call_slopes(calls), strict=True):
                 # Zeros are left out, so that a branch that is not taken may be undefined.
@@ -204,9 +234,9 @@ class Evaluated:
     def _chained(self, gross: bool) -> sparse.csr_array:
         """The chain rule, one level in each round. If `gross`, nothing cancels."""
         terms = self.terms
-        slopes = seeds = repeated(
-            sparse.eye_array(terms.variables, terms.states).tocsr(), self.count
-        )
+        # The slopes of the variables by the states, which at first only the states have.
+        identity = sparse.eye_array(terms.variables, terms.states).tocsr()
+        slopes = seeds = repeated(identity, self.count)
         by_variables = abs(self._terms_by_variables) if gross else self._terms_by_variables
         if len(terms.levels) > 1:
             sums = repeated(abs(terms.sums) if gross else terms.sums, self.count)

@@ -48,6 +48,7 @@ def _no_rest() -> ReductionError:
 
 
 def _written_out(flat: FlatModel, infected: Collection[str]) -> Values:
+    """That equilibrium, of a model whose cells are written out."""
     is_infected = flat.mask(infected)
     start = _cured(flat, flat.vector(start_of(flat.model)), is_infected)
     moves = ~is_infected & ~flat.is_counter
@@ -59,10 +60,13 @@ def _written_out(flat: FlatModel, infected: Collection[str]) -> Values:
     if not end.at_rest:
         raise _no_rest()
     point = problem.whole(end.point)
+
+    # A counter that is the only one in its law makes up what the others have lost.
     for law in flat.laws:
         states = list(law)
         if flat.is_counter[states].sum() == 1 and not is_infected[states[-1]]:
-            point[states[-1]] += np.array(list(law.values())) @ (start - point)[states]
+            weights = np.array(list(law.values()))
+            point[states[-1]] += weights @ (start - point)[states]
     return flat.values(point)
 
 
@@ -86,27 +90,10 @@ def _cured(flat: FlatModel, start: np.ndarray, is_infected: np.ndarray) -> np.nd
 
 
 def _with_cells(model: Model, infected: Collection[str]) -> Values:
+    """That equilibrium, of a model with too many cells to write out."""
     field = cells.field_at_values(model)
     counters = cells.counter_names(field)
-    start = start_of(model)
-    evaluate = Evaluator(model, constants(model))
-
-    # With the counters last, each is in one law only.
-    others = [state for state in field if state.name not in counters]
-    for law in linear_invariants([field], cell_symbols(model), others):
-        weights = {str(getattr(part, "operand", part)): w for part, w in law.weights.items()}
-        homes = [n for n in weights if n in start and n not in infected and n not in counters]
-        for name in (name for name in weights if name in infected):
-            shares = {
-                home: evaluate(weights[name] / weights[home])
-                for home in homes
-                if np.ndim(start[home]) == np.ndim(start[name])
-            }
-            amounts = {h: np.sum(start[h] / s) for h, s in shares.items() if np.all(s > 0)}
-            if home := max(amounts, key=amounts.__getitem__, default=None):
-                start[home] = start[home] + start[name] * shares[home]
-                start[name] = np.zeros_like(start[name])
-    start |= {name: np.zeros_like(start[name]) for name in infected}
+    start = _cured_in_cells(model, field, infected, counters)
 
     zero = dict.fromkeys(map(symbol, infected), sp.S.Zero)
     rates = {state: rate.xreplace(zero) for state, rate in field.items()}
@@ -115,4 +102,41 @@ def _with_cells(model: Model, infected: Collection[str]) -> Values:
         tails, scales, _, _ = cells.settle(form, start)
     except ReductionError:
         raise _no_rest() from None
-    return {n: tail[0] * (np.abs(tail[0]) > _DIED_OUT * scales[n]) for n, tail in tails.items()}
+
+    point = {}
+    for name, tail in tails.items():
+        is_alive = np.abs(tail[0]) > _DIED_OUT * scales[name]
+        point[name] = tail[0] * is_alive
+    return point
+
+
+def _cured_in_cells(
+    model: Model, field: Field, infected: Collection[str], counters: Collection[str]
+) -> Values:
+    """As `_cured`, on whole arrays of cells. The infected join the largest state of their law."""
+    start = start_of(model)
+    evaluate = Evaluator(model, constants(model))
+
+    # With the counters last, each is in one law only.
+    others = [state for state in field if state.name not in counters]
+    for law in linear_invariants([field], cell_symbols(model), others):
+        # sum(S) goes by the name S.
+        weights = {str(getattr(part, "operand", part)): w for part, w in law.weights.items()}
+        homes = [n for n in weights if n in start and n not in infected and n not in counters]
+        for name in (name for name in weights if name in infected):
+            # How much of each home one of the infected makes, and how many that home then holds.
+            shares = {
+                home: evaluate(weights[name] / weights[home])
+                for home in homes
+                if np.ndim(start[home]) == np.ndim(start[name])
+            }
+            amounts = {
+                home: np.sum(start[home] / share)
+                for home, share in shares.items()
+                if np.all(share > 0)
+            }
+            if amounts:
+                home = max(amounts, key=amounts.__getitem__)
+                start[home] = start[home] + start[name] * shares[home]
+                start[name] = np.zeros_like(start[name])
+    return start | {name: np.zeros_like(start[name]) for name in infected}
