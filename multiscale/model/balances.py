@@ -36,6 +36,7 @@ def _divides(part: Factors, whole: Factors) -> bool:
 
 
 def _multiplied_out(expr: sp.Expr) -> list[sp.Expr]:
+    """The terms of an expression, with no two of them combined."""
     if expr.is_Add:
         return [term for arg in expr.args for term in _multiplied_out(arg)]
     if expr.is_Mul:
@@ -86,6 +87,7 @@ class Balances:
                 self._note_size(term)
 
     def _note_size(self, term: sp.Expr) -> None:
+        """Record what a term with no state shows: the size of a cell, and what scales it."""
         factors = factors_of(term)
         varying = [base for base in factors if varies_by_cell(base, self._per_cell)]
         if len(varying) == 1 and factors[varying[0]] == 1:

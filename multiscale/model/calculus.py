@@ -24,32 +24,45 @@ def dependence(symbols: Collection[sp.Symbol]) -> Callable[[sp.Expr], bool]:
 
 
 def differential(expr: sp.Expr, tangent: Callable[[sp.Symbol], sp.Expr]) -> sp.Expr:
-    """The derivative of `expr` in the direction that moves each symbol s by `tangent(s)`."""
+    """The derivative of `expr` in the direction that moves each symbol s by `tangent(s)`.
+
+    This is forward-mode differentiation, which visits a shared part once. sympy's `diff` cannot
+    serve, since the derivative of sum(I) by I is no number but a linear map.
+    """
 
     @cache
-    def d(e: sp.Expr) -> sp.Expr:
-        if e.is_Atom:
-            return sp.S(tangent(e)) if e.is_Symbol else sp.S.Zero
-        if isinstance(e, nodes.Coupling):
-            return e.of(d(e.operand))
-        if isinstance(e, nodes.Where):
-            return nodes.Where(e.args[0], d(e.args[1]), d(e.args[2]))
-        moved = [(i, d(a)) for i, a in enumerate(e.args) if d(a) != 0]
-        if e.is_Add:
-            return sp.Add(*(da for _, da in moved))
-        if e.is_Mul:
-            return sp.Add(*(sp.Mul(*e.args[:i], da, *e.args[i + 1 :]) for i, da in moved))
-        if e.is_Pow:
-            slopes = (lambda: e.exp * e.base ** (e.exp - 1), lambda: e * sp.log(e.base))
-            return sp.Add(*(slopes[i]() * da for i, da in moved))
-        if isinstance(e, sp.Abs):
-            return nodes.Sign(e.args[0]) * d(e.args[0])
-        return sp.Add(*(e.fdiff(i + 1) * da for i, da in moved))
+    def derivative(part: sp.Expr) -> sp.Expr:
+        if part.is_Atom:
+            return sp.S(tangent(part)) if part.is_Symbol else sp.S.Zero
+        if isinstance(part, nodes.Coupling):
+            return part.of(derivative(part.operand))
+        if isinstance(part, nodes.Where):
+            test, then, otherwise = part.args
+            return nodes.Where(test, derivative(then), derivative(otherwise))
 
-    return d(expr)
+        changes = enumerate(map(derivative, part.args))
+        return sp.Add(*(_chain_rule(part, i, change) for i, change in changes if change != 0))
+
+    return derivative(expr)
+
+
+def _chain_rule(expr: sp.Expr, place: int, change: sp.Expr) -> sp.Expr:
+    """What a change in the argument at one place adds to an expression."""
+    if expr.is_Add:
+        return change
+    if expr.is_Mul:
+        return sp.Mul(*expr.args[:place], change, *expr.args[place + 1 :])
+    if expr.is_Pow and place == 0:
+        return expr.exp * expr.base ** (expr.exp - 1) * change
+    if expr.is_Pow:
+        return expr * sp.log(expr.base) * change
+    if isinstance(expr, sp.Abs):
+        return nodes.Sign(expr.args[0]) * change
+    return expr.fdiff(place + 1) * change
 
 
 def along(expr: sp.Expr, direction: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """The derivative along a direction, in which the symbols that are not named stay put."""
     return differential(expr, lambda s: direction.get(s, 0))
 
 
@@ -57,7 +70,8 @@ def taylor(expr: sp.Expr, eps: sp.Symbol, order: int) -> list[sp.Expr]:
     """The coefficients of eps^0 to eps^order, for an expression that is regular at eps = 0."""
     coefficients = []
     for k in range(order + 1):
-        expr = along(expr, {eps: 1}) / k if k else expr
+        if k:
+            expr = along(expr, {eps: 1}) / k
         coefficients.append(expr.xreplace({eps: sp.S.Zero}))
     if any(c.has(sp.zoo, sp.nan, sp.oo, -sp.oo) for c in coefficients):
         raise NoExpansion(f"a term is singular at {eps} = 0")
@@ -65,48 +79,51 @@ def taylor(expr: sp.Expr, eps: sp.Symbol, order: int) -> list[sp.Expr]:
 
 
 def leading_power(expr: sp.Expr, eps: sp.Symbol) -> tuple[int, sp.Expr]:
-    """(p, r) such that expr = eps^p r, with r regular at eps = 0."""
+    """(p, r) such that expr = eps^p r, with r regular at eps = 0.
 
-    def refuse(e: sp.Expr) -> NoExpansion:
-        return NoExpansion(f"{to_text(e):.80} has no expansion in whole powers of {eps}")
+    It goes by the form alone, so r may vanish at eps = 0 if terms cancel. Raises NoExpansion.
+    """
+
+    def refusal(part: sp.Expr) -> NoExpansion:
+        return NoExpansion(f"{to_text(part):.80} has no expansion in whole powers of {eps}")
 
     def common(args: tuple[sp.Expr, ...]) -> tuple[int, list[sp.Expr]]:
-        parts = [split(a) for a in args]
-        lowest = min((p for p, r in parts if r != 0), default=0)
-        return lowest, [eps ** (p - lowest) * r for p, r in parts]
+        """The lowest power among some expressions, and each with that power taken out."""
+        pairs = [split(arg) for arg in args]
+        lowest = min((power for power, rest in pairs if rest != 0), default=0)
+        return lowest, [eps ** (power - lowest) * rest for power, rest in pairs]
 
-    def regular(e: sp.Expr, context: sp.Expr) -> sp.Expr:
-        p, r = split(e)
-        if p < 0:
-            raise refuse(context)
-        return eps**p * r
+    def regular(argument: sp.Expr, whole: sp.Expr) -> sp.Expr:
+        """An argument of a function, which must stay bounded."""
+        power, rest = split(argument)
+        if power < 0:
+            raise refusal(whole)
+        return eps**power * rest
 
     @cache
-    def split(e: sp.Expr) -> tuple[int, sp.Expr]:
-        if not e.has(eps):
-            return 0, e
-        if e == eps:
+    def split(part: sp.Expr) -> tuple[int, sp.Expr]:
+        if not part.has(eps):
+            return 0, part
+        if part == eps:
             return 1, sp.S.One
-        if e.is_Add:
-            p, terms = common(e.args)
-            return p, sp.Add(*terms)
-        if e.is_Mul:
-            parts = [split(a) for a in e.args]
-            return sum(p for p, _ in parts), sp.Mul(*(r for _, r in parts))
-        if e.is_Pow:
-            p, r = split(e.base)
-            if not sp.S(p * e.exp).is_Integer:
-                raise refuse(e)
-            return int(p * e.exp), r ** regular(e.exp, e)
-        if isinstance(e, nodes.Coupling):
-            p, r = split(e.operand)
-            return p, e.of(r)
-        if isinstance(e, nodes.Where):
-            p, branches = common(e.args[1:])
-            return p, nodes.Where(regular(e.args[0], e), *branches)
-        if isinstance(e, nodes.Minimum | nodes.Maximum | nodes.Absolute | sp.Abs):
-            p, args = common(e.args)
-            return p, e.func(*args)
-        return 0, e.func(*(regular(a, e) for a in e.args))
+        if part.is_Mul:
+            powers, rests = zip(*map(split, part.args), strict=True)
+            return sum(powers), sp.Mul(*rests)
+        if part.is_Pow:
+            power, rest = split(part.base)
+            if not sp.S(power * part.exp).is_Integer:
+                raise refusal(part)
+            return int(power * part.exp), rest ** regular(part.exp, part)
+        if isinstance(part, nodes.Coupling):
+            power, rest = split(part.operand)
+            return power, part.of(rest)
+        if isinstance(part, nodes.Where):
+            power, branches = common(part.args[1:])
+            return power, nodes.Where(regular(part.args[0], part), *branches)
+        # eps is positive, so it comes out of these as it does out of a sum.
+        if isinstance(part, sp.Add | nodes.Minimum | nodes.Maximum | nodes.Absolute | sp.Abs):
+            power, args = common(part.args)
+            return power, part.func(*args)
+        return 0, part.func(*(regular(arg, part) for arg in part.args))
 
     return split(expr)

@@ -15,7 +15,7 @@ from multiscale.model.limit import with_limit
 from multiscale.model.memo import remembered
 from multiscale.model.model import Model, cell_symbols
 from multiscale.model.operations import ORDINARY, operation
-from multiscale.model.removable import Singularities
+from multiscale.model.removable.poles import Singularities
 from multiscale.model.series import NoSeries
 from multiscale.model.strata import CellMap, map_of
 from multiscale.model.traits import Trait
@@ -41,12 +41,15 @@ _NESTED_LIMITS = 3
 
 
 def can_evaluate(expr: sp.Expr) -> bool:
-    return not expr.has(sp.I, sp.zoo, sp.nan, sp.oo, -sp.oo) and all(
-        isinstance(f, nodes.Node) or type(f).__name__ in _FUNCTIONS for f in expr.atoms(sp.Function)
-    )
+    """Whether it is real and finite as written, and has only functions that Evaluator knows."""
+    if expr.has(sp.I, sp.zoo, sp.nan, sp.oo, -sp.oo):
+        return False
+    calls = expr.atoms(sp.Function)
+    return all(isinstance(call, nodes.Node) or type(call).__name__ in _FUNCTIONS for call in calls)
 
 
 def cell_map(model: Model, coupling: nodes.Coupling) -> CellMap:
+    """The linear map of a coupling, made once for a model."""
     strata = model.strata
     assert strata is not None
     key: tuple[Any, ...] = ("cell map", type(coupling), coupling.names)
@@ -106,6 +109,7 @@ class _Forms:
 
 
 def _as_written(model: Model, values: dict[sp.Symbol, Any]) -> "Evaluator":
+    """An evaluator that takes no limits, for the search for them."""
     evaluate = Evaluator(model, {})
     evaluate.known |= values
     evaluate._limits_left = 0
@@ -119,7 +123,7 @@ class Evaluator:
 
     The value given for "t" is the time since the model's `begin`, as everywhere in the solvers.
 
-    A removable singularity gets its limit (`removable.py`). Whatever feeds a decision is computed
+    A removable singularity gets its limit (`removable`). Whatever feeds a decision is computed
     with the exact operations of `operations.py`, so that all namespaces decide alike.
     """
 
@@ -145,7 +149,8 @@ class Evaluator:
 
     def exactly(self, expr: sp.Expr) -> Any:
         """The value as a comparison or a floor sees it."""
-        outer, self._exact = self._exact, True
+        outer = self._exact
+        self._exact = True
         try:
             return self(expr)
         finally:
@@ -180,6 +185,7 @@ class Evaluator:
         return self._store(name)[name]
 
     def _operation(self, name: str, exact: bool = False) -> Any:
+        """A function of the namespace, or its exact twin if it has one and that is called for."""
         wanted = (exact or self._exact) and f"exact_{name}" in ORDINARY
         return operation(self.xp, f"exact_{name}" if wanted else name)
 
@@ -208,6 +214,7 @@ class Evaluator:
         return self._sum(expr) if expr.is_Add else self._product(expr)
 
     def _with_remedy(self, expr: sp.Expr) -> Any:
+        """A sum, product or power, with its limit taking over near each removable singularity."""
         remedy = self._forms.singularities.remedy(expr) if self._limits_left else None
         if remedy is None:
             return self._plainly(expr)
@@ -226,8 +233,11 @@ class Evaluator:
         name = "tan" if isinstance(expr, sp.cot) else _FUNCTIONS.get(type(expr).__name__)
         if name is None:
             raise InputError(f"Cannot evaluate {expr}. Write it with the documented functions.")
+
+        # The last place of the argument decides a jump, or on which side of a domain it lies.
         decides = name in _DECIDING or (name == "log" and self._forms.can_cancel(expr.args[0]))
-        value = self._operation(name)(*map(self.exactly if decides else self._value, expr.args))
+        evaluate = self.exactly if decides else self._value
+        value = self._operation(name)(*map(evaluate, expr.args))
         if name in _JUMPING:
             # A solver holds a jump fixed within a step, and would not see its argument fail.
             return self._defined(value, *expr.args)
@@ -283,37 +293,22 @@ class Evaluator:
     def _sum(self, expr: sp.Add) -> Any:
         if not self._exact:
             return reduce(self.xp.add, self._operands(expr.args))
+
         # sympy holds (n + 1)/49 as n/49 + 1/49.
-        divisors = [term.as_coeff_Mul(rational=True)[0].q for term in expr.args if term.args]
-        named = sum(not term.is_Rational for term in expr.args)
-        if len(divisors) == named and min(divisors, default=1) > 1:
-            common = math.lcm(*divisors)
-            if common < _EXACT_WHOLE:
-                whole = sp.Add(*(term * common for term in expr.args))
-                return self._operation("divide")(self._value(whole), np.float64(common))
+        common = _common_denominator(expr)
+        if 1 < common < _EXACT_WHOLE:
+            whole = sp.Add(*(term * common for term in expr.args))
+            return self._operation("divide")(self._value(whole), np.float64(common))
+
         # XLA would add up the numbers of two nested sums first.
         nested = any(traits.meaning(self.model.definitions, term).is_Add for term in expr.args)
-        return reduce(self._operation("add") if nested else self.xp.add, self._operands(expr.args))
+        add = self._operation("add") if nested else self.xp.add
+        return reduce(add, self._operands(expr.args))
 
     def _product(self, expr: sp.Mul) -> Any:
         """sympy holds x/y as x*y^-1, and n/49 as (1/49)*n. Either would round twice."""
         exact = self._exact
-        above: list[sp.Expr] = []
-        below: list[sp.Expr] = []
-        for arg in expr.args:
-            inverse = arg.is_Pow and (
-                arg.exp == -1 or (exact and arg.exp.is_Rational and arg.exp < 0)
-            )
-            # Compiled code keeps the quicker product, where nothing is decided by it.
-            whole = arg.is_Rational and 1 < arg.q < _EXACT_WHOLE and abs(arg.p) < _EXACT_WHOLE
-            if inverse:
-                below.append(arg.base**-arg.exp)
-            elif whole and (exact or (self.xp is np and abs(arg.p) == 1)):
-                above += [sp.Integer(arg.p)] if arg.p != 1 else []
-                below.append(sp.Integer(arg.q))
-            else:
-                above.append(arg)
-
+        above, below = self._as_quotient(expr)
         logarithms = self._logarithms(above, below) if exact or self.xp is np else []
         factors = [*self._operands(above), *logarithms] or [1.0]
         # Fused with the subtraction in a - b*floor(a/b), the product would leave a remainder of 0
@@ -325,6 +320,23 @@ class Evaluator:
             # One division gives the nearest float to a quotient of whole numbers.
             divisors = [reduce(multiply, divisors)]
         return reduce(self._operation("divide"), divisors, reduce(multiply, factors))
+
+    def _as_quotient(self, expr: sp.Mul) -> tuple[list[sp.Expr], list[sp.Expr]]:
+        """The factors of a product that are multiplied, and those that are divided by."""
+        exact = self._exact
+        above = []
+        below = []
+        for factor in expr.args:
+            # Compiled code keeps the quicker product, where nothing is decided by it.
+            if _is_a_plain_fraction(factor) and (exact or (self.xp is np and abs(factor.p) == 1)):
+                if factor.p != 1:
+                    above.append(sp.Integer(factor.p))
+                below.append(sp.Integer(factor.q))
+            elif traits.divides(factor) and (exact or factor.exp == -1):
+                below.append(factor.base**-factor.exp)
+            else:
+                above.append(factor)
+        return above, below
 
     def _logarithms(self, above: list[sp.Expr], below: list[sp.Expr]) -> list[Any]:
         """Take each log(x)/log(10) out of a quotient, as log10(x). Likewise for the base 2."""
@@ -345,11 +357,26 @@ class Evaluator:
         return zero and self._forms.has_domain(expr)
 
     def _coupling(self, node: nodes.Coupling) -> Any:
-        xp, link = self.xp, cell_map(self.model, node)
+        xp = self.xp
+        link = cell_map(self.model, node)
         operand = self._value(node.operand)
         cells = (len(link.source),) + (1,) * self.trailing
         operand = xp.broadcast_to(operand, np.broadcast_shapes(np.shape(operand), cells))
         totals = class_totals(link, operand, xp)
         if isinstance(node, nodes.Total):
             return totals[0]
-        return xp.concatenate([totals, xp.zeros_like(totals[:1])])[link.target]
+        # A cell that has no neighbour reads the zero at the end.
+        padded = xp.concatenate([totals, xp.zeros_like(totals[:1])])
+        return padded[link.target]
+
+
+def _is_a_plain_fraction(expr: sp.Expr) -> bool:
+    """Whether it is p/q, with a q over 1, and both are floats exactly."""
+    return bool(expr.is_Rational) and 1 < expr.q < _EXACT_WHOLE and abs(expr.p) < _EXACT_WHOLE
+
+
+def _common_denominator(total: sp.Add) -> int:
+    """That of a sum in which every term with a name is divided by a whole number. Else 1."""
+    named = [term for term in total.args if not term.is_Rational]
+    denominators = [term.as_coeff_Mul(rational=True)[0].q for term in named]
+    return 1 if 1 in denominators else math.lcm(*denominators)

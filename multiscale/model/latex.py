@@ -13,13 +13,25 @@ from sympy.printing.precedence import PRECEDENCE
 
 from multiscale.model.printer import decimal, reading_order
 
+# Greek letters in lower case, with their names.
 _LOWER = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", greeks, strict=True))
+# The names that are set as a letter. LaTeX has no omicron.
 _WORDS = {word: f"\\{word}" for word in greeks if word != "omicron"} | {"eps": r"\varepsilon"}
+
+# How each Greek letter is set: those in lower case, the capitals that have a command, the capitals
+# that look like Latin ones, and the variant forms.
 _LETTERS = {letter: _WORDS.get(word, "o") for letter, word in _LOWER.items()}
 _LETTERS |= {capital: f"\\{_LOWER[capital.lower()].title()}" for capital in "ΓΔΘΛΞΠΣΥΦΨΩ"}
 _LETTERS |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", (rf"\mathrm{{{c}}}" for c in "ABEZHIKMNOPTX"), strict=True))
-_LETTERS |= {"ε": r"\varepsilon", "ϵ": r"\epsilon", "ϕ": r"\phi", "ς": r"\varsigma"}
-_LETTERS |= {"φ": r"\varphi", "ϑ": r"\vartheta", "ϱ": r"\varrho"}
+_LETTERS |= {
+    "ε": r"\varepsilon",
+    "ϵ": r"\epsilon",
+    "ϕ": r"\phi",
+    "ς": r"\varsigma",
+    "φ": r"\varphi",
+    "ϑ": r"\vartheta",
+    "ϱ": r"\varrho",
+}
 
 
 def _upright(text: str) -> str:
@@ -35,6 +47,7 @@ def _upright(text: str) -> str:
 
 
 def _word(word: str) -> str:
+    """A letter or a number as it is, a Greek name as its letter, and any other word upright."""
     if word.isascii() and (len(word) == 1 or word.isdigit()):
         return word
     return _WORDS.get(word) or _LETTERS.get(word) or _upright(word)
@@ -48,8 +61,9 @@ def _typeset(name: str) -> str:
     stem = head.rstrip("0123456789")
     if not all([stem, *tail]):
         return _upright(plain)
-    parts = ",".join(_word(part) for part in (head[len(stem) :], *tail) if part)
-    return f"{_word(stem)}_{{{parts}}}" if parts else _word(stem)
+    digits = head[len(stem) :]
+    subscript = ",".join(_word(part) for part in (digits, *tail) if part)
+    return f"{_word(stem)}_{{{subscript}}}" if subscript else _word(stem)
 
 
 class Latex(LatexPrinter):

@@ -23,9 +23,11 @@ ORDINARY = {
 }
 
 # exp(x) = 2^(n/128) exp(r). Then five terms of the series of exp(r) - 1 reach the last place.
-_TABLE_SIZE, _EXP_TERMS = 128, 5
+_TABLE_SIZE = 128
+_EXP_TERMS = 5
 # Beyond these, exp is 0 or infinite.
-_LOWEST_EXPONENT, _HIGHEST_EXPONENT = -746.0, 710.0
+_LOWEST_EXPONENT = -746.0
+_HIGHEST_EXPONENT = 710.0
 
 
 def operation(xp: Any, name: str) -> Any:
@@ -86,6 +88,7 @@ def _logarithm(base: float, xp: Any, x: Any) -> Any:
 
 
 def _flat(x: Any) -> Any:
+    """x, with the slope zero."""
     from jax.lax import stop_gradient
 
     return stop_gradient(x)
@@ -111,6 +114,8 @@ def _exp(xp: Any, x: Any) -> Any:
     x = xp.clip(x, _LOWEST_EXPONENT, _HIGHEST_EXPONENT)
     n = xp.round(x / (high + low))
     rest = _rounded(xp, x - n * high) - n * low
+
+    # exp(rest) - 1, by Horner's scheme.
     series = 0.0
     for k in range(_EXP_TERMS, 0, -1):
         series = rest * (1 / math.factorial(k) + series)

@@ -54,7 +54,8 @@ def over_all_cells(model: Model, name: str) -> sp.Expr | None:
         return None
 
     # A reduction keeps only the definitions that it uses.
-    source, kept = model, {*model.definitions, *model.states}
+    kept = {*model.definitions, *model.states}
+    source = model
     while source.origin:
         source = source.origin.model
         for dropped in reversed([n for n in source.definitions if n not in kept]):
@@ -82,7 +83,8 @@ class _Reader:
 
     def _read_names(self, model: Model) -> None:
         """Names that an earlier model of the lineage had keep their meaning."""
-        known, strata = self._known, model.strata
+        known = self._known
+        strata = model.strata
         for name in strata.states if strata else ():
             known.setdefault(symbol(name), _amount(symbol(name)))
         for name in strata.columns if strata else ():
@@ -174,6 +176,7 @@ class _Reader:
                 if meaning.kind is Kind.LOCAL or self._balances.has_constant_of(expr, flow):
                     return _amount(expr)
             elif meaning.kind is Kind.LOCAL:
+                # The flow is taken for one amount, of which the product may be a ratio.
                 name = sp.Dummy()
                 self._known[name] = _amount(name)
                 kind, pooled = self._by_degree(name * written / flow)
@@ -199,21 +202,28 @@ class _Reader:
                 pooled[base] = total
         degree = sum(factors[base] for base in pooled)
 
-        others = [base for base in factors if base not in pooled]
         if degree == 1:
-            weights = (self._is_weight(base) for base in others if base in above)
-            divisors = (self._keeps_an_amount(base) for base in others if base in below)
+            weights = (self._is_weight(base) for base in above if base not in pooled)
+            divisors = (self._keeps_an_amount(base) for base in below if base not in pooled)
             return _amount(expr) if all(weights) and all(divisors) else _LOCAL
-        if degree != 0 or any(self._kind(base) not in (Kind.SHARED, Kind.RATIO) for base in others):
+        return self._ratio(expr, pooled) if degree == 0 else _LOCAL
+
+    def _ratio(self, expr: sp.Expr, pooled: dict[sp.Expr, sp.Expr]) -> Meaning:
+        """Of a product of degree 0. `pooled` has those of its factors that are amounts."""
+        factors = factors_of(expr)
+        others = [base for base in factors if base not in pooled]
+        if any(self._kind(base) not in (Kind.SHARED, Kind.RATIO) for base in others):
             return _LOCAL
 
         # S*I/N^2 on the totals is not the mean of the cells, and either might be meant.
         varying = [*pooled, *(base for base in others if self._kind(base) is Kind.RATIO)]
         if sorted(factors[base] for base in varying) not in ([1], [-1], [-1, 1]):
             return _LOCAL
-        pooled |= {base: self.meaning(base).pooled for base in others}
+
+        pooled = pooled | {base: self.meaning(base).pooled for base in others}
         coefficient = sp.Mul(*(factor for factor in sp.Mul.make_args(expr) if factor.is_number))
-        return Meaning(Kind.RATIO, coefficient * sp.Mul(*(pooled[b] ** factors[b] for b in pooled)))
+        on_totals = sp.Mul(*(total ** factors[base] for base, total in pooled.items()))
+        return Meaning(Kind.RATIO, coefficient * on_totals)
 
     def _is_weight(self, factor: sp.Expr) -> bool:
         """Whether an amount times this is an amount. A local factor may hide a divisor, as 1/N."""

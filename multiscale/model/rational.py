@@ -35,7 +35,8 @@ _LETTERS = "xyzpqrstuvwabcdefghijklmno"
 def as_power(expr: sp.Expr) -> tuple[sp.Expr, int]:
     """(b, n) with expr = b^n, for a whole n that shows: x^(-3*k/2) is (x^(k/2))^-3."""
     if expr.is_Pow:
-        whole = expr.exp.as_coeff_Mul(rational=True)[0].p
+        coefficient, _ = expr.exp.as_coeff_Mul(rational=True)
+        whole = coefficient.p
         if abs(whole) > _MAX_ROOT_POWER and not expr.exp.is_Integer:
             whole = 1 if whole > 0 else -1
         if whole != 1:
@@ -113,6 +114,7 @@ class Factored:
 
 
 def _number_steps(number: Fraction, exponent: int = 1) -> int:
+    """The cost of arithmetic on a power of a fraction, which grows as the square of its length."""
     bits = (number.numerator * number.denominator).bit_length() - 1
     return _OPERAND_STEPS + (bits * exponent // BITS_IN_A_STEP) ** 2
 
@@ -136,6 +138,7 @@ class RationalFunctions:
         self._read: dict[sp.Expr, Factored] = {}
 
     def read(self, expr: sp.Expr) -> Factored:
+        """An expression as a product of factors."""
         if expr not in self._read:
             self._read[expr] = self._convert(expr)
         return self._read[expr]
@@ -166,6 +169,7 @@ class RationalFunctions:
         return Factored(self, Fraction(1), {self._places[expr]: 1})
 
     def _index(self, factor: Polynomial) -> int:
+        """That of a factor, which is added if it is new."""
         index = self._indices.setdefault(polynomials.frozen(factor), len(self._factors))
         if index == len(self._factors):
             self._factors.append(factor)
@@ -178,7 +182,9 @@ class RationalFunctions:
             self.budget.spend(_number_steps(number) + len(operand.powers))
             number *= operand.number
             powers.update(operand.powers)
-        return Factored(self, number, {i: power for i, power in powers.items() if power and number})
+        if not number:
+            return Factored(self, number, {})
+        return Factored(self, number, {index: power for index, power in powers.items() if power})
 
     def sum(self, operands: Sequence[Factored]) -> Factored:
         terms = [operand for operand in operands if operand]
@@ -186,6 +192,7 @@ class RationalFunctions:
             return terms[0] if terms else self.read(sp.S.Zero)
         self.budget.spend(sum(_number_steps(term.number) + len(term.powers) for term in terms))
 
+        # With the shared factors and the common denominator out, each term is a polynomial.
         shared = _lowest_powers(terms)
         denominator = lcm(*(term.number.denominator for term in terms))
         expanded = []
@@ -194,14 +201,18 @@ class RationalFunctions:
             rest.subtract(shared)
             expanded.append(self._multiplied_out(int(term.number * denominator), rest))
 
+        # The factors of the denominator are the likeliest to divide the sum, so they go first.
         below = [i for i, power in shared.items() if power < 0 and i not in self._variables]
-        total = self._factored(polynomials.add(expanded), [self._factors[i] for i in below])
+        likely = [self._factors[i] for i in below]
+        total = self._factored(polynomials.add(expanded), likely)
         return total * Factored(self, Fraction(1, denominator), shared)
 
     def _multiplied_out(self, number: int, powers: dict[int, int]) -> Polynomial:
         self.budget.spend(len(powers) + sum(powers.values()))
+        # The factors that are plain variables make one monomial, with no multiplication.
         alone = Counter({i: power for i, power in powers.items() if i in self._variables})
-        product = {tuple(sorted(alone.elements(), reverse=True)): number}
+        monomial = tuple(sorted(alone.elements(), reverse=True))
+        product = {monomial: number}
         for index, power in powers.items():
             if index not in alone:
                 for _ in range(power):
@@ -213,7 +224,8 @@ class RationalFunctions:
             return self.read(sp.S.Zero)
         number, monomial, rest = polynomials.split_content(polynomial)
         factors = self._factoring.factors(rest, self.budget, likely)
-        return Factored(self, Fraction(number), Counter([*monomial, *map(self._index, factors)]))
+        powers = Counter([*monomial, *map(self._index, factors)])
+        return Factored(self, Fraction(number), powers)
 
     def length(self, function: Factored) -> int:
         """The number of terms in all the factors, which no way of writing them can lessen."""
@@ -250,8 +262,12 @@ class RationalFunctions:
         polynomial = self._multiplied_out(int(above.number), above.powers)
         powers = sorted({monomial.count(index) for monomial in polynomial})
         self.budget.spend(len(powers) * len(polynomial))
-        parts = {power: polynomials.coefficient_of(polynomial, index, power) for power in powers}
-        return {power: self._factored(part) * function / above for power, part in parts.items()}
+
+        coefficients = {}
+        for power in powers:
+            part = polynomials.coefficient_of(polynomial, index, power)
+            coefficients[power] = self._factored(part) * function / above
+        return coefficients
 
     def _written(self, polynomial: Polynomial, sign: sp.Integer) -> sp.Expr:
         terms = []
@@ -266,7 +282,11 @@ class RationalFunctions:
         present = sorted(polynomials.variables(polynomial))
         present.sort(key=lambda variable: _precedence(self._variables[variable]))
         rank = {variable: -place for place, variable in enumerate(present)}
-        leading = max(polynomial, key=lambda m: sorted(map(rank.__getitem__, m), reverse=True))
+
+        def lexicographic(monomial: tuple[int, ...]) -> list[int]:
+            return sorted((rank[variable] for variable in monomial), reverse=True)
+
+        leading = max(polynomial, key=lexicographic)
         return 1 if polynomial[leading] > 0 else -1
 
 

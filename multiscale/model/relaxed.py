@@ -24,7 +24,9 @@ def relaxed(model: Model, start: dict[str, float]) -> Model | None:
     known = scales.names_of(model) | {"t"}
     fast = {z: rate for z, rate in layer.items() if z in known}
     reads = {s.name for rate in fast.values() for s in rate.free_symbols}
-    if fast.keys() & model.derivatives.keys() or model.constraints.keys() - fast or reads - known:
+    moves_a_slow_state = fast.keys() & model.derivatives.keys()
+    has_other_constraints = model.constraints.keys() - fast
+    if moves_a_slow_state or has_other_constraints or not reads <= known:
         return None
 
     eps = sp.Rational(repr(source.parameters[source.small[-1]])) ** scales.depth(source)

@@ -31,12 +31,14 @@ _CANCELLING_STEPS = 1_000_000
 
 
 def fresh(name: str, taken: Collection[str]) -> str:
+    """The name, with underscores added until it is not taken."""
     while name in taken:
         name += "_"
     return name
 
 
 def names_of(model: Model) -> set[str]:
+    """All that a model has taken."""
     table = model.strata.table if model.strata else ()
     return {*model.parameters, *model.initial, *model.definitions, *table}
 
@@ -71,6 +73,7 @@ def inlined_definitions(model: Model) -> Field:
 
 
 def inlined_field(model: Model) -> Field:
+    """The derivatives, with the definitions written out that depend on a state, t or eps."""
     write = writer(inlined_definitions(model))
     rates = model.derivatives.items()
     return {symbol(name): _inlined(expr, write, f"[equations] {name}") for name, expr in rates}
@@ -200,6 +203,7 @@ def layer_field(model: Model) -> Field:
 
 
 def start_terms(model: Model, order: int) -> dict[sp.Symbol, list[sp.Expr]]:
+    """For each state, the coefficients of eps^0 to eps^order in its start."""
     eps = symbol(model.small[-1])
     terms = {}
     for state, expr in inlined_start(model).items():
@@ -231,22 +235,27 @@ def layer_problem(model: Model, order: int = 0) -> Model:
 
 
 def _build_layer_problem(model: Model, order: int) -> Model:
+    """Put the inner expansion into the field in fast time, and compare the powers of eps."""
     eps = symbol(model.small[-1])
     names = term_names(model, order)
-    field, parameters, begin = fast_time_field(model), dict(model.parameters), _begin(model)
+    field = fast_time_field(model)
+    parameters = dict(model.parameters)
+    begin = _begin(model)
     if model.events and any(expr.has(TIME) for expr in field.values()):
-        parameters[LAYER_BEGIN], begin = model.begin, symbol(LAYER_BEGIN)
-    series = {
-        symbol(state): sum(eps**k * symbol(name) for k, name in enumerate(terms))
-        for state, terms in names.items()
-    } | {TIME: begin + eps ** depth(model) * TIME}
+        parameters[LAYER_BEGIN] = model.begin
+        begin = symbol(LAYER_BEGIN)
+
+    series = {TIME: begin + eps ** depth(model) * TIME}
+    for state, terms in names.items():
+        series[symbol(state)] = sum(eps**k * symbol(name) for k, name in enumerate(terms))
     starts = start_terms(model, order)
     equations: dict[str, sp.Expr] = {}
     initial: dict[str, sp.Expr] = {}
-    for state, expr in field.items():
-        terms = names[state.name]
+    for moving, expr in field.items():
+        terms = names[moving.name]
         equations |= dict(zip(terms, taylor(expr.xreplace(series), eps, order), strict=True))
-        initial |= dict(zip(terms, starts[state], strict=True))
+        initial |= dict(zip(terms, starts[moving], strict=True))
+
     # A model that is itself reduced shows the states that it eliminated in its layer too.
     written = inlined_definitions(model)
     frozen = {eps: sp.S.Zero, TIME: begin}
@@ -255,6 +264,7 @@ def _build_layer_problem(model: Model, order: int) -> Model:
         for name in model.outputs
         if name in model.definitions and model.origin
     }
+
     roots = [*equations.values(), *initial.values(), *shown.values()]
     strata = model.strata
     if strata:

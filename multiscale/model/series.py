@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from operator import add, mul
+from operator import add
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -66,16 +66,19 @@ class Coefficient:
         return Coefficient(self.xp, self.xp.add(self.value, other.value), size)
 
     def __mul__(self, other: "Coefficient | float") -> "Coefficient":
-        xp, times = self.xp, self.xp.multiply
+        xp = self.xp
+        times = xp.multiply
         if not isinstance(other, Coefficient):
             size = None if self.size is None else times(self.size, abs(float(other)))
             return Coefficient(xp, times(self.value, float(other)), size)
         size = None
         if self.size is not None:
+            # The product rule.
             size = xp.add(times(self.magnitude, other.size), times(other.magnitude, self.size))
         return Coefficient(xp, times(self.value, other.value), size)
 
     def through(self, function: Callable[[Any], Any]) -> "Coefficient":
+        """A function of this number. Its size grows by the function's slope, found by a difference."""
         xp = self.xp
         result = Coefficient(xp, function(self.value))
         if self.size is None:
@@ -188,6 +191,7 @@ class Expansion:
         raise NoSeries
 
     def _collected(self, terms: list[tuple[int, Coefficient]], unknown: float) -> Series:
+        """The sum of some terms, each with its power, cut off where it is not known or too long."""
         if any(k >= self._length for k, _ in terms):
             unknown = min(unknown, self._length)
         total: dict[int, Coefficient] = {}
@@ -201,11 +205,13 @@ class Expansion:
         return self._collected(terms, min(part.unknown for part in parts))
 
     def _product(self, a: Series, b: Series) -> Series:
+        """The Cauchy product, as far as both factors determine it."""
         unknown = min(a.unknown + b.lowest, b.unknown + a.lowest)
         if max(a.terms, default=0) + max(b.terms, default=0) >= self._length:
             unknown = min(unknown, self._length)
         pairs = [(i, j) for i in a.terms for j in b.terms if i + j < unknown]
-        return self._collected([(i + j, a.terms[i] * b.terms[j]) for i, j in pairs], unknown)
+        products = [(i + j, a.terms[i] * b.terms[j]) for i, j in pairs]
+        return self._collected(products, unknown)
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Series:
         if not exponent.is_Integer:
@@ -216,17 +222,23 @@ class Expansion:
         result = factor
         for bit in f"{abs(int(exponent)):b}"[1:]:
             result = self._product(result, result)
-            result = self._product(result, factor) if bit == "1" else result
+            if bit == "1":
+                result = self._product(result, factor)
         return result
 
     def _note_rates(self, terms: dict[int, Coefficient]) -> None:
         """How soon the first two of these terms, all of positive powers, reach 1."""
         for k in sorted(terms)[:2]:
             size = terms[k].magnitude
-            root = {1: lambda x: x, 2: self._xp.sqrt}.get(k)
-            self.rates.append(root(size) if root else self._xp.power(size, 1 / k))
+            if k == 1:
+                self.rates.append(size)
+            elif k == 2:
+                self.rates.append(self._xp.sqrt(size))
+            else:
+                self.rates.append(self._xp.power(size, 1 / k))
 
     def _reciprocal(self, expr: sp.Expr) -> Series:
+        """1/(c u^p (1 + r_1 u + ...)), by the recurrence q_n = -(r_1 q_(n-1) + ... + r_n q_0)."""
         order = self.order(expr) if expr.has(OFFSET) else 0
         series = self.from_power(self(expr), order)
         if order not in series.terms:
@@ -248,20 +260,28 @@ class Expansion:
         """The value at 0 of a function's argument, its other terms, and how many are known."""
         series = self.from_power(argument, 0)
         rest = {k: c for k, c in series.terms.items() if k}
-        return series.terms.get(0, self._number(0.0)), rest, int(min(series.unknown, self._length))
+        start = series.terms.get(0, self._number(0.0))
+        return start, rest, int(min(series.unknown, self._length))
 
     def _solution(self, function: Any, argument: Series) -> Series:
-        """f(w) and g(w), where f' = g and g' = sign*f, by comparing coefficients."""
+        """f(w), from f' = g and g' = sign*f, by comparing coefficients.
+
+        That gives f_n = the sum over k of (k/n) w_k g_(n-k), and likewise for g.
+        """
         slope, factor, sign = _OWN_CURVATURE[function]
         start, rest, count = self._split(argument)
         self._note_rates(rest)
         f = {0: start.through(getattr(self._xp, function.__name__))}
         g = f if function is sp.exp else {0: start.through(getattr(self._xp, slope)) * factor}
+
         for n in range(1, count):
-            if steps := {n - k: c * (k / n) for k, c in rest.items() if n - k in f}:
-                f[n] = reduce(add, map(mul, steps.values(), map(g.get, steps)))
-                if g is not f:
-                    g[n] = reduce(add, map(mul, steps.values(), map(f.get, steps))) * sign
+            # By the power of the coefficient that each multiplies.
+            weights = {n - k: w * (k / n) for k, w in rest.items() if n - k in f}
+            if not weights:
+                continue
+            f[n] = reduce(add, (weight * g[power] for power, weight in weights.items()))
+            if g is not f:
+                g[n] = reduce(add, (weight * f[power] for power, weight in weights.items())) * sign
         return Series(f, count)
 
     def _integral(self, expr: sp.Expr) -> Series:
@@ -270,10 +290,13 @@ class Expansion:
         terms = {0: start.through(getattr(self._xp, _INVERSES[expr.func]))}
         if not expr.has(OFFSET):
             return Series(terms)
-        slope = self(expr.fdiff()) if expr.func is not sp.log else self._reciprocal(expr.args[0])
-        if slope.lowest < 0 or (expr.func is sp.log and self.order(expr.args[0])):
+
+        is_logarithm = expr.func is sp.log
+        slope = self._reciprocal(expr.args[0]) if is_logarithm else self(expr.fdiff())
+        if slope.lowest < 0 or (is_logarithm and self.order(expr.args[0])):
+            # It is a branch point.
             raise NoSeries
-        inner = Series({k - 1: c * k for k, c in rest.items()}, count - 1)
-        product = self._product(slope, inner)
+        inner_slope = Series({k - 1: c * k for k, c in rest.items()}, count - 1)
+        product = self._product(slope, inner_slope)
         terms |= {k + 1: c * (1 / (k + 1)) for k, c in product.terms.items()}
         return Series(terms, product.unknown + 1)

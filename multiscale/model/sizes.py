@@ -32,13 +32,21 @@ class _Measure(NamedTuple):
 @lru_cache(maxsize=50_000)
 def _measure(expr: sp.Basic) -> _Measure:
     if not expr.args:
-        return _Measure(1, 0, max(abs(expr.p), expr.q).bit_length() if expr.is_Rational else 0, 1)
-    sizes, depths, bits, exponents = zip(*map(_measure, expr.args), strict=True)
-    own = abs(float(expr.exp)) if expr.is_Pow and expr.exp.is_Rational else 1
-    return _Measure(1 + sum(sizes), 1 + max(depths), max(bits), max(own, *exponents))
+        bits = max(abs(expr.p), expr.q).bit_length() if expr.is_Rational else 0
+        return _Measure(size=1, depth=0, bits=bits, exponent=1)
+
+    parts = list(map(_measure, expr.args))
+    own_exponent = abs(float(expr.exp)) if expr.is_Pow and expr.exp.is_Rational else 1
+    return _Measure(
+        size=1 + sum(part.size for part in parts),
+        depth=1 + max(part.depth for part in parts),
+        bits=max(part.bits for part in parts),
+        exponent=max(own_exponent, *(part.exponent for part in parts)),
+    )
 
 
 def tree_size(expr: sp.Basic) -> int:
+    """The number of its nodes, with a shared part counted each time that it occurs."""
     return _measure(expr).size
 
 
@@ -54,6 +62,7 @@ def _check_digits(bits: float) -> None:
 
 
 def _check_before(function: Callable[..., sp.Expr], args: tuple[sp.Expr, ...]) -> None:
+    """Refuse an operation for which sympy would first work out a huge number."""
     if function is sp.Pow:
         base, exponent = args
         _check_exponent(abs(exponent.as_coeff_Add()[0]), base)
@@ -62,6 +71,7 @@ def _check_before(function: Callable[..., sp.Expr], args: tuple[sp.Expr, ...]) -
             at_zero = written_out(exponent, dict.fromkeys(exponent.free_symbols, sp.S.Zero))
             _check_exponent(abs(at_zero) if at_zero.is_Rational else 0, base)
     elif function is sp.exp:
+        # sympy turns exp(n*log(x)) into x^n.
         for factor, rest in (term.as_coeff_Mul() for term in sp.Add.make_args(args[0])):
             for logarithm in rest.atoms(sp.log):
                 _check_exponent(abs(factor), logarithm.args[0])
@@ -78,12 +88,13 @@ def _check_before(function: Callable[..., sp.Expr], args: tuple[sp.Expr, ...]) -
 def built(function: Callable[..., sp.Expr], *args: sp.Expr) -> sp.Expr:
     """`function(*args)`. Raises TooLarge if that is over a limit, and before a long computation."""
     _check_before(function, args)
-    found = _measure(expr := function(*args))
-    _check_digits(found.bits)
-    _check_exponent(found.exponent, sp.S.One)
-    if found.size > limits.TERMS:
+    expr = function(*args)
+    measure = _measure(expr)
+    _check_digits(measure.bits)
+    _check_exponent(measure.exponent, sp.S.One)
+    if measure.size > limits.TERMS:
         raise TooLarge(f"it has over {limits.TERMS:,} terms")
-    if found.depth > limits.DEPTH:
+    if measure.depth > limits.DEPTH:
         raise TooLarge(f"its operations are nested over {limits.DEPTH} deep")
     return expr
 

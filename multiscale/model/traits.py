@@ -30,15 +30,19 @@ class Trait(Generic[T]):
         # A stack of our own, since a chain of definitions may be longer than Python's.
         pending = [expr]
         while pending:
-            e = pending.pop()
-            if e in known:
+            node = pending.pop()
+            if node in known:
                 continue
-            named = e.is_Symbol and e.name in self._definitions
-            parts = (self._definitions[e.name],) if named else e.args
-            if missing := [part for part in parts if part not in known]:
-                pending += [e, *missing]
+            is_defined = node.is_Symbol and node.name in self._definitions
+            parts = (self._definitions[node.name],) if is_defined else node.args
+            missing = [part for part in parts if part not in known]
+            if missing:
+                # It comes up again after its parts.
+                pending += [node, *missing]
+            elif is_defined:
+                known[node] = known[parts[0]]
             else:
-                known[e] = known[parts[0]] if named else self._rule(e, [known[p] for p in parts])
+                known[node] = self._rule(node, [known[part] for part in parts])
         return known[expr]
 
 
@@ -54,6 +58,11 @@ def is_root(expr: sp.Basic) -> bool:
     return bool(expr.is_Pow and not expr.exp.is_Integer)
 
 
+def divides(expr: sp.Basic) -> bool:
+    """Whether it is a power with a negative number for its exponent."""
+    return bool(expr.is_Pow and expr.exp.is_Rational and expr.exp < 0)
+
+
 def is_curved(expr: sp.Basic) -> bool:
     """Whether it is a smooth function that is not rational."""
     return isinstance(expr, ANALYTIC) or is_root(expr)
@@ -63,14 +72,16 @@ def is_difference(expr: sp.Basic) -> bool:
     return bool(expr.is_Add) and any(term.as_coeff_Mul()[0].is_negative for term in expr.args)
 
 
+# The rest are rules for a Trait.
+
+
 def symbols(expr: sp.Expr, parts: list[Symbols]) -> Symbols:
     return frozenset([expr]) if expr.is_Symbol else frozenset().union(*parts)
 
 
 def symbols_above(expr: sp.Expr, parts: list[Symbols]) -> Symbols:
     """The symbols that stand outside all denominators."""
-    divides = expr.is_Pow and expr.exp.is_Rational and expr.exp < 0
-    return frozenset() if divides else symbols(expr, parts)
+    return frozenset() if divides(expr) else symbols(expr, parts)
 
 
 def can_cancel(expr: sp.Expr, parts: list[bool]) -> bool:
@@ -88,5 +99,6 @@ def has_domain(expr: sp.Expr, parts: list[bool]) -> bool:
 
 
 def can_be_undefined(expr: sp.Expr, parts: list[bool]) -> bool:
-    divides = expr.is_Pow and expr.exp.is_negative and not expr.is_number
-    return bool(divides) or has_domain(expr, parts)
+    """Whether it divides by something that is not a number, or has a domain."""
+    is_divisor = expr.is_Pow and expr.exp.is_negative and not expr.is_number
+    return bool(is_divisor) or has_domain(expr, parts)

@@ -8,7 +8,8 @@ from multiscale.model.evaluate import Evaluator
 from multiscale.model.printer import to_text
 
 # A message shows this many characters of an expression, and the values of this many names.
-_SHOWN_LENGTH, _SHOWN_NAMES = 200, 6
+_SHOWN_LENGTH = 200
+_SHOWN_NAMES = 6
 
 
 def why_undefined(evaluate: Evaluator, expr: sp.Expr) -> str:
@@ -50,6 +51,7 @@ class _Search:
         return float(values[self._cell if len(values) > 1 else 0])
 
     def faulty_part(self, expr: sp.Expr) -> sp.Expr | None:
+        """The part that makes an expression not finite. None if it is the operation itself."""
         definitions = self._evaluate.model.definitions
         if expr.is_Symbol and expr.name in definitions:
             self.definition = expr.name
@@ -60,10 +62,11 @@ class _Search:
         elif isinstance(expr, nodes.Where):
             test, then, otherwise = expr.args
             parts = [test, then if self.value(test) else otherwise]
-        else:
+        elif expr.is_Mul and not self._has_root_of_negative(expr):
             # A division by zero is told of the whole quotient.
-            parts = [factor.base if _divides(factor) else factor for factor in expr.args]
-            parts = parts if expr.is_Mul and not self._has_root_of_negative(expr) else expr.args
+            parts = [factor.base if traits.divides(factor) else factor for factor in expr.args]
+        else:
+            parts = list(expr.args)
 
         # An infinite part may be harmless, as in exp(-1/x), so one that is NaN comes first.
         faulty = [part for part in parts if not np.isfinite(self.value(part))]
@@ -85,7 +88,3 @@ class _Search:
         if isinstance(expr, (*traits.PARTIAL, sp.cot)):
             return f"is not defined for the argument {self.value(expr.args[0]):.7g}"
         return "overflows" if expr.args else "is not finite"
-
-
-def _divides(factor: sp.Basic) -> bool:
-    return bool(factor.is_Pow and factor.exp.is_Rational and factor.exp < 0)
