@@ -23,9 +23,11 @@ from multiscale.model.sizes import tree_size
 from multiscale.solvers.numeric.rules import lands
 
 SBML_SUFFIXES = (".xml", ".sbml")
-# Constraints are differentiated if there are so many at most. A reduction has another way, which
-# it takes unless their nodes, times the square of their number, are within the second figure.
-_MOST_TO_DIFFERENTIATE, _SHORT_TO_DIFFERENTIATE = 6, 1000
+# For SBML, constraints are differentiated if there are so many at most.
+_MOST_TO_DIFFERENTIATE = 6
+# A reduction has another way, which it takes if their nodes, times the square of their number, are
+# over this.
+_SHORT_TO_DIFFERENTIATE = 1000
 
 
 def load(source: str | os.PathLike[str], *, species: str | None = None) -> Model:
@@ -163,23 +165,38 @@ def _as_sbml(model: Model) -> str:
             "SBML cannot say where a layer or a constraint takes the states after an event. Save "
             "this model as TOML."
         )
-    rates, initial = dict(model.derivatives), dict(model.initial)
+
+    # A start that a layer or a constraint fixes is written as the number that it comes to.
+    initial = dict(model.initial)
     if fixed := [n for n, e in initial.items() if e.has(AfterLayer) or n in model.constraints]:
         start = simulate(_without_events(model).replace(outputs=fixed), [model.begin])
         initial |= {name: sp.Rational(repr(start[name].item())) for name in fixed}
-    if model.constraints:
-        written, z = inlined_definitions(model), list(map(symbol, model.constraints))
-        rows = [row.xreplace(written) for row in model.constraints.values()]
-        motion = {symbol(name): rate for name, rate in rates.items()} | {TIME: sp.S.One}
-        is_long = sum(map(tree_size, rows)) * len(z) ** 2 > _SHORT_TO_DIFFERENTIATE
-        if (is_long or len(z) > _MOST_TO_DIFFERENTIATE) and (quick := _with_fast_equations(model)):
-            return to_sbml(quick, quick.derivatives, quick.initial)
-        if len(z) > _MOST_TO_DIFFERENTIATE:
-            raise InputError(
-                f"SBML is written with up to {_MOST_TO_DIFFERENTIATE} algebraic states. Save it "
-                "as TOML."
-            )
-        slopes = sp.Matrix([[along(row, {u: 1}) for u in z] for row in rows])
-        pushed = -slopes.adjugate("berkowitz") * sp.Matrix([along(row, motion) for row in rows])
-        rates |= dict(zip(model.constraints, pushed / slopes.det("berkowitz"), strict=True))
-    return to_sbml(model, rates, initial)
+    if not model.constraints:
+        return to_sbml(model, model.derivatives, initial)
+
+    written = inlined_definitions(model)
+    residuals = [residual.xreplace(written) for residual in model.constraints.values()]
+    count = len(residuals)
+    are_many = count > _MOST_TO_DIFFERENTIATE
+    are_long = sum(map(tree_size, residuals)) * count**2 > _SHORT_TO_DIFFERENTIATE
+    if (are_long or are_many) and (quick := _with_fast_equations(model)):
+        return to_sbml(quick, quick.derivatives, quick.initial)
+    if are_many:
+        raise InputError(
+            f"SBML is written with up to {_MOST_TO_DIFFERENTIATE} algebraic states. Save it "
+            "as TOML."
+        )
+    return to_sbml(model, {**model.derivatives, **_algebraic_rates(model, residuals)}, initial)
+
+
+def _algebraic_rates(model: Model, residuals: list[sp.Expr]) -> dict[str, sp.Expr]:
+    """z' = -c_z^-1 (c_x x' + c_t), which keeps the residuals c at zero.
+
+    Berkowitz's method divides by nothing, so no pivot can vanish along the path.
+    """
+    unknowns = list(map(symbol, model.constraints))
+    motion = {symbol(name): rate for name, rate in model.derivatives.items()} | {TIME: sp.S.One}
+    slopes = sp.Matrix([[along(residual, {z: 1}) for z in unknowns] for residual in residuals])
+    changes = sp.Matrix([along(residual, motion) for residual in residuals])
+    rates = -slopes.adjugate("berkowitz") * changes / slopes.det("berkowitz")
+    return dict(zip(model.constraints, rates, strict=True))

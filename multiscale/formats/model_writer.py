@@ -12,6 +12,10 @@ from multiscale.model.memo import remembered
 from multiscale.model.model import EXPRESSION_SECTIONS, Model
 from multiscale.model.printer import to_text
 
+# Every whole number below the first is a float, and no float is far above the second.
+_EXACT_WHOLE = 2**53
+_LARGEST_FLOAT = 1e308
+
 
 def to_toml(model: Model) -> str:
     return equations_text(model) + cells_text(model)
@@ -33,9 +37,14 @@ def cells_text(model: Model) -> str:
 
 def equations_text(model: Model) -> str:
     """The whole file but its table of cells."""
-    document: dict[str, Any] = {"format": _version(model), "name": model.name}
-    document |= {"description": model.description, "begin": model.begin, "time": model.time}
-    document["parameters"] = dict(model.parameters)
+    document: dict[str, Any] = {
+        "format": _version(model),
+        "name": model.name,
+        "description": model.description,
+        "begin": model.begin,
+        "time": model.time,
+        "parameters": dict(model.parameters),
+    }
     document |= remembered(model, "document", lambda: _equations(model))
     if strata := model.strata:
         document["strata"] = {
@@ -48,12 +57,14 @@ def equations_text(model: Model) -> str:
 
 
 def _version(model: Model) -> int:
+    """The oldest format that can hold the model, so that older releases open it."""
     if model.begin or model.events:
         return versions.MODEL
     return _version(model.origin.model) if model.origin else versions.PLAIN_MODEL
 
 
 def _equations(model: Model) -> dict[str, Any]:
+    """The keys that do not depend on the model's numbers, without those that are empty."""
     document: dict[str, Any] = {
         "small": model.small[0] if len(model.small) == 1 else model.small,
         "outputs": () if model.outputs == model.states else model.outputs,
@@ -74,9 +85,10 @@ def _equations(model: Model) -> dict[str, Any]:
 
 
 def _value(expr: sp.Expr) -> int | float | str:
-    if expr.is_Integer and abs(expr) < 2**53:
+    """A number of TOML's if that reads back as the same, and else text."""
+    if expr.is_Integer and abs(expr) < _EXACT_WHOLE:
         return int(expr)
-    if expr.is_Rational and abs(expr) < 1e308 and sp.Rational(repr(float(expr))) == expr:
+    if expr.is_Rational and abs(expr) < _LARGEST_FLOAT and sp.Rational(repr(float(expr))) == expr:
         return float(expr)
     return to_text(expr)
 

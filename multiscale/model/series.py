@@ -78,7 +78,7 @@ class Coefficient:
         return Coefficient(xp, times(self.value, other.value), size)
 
     def through(self, function: Callable[[Any], Any]) -> "Coefficient":
-        """A function of this number. Its size grows by the function's slope, found by a difference."""
+        """A function of this number. Its size grows with the function's slope."""
         xp = self.xp
         result = Coefficient(xp, function(self.value))
         if self.size is None:

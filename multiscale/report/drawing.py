@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from multiscale.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 _ENTRIES_INSIDE = 10
 # As many entries as fit the height of a figure.
 _ENTRIES_IN_A_COLUMN = 18
+# Two of Okabe and Ito's colours, which the colour-blind can tell apart.
+BLUE = "#0072b2"
+VERMILION = "#d55e00"
 
 
 def figure(height: float = 3.8, width: float = 6.4) -> Figure:
@@ -50,7 +55,9 @@ def label(name: object, longest: int = 24) -> str:
     text = " ".join(str(name).split())
     if len(text) > longest:
         text = f"{text[: longest - 9]}…{text[-8:]}"
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    if text.startswith("_"):
+        text = f" {text}"
+    return text.replace("$", r"\$")
 
 
 def legend(ax: Axes) -> None:
@@ -64,19 +71,42 @@ def legend(ax: Axes) -> None:
     )
 
 
+def legend_above(figure: Figure, ax: Axes) -> None:
+    """One row over a whole figure, with the entries of one of its panels."""
+    handles, labels = ax.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+
+
+def even_spread(count: int, most: int) -> np.ndarray:
+    """Up to `most` of so many places, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def grid_shape(count: int, most_across: int) -> tuple[int, int]:
+    """The rows and the columns that so many panels take."""
+    across = min(count, most_across)
+    return math.ceil(count / across), across
+
+
+def panels_over_strips(figure: Figure, count: int) -> np.ndarray:
+    """Axes of shape (2, count): a row of panels, and a low strip under each."""
+    return figure.subplots(2, count, sharex=True, squeeze=False, height_ratios=[2.5, 1])
+
+
 def panels(ax: Axes, count: int) -> list[Axes]:
     """Axes with common scales, in a grid that takes the place of `ax`."""
     place = ax.get_subplotspec()
     if place is None:
         raise InputError("This figure needs several panels. Give axes that subplots() made.")
-    columns = math.ceil(math.sqrt(count))
-    grid = place.subgridspec(math.ceil(count / columns), columns)
+    rows, columns = grid_shape(count, math.ceil(math.sqrt(count)))
+    grid = place.subgridspec(rows, columns)
     ax.set_axis_off()
 
     first = ax.figure.add_subplot(grid[0])
     others = [ax.figure.add_subplot(grid[i], sharex=first, sharey=first) for i in range(1, count)]
     for i, panel in enumerate([first, *others]):
-        is_lowest, is_leftmost = i + columns >= count, i % columns == 0
+        is_lowest = i + columns >= count
+        is_leftmost = i % columns == 0
         panel.tick_params(which="both", labelbottom=is_lowest, labelleft=is_leftmost)
         panel.xaxis.label.set_visible(is_lowest)
         panel.yaxis.label.set_visible(is_leftmost)

@@ -10,13 +10,17 @@ from multiscale.errors import InputError
 from multiscale.fitting.result import Estimate, Fitted, below_detection
 from multiscale.report import drawing
 from multiscale.report.page import Section, fragment
-from multiscale.report.text import columns, wrapped
+from multiscale.report.terminal import as_plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The figure has a panel for each of so many columns of the data.
 MAX_COLUMNS = 6
+# Profiles are drawn so many to a row, on a log scale if their values span over this factor.
+_PROFILES_ACROSS = 3
+_LOG_SPAN = 10
 _MEASURES = {
     "squares": "sum of squares",
     "poisson": "Poisson deviance",
@@ -48,8 +52,7 @@ def _summary(fit: Fitted) -> Section:
 
 
 def fit_text(fit: Fitted) -> str:
-    summary = _summary(fit)
-    return "\n".join([summary.title, columns(summary.table), *map(wrapped, summary.text)])
+    return as_plain_text(_summary(fit))
 
 
 def fit_html(fit: Fitted) -> str:
@@ -70,25 +73,31 @@ def plot_fit(fit: Fitted, target: Figure | Axes | None) -> Figure | Axes:
 
 
 def _with_residuals(fit: Fitted, figure: Figure | None) -> Figure:
+    """A panel for each column, with its residuals in a strip below."""
     names = list(fit.data.data_vars)[:MAX_COLUMNS]
     if figure is None:
         figure = drawing.figure(4.8, max(6.4, 3.2 * len(names)))
-    axes = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[2.5, 1])
+    axes = drawing.panels_over_strips(figure, len(names))
     is_logarithmic = fit.loss == "log"
-    for column, (name, paths, misfit) in enumerate(zip(names, *axes, strict=True)):
-        times, seen = fit.data["t"].to_numpy(), fit.data[name].to_numpy()
-        means = fit.fitted[name].to_numpy()
-        if below_detection(fit) is not None and (is_below := below_detection(fit)[:, column]).any():
-            paths.plot(times[is_below], seen[is_below], "kv", fillstyle="none", label="below this")
+    times = fit.data["t"].to_numpy()
+    limits = below_detection(fit)
+
+    for column, (name, panel, strip) in enumerate(zip(names, *axes, strict=True)):
+        seen = fit.data[name].to_numpy()
+        if limits is not None and (is_below := limits[:, column]).any():
+            panel.plot(times[is_below], seen[is_below], "kv", fillstyle="none", label="below this")
             seen = np.where(is_below, np.nan, seen)
-        paths.set_yscale("log" if is_logarithmic else "linear")
-        paths.plot(fit.curves["t"], fit.curves[name], color="#d55e00", label="fitted")
-        paths.plot(times, seen, "ko", markersize=4, label="data")
-        paths.set_title(drawing.label(name))
-        misfit.axhline(0, color="0.5", linewidth=0.8)
-        gaps = np.log(seen / means) if is_logarithmic else seen - means
-        misfit.plot(times, gaps, "ko", markersize=4)
-        misfit.set_xlabel("t")
+        panel.set_yscale("log" if is_logarithmic else "linear")
+        panel.plot(fit.curves["t"], fit.curves[name], color=drawing.VERMILION, label="fitted")
+        panel.plot(times, seen, "ko", markersize=4, label="data")
+        panel.set_title(drawing.label(name))
+
+        means = fit.fitted[name].to_numpy()
+        residuals = np.log(seen / means) if is_logarithmic else seen - means
+        strip.axhline(0, color="0.5", linewidth=0.8)
+        strip.plot(times, residuals, "ko", markersize=4)
+        strip.set_xlabel("t")
+
     axes[0, 0].legend(frameon=False)
     axes[1, 0].set_ylabel("log(data/fit)" if is_logarithmic else "data less fit")
     return figure
@@ -97,14 +106,13 @@ def _with_residuals(fit: Fitted, figure: Figure | None) -> Figure:
 def plot_profiles(fit: Fitted, figure: Figure | None) -> Figure:
     if not fit.profiles:
         raise InputError("This fit has no profiles. Fit again with profile=True.")
-    across = min(len(fit.profiles), 3)
-    down = -(-len(fit.profiles) // across)
+    down, across = drawing.grid_shape(len(fit.profiles), _PROFILES_ACROSS)
     figure = figure or drawing.figure(2.8 * down, max(4.0, 3.0 * across))
     for number, (name, profile) in enumerate(fit.profiles.items(), 1):
         ax = figure.add_subplot(down, across, number)
         ax.plot(profile.values, profile.rise, ".-")
         ax.axhline(1, color="k", linestyle=":")
-        if 0 < 10 * min(profile.values) < max(profile.values):
+        if 0 < _LOG_SPAN * min(profile.values) < max(profile.values):
             ax.set_xscale("log")
         ax.set(xlabel=drawing.label(name), ylim=(-0.05, 1.6))
     figure.supylabel("rise of the cost (95 % at 1)", fontsize="medium")

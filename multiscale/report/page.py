@@ -95,17 +95,20 @@ def write_page(
     folder: Path, sections: Sequence[Section], beside: Mapping[str, str], **head: Any
 ) -> None:
     """Write report.html, with each figure and the files in `beside`."""
-    files, parts = dict[str, str | bytes](beside), []
+    files: dict[str, str | bytes] = dict(beside)
+    parts = []
     for section in sections:
         figures = {}
         for caption, figure in section.figures.items():
-            name = _file_name(f"{section.title} {caption * section.tabs}", files)
+            label = f"{section.title} {caption}" if section.tabs else section.title
+            name = _file_name(label, files)
             files[name] = data = results.image(figure)
             figures[caption] = {"file": name, "data": _embedded(data, "png")}
         text = [section.text] if isinstance(section.text, str) else section.text
         equations = _typeset(section.equations) if section.equations else []
         parts.append(vars(section) | {"figures": figures, "equations": equations, "text": text})
     files["report.html"] = _rendered("page.html", sections=parts, **head)
+
     outdated = [path for path in _figures_of_report(folder) if path.name not in files]
     write_files({folder / name: content for name, content in files.items()})
     for path in outdated:

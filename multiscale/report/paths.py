@@ -11,6 +11,7 @@ from multiscale.report import drawing
 from multiscale.report.cells import Shown, shown
 from multiscale.report.totals import Pooling, check_variables
 
+# What one figure draws at most: variables, runs, and cells or classes of each variable.
 MAX_VARIABLES = 10
 MAX_RUNS = 50
 MAX_PARTS = 200
@@ -66,7 +67,8 @@ def plot_paths(
     chosen = read_names(names, "names") or known[:MAX_VARIABLES]
     check_variables(chosen, known)
 
-    pooling = Pooling(result.isel(run=slice(MAX_RUNS), missing_dims="ignore").sortby("t"), by)
+    drawn = result.isel(run=slice(MAX_RUNS), missing_dims="ignore").sortby("t")
+    pooling = Pooling(drawn, by)
     variables = [shown(pooling, name, MAX_PARTS) for name in chosen]
 
     ax = drawing.axes(ax)

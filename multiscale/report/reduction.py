@@ -14,8 +14,13 @@ _MOST_BRANCHES = 4
 
 
 def starts(reduced: ReducedModel) -> str:
-    values = [(name, value) for name, value in reduced.start.items() if name in reduced.derivatives]
-    return ", ".join(f"{f'sum({n})' if np.ndim(v) else n} = {np.sum(v):.7g}" for n, v in values)
+    """Those of the differential states, in a line, with totals for the cells."""
+    parts = []
+    for name, value in reduced.start.items():
+        if name in reduced.derivatives:
+            label = f"sum({name})" if np.ndim(value) else name
+            parts.append(f"{label} = {np.sum(value):.7g}")
+    return ", ".join(parts)
 
 
 def slow_and_fast(reduced: ReducedModel) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from multiscale import __version__
 from multiscale.formats.model_writer import to_toml
 from multiscale.formats.results import to_json
-from multiscale.report.drawing import figure, label
+from multiscale.report.drawing import figure, grid_shape, label, legend_above
 from multiscale.report.page import Section, write_page
 from multiscale.report.text import columns, wrapped
 from multiscale.scaling.auto import Proposal
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The figure of paths has the outputs with the largest errors, so many at most, in so many columns.
-_PANELS, _COLUMNS = 9, 3
+_PANELS = 9
+_COLUMNS = 3
 # A step's names are cut to so many characters.
 _WIDEST = 56
 
@@ -51,7 +52,8 @@ def search_text(found: Proposal) -> str:
 def _errors_figure(found: Proposal) -> Figure:
     from matplotlib.ticker import MaxNLocator
 
-    ax = (drawn := figure(3.4)).add_subplot()
+    drawn = figure(3.4)
+    ax = drawn.add_subplot()
     states = [found.states_before, *(step.states for step in found.steps)]
     ax.plot(states, [0, *(step.error for step in found.steps)], color="0.7")
     for kind in dict.fromkeys(step.kind for step in found.steps):
@@ -68,19 +70,17 @@ def _errors_figure(found: Proposal) -> Figure:
 def _paths_figure(found: Proposal) -> Figure:
     assert found.paths is not None
     names = sorted(found.errors, key=found.errors.__getitem__, reverse=True)[:_PANELS]
-    across = min(len(names), _COLUMNS)
-    down = -(-len(names) // across)
+    down, across = grid_shape(len(names), _COLUMNS)
     drawn = figure(0.8 + 2 * down, max(5.0, 2.8 * across))
     for number, name in enumerate(names, 1):
-        ax, (full, reduced) = drawn.add_subplot(down, across, number), found.paths[name].values
+        ax = drawn.add_subplot(down, across, number)
+        full, reduced = found.paths[name].values
         ax.plot(found.paths["t"], full, "C0", linewidth=2.5, alpha=0.5, label="full")
         ax.plot(found.paths["t"], reduced, "C3--", linewidth=1.2, label="reduced")
         ax.axvspan(found.reduced.begin, found.interval[0], color="0.92", label="not measured")
         ax.set_title(f"{label(name)}: {found.errors[name]:.2g}", fontsize="medium")
         ax.set_xlabel("t")
-    drawn.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+    legend_above(drawn, ax)
     return drawn
 
 

@@ -14,6 +14,7 @@ from multiscale.report import drawing
 from multiscale.report.cells import Shown, shown
 from multiscale.report.totals import Pooling
 
+# Of more runs, or more classes or cells, an even spread is drawn.
 MAX_LINES = 200
 MAX_PANELS = 12
 # A log scale needs values that span this factor, with their median under this share of the top.
@@ -85,13 +86,8 @@ def plot_sweep(
     """
     if not isinstance(result, xr.Dataset) or "status" not in result:
         raise InputError("Expected the result of a sweep. For others, use plot_paths.")
-    known = [str(n) for n in result.data_vars if n not in ("status", "steps")]
-    name = name or ("error" if "error" in known else next(iter(known), "steps"))
-    if name not in (*known, "steps"):
-        raise InputError(f"The sweep has no variable '{name}'. {suggest(name, known)}")
-
-    design = [c for c in result.coords.values() if c.dims == ("run",) and c.dtype.kind == "f"]
-    swept = [values for values in design if np.ptp(values.to_numpy())] or design[:1]
+    name = _chosen_variable(result, name)
+    swept = _swept_values(result)
     has_times = "t" in result[name].dims
     remark = ", full less reduced" if has_times and result.attrs.get("kind") == "error" else ""
 
@@ -102,7 +98,7 @@ def plot_sweep(
             remark += f" at t = {float(result['t']):g}"
     elif has_times:
         order = np.argsort(swept[0].to_numpy())
-        spread = np.unique(np.linspace(0, len(order) - 1, MAX_LINES).astype(int))
+        spread = drawing.even_spread(len(order), MAX_LINES)
         result = result.isel(run=np.sort(order[spread]))
     variable = shown(Pooling(result, by), name, MAX_PANELS)
     variable = variable._replace(title=variable.title + remark)
@@ -114,6 +110,22 @@ def plot_sweep(
     if has_times:
         return _lines(ax, x, variable, in_panels=bool(by) or "cell" not in result[name].dims)
     return _points(ax, x, variable)
+
+
+def _chosen_variable(result: xr.Dataset, name: str | None) -> str:
+    known = [str(other) for other in result.data_vars if other not in ("status", "steps")]
+    if not name:
+        return "error" if "error" in known else next(iter(known), "steps")
+    if name not in (*known, "steps"):
+        raise InputError(f"The sweep has no variable '{name}'. {suggest(name, known)}")
+    return name
+
+
+def _swept_values(result: xr.Dataset) -> list[xr.DataArray]:
+    """The columns of the design that vary, or its first if none does."""
+    by_run = (values for values in result.coords.values() if values.dims == ("run",))
+    design = [values for values in by_run if values.dtype.kind == "f"]
+    return [values for values in design if np.ptp(values.to_numpy())] or design[:1]
 
 
 def _panels(ax: Axes, variable: Shown) -> list[Axes]:
@@ -156,10 +168,13 @@ def _lines(ax: Axes, swept: xr.DataArray, variable: Shown, in_panels: bool) -> A
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
+    """Of the tiles round some sorted values: halfway between them, on their own scale."""
     if _is_logarithmic(centres):
         return np.exp(_edges(np.log(centres / centres[-1]))) * centres[-1]
     middles = (centres[1:] + centres[:-1]) / 2
-    return np.hstack([2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]])
+    first = 2 * centres[0] - middles[0]
+    last = 2 * centres[-1] - middles[-1]
+    return np.hstack([first, middles, last])
 
 
 def _heat_maps(ax: Axes, x: xr.DataArray, y: xr.DataArray, variable: Shown) -> Axes:
@@ -181,7 +196,8 @@ def _heat_map(
     ax.set(xlabel=drawing.label(x.name), ylabel=drawing.label(y.name))
     drawing.set_scales(ax, _scale(xs), _scale(ys))
 
-    if len(xs) * len(ys) == len(values) == len(np.unique(column * len(ys) + row)):
+    filled_tiles = len(np.unique(column * len(ys) + row))
+    if len(xs) * len(ys) == len(values) == filled_tiles:
         table = np.empty((len(ys), len(xs)))
         table[row, column] = values
         return ax.pcolormesh(_edges(xs), _edges(ys), table, norm=norm)

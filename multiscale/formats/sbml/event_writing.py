@@ -32,6 +32,8 @@ def as_conditions(
                 when = nodes.LessEqual(first, nodes.TIME) * nodes.LessEqual(begin, first)
                 yield replace(event, at=(), when=when, at_start=True)
                 continue
+
+            # The counter has the repeats so far, and starts past those before the model begins.
             count = nodes.symbol(new_name("repeats"))
             counters[count.name] = nodes.Maximum(0, -nodes.Floor((first - begin) / event.every))
             due = first + count * event.every

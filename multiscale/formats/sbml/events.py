@@ -37,7 +37,8 @@ def read_event(
         assignments.append((state.name, value * factor))
 
     trigger = event.getTrigger()
-    delay, priority = formula_of(event.getDelay()), formula_of(event.getPriority())
+    delay = formula_of(event.getDelay())
+    priority = formula_of(event.getPriority())
     return Event(
         tuple(assignments),
         when=mathml.truth(read(trigger.getMath())),

@@ -1,4 +1,7 @@
-"""libsbml's formula trees to expressions, and back."""
+"""libsbml's formula trees to expressions, and back.
+
+A Model has no truth values. A test is 1 or 0, so "and" is a product, and "or" a positive sum.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,6 +17,7 @@ from multiscale.formats.sbml.document import library
 from multiscale.model import nodes
 from multiscale.model.sizes import built, written_out
 
+# Each function with its reciprocal, by libsbml's names.
 _TRIGONOMETRY = {
     "SIN": "CSC",
     "COS": "SEC",
@@ -23,8 +27,12 @@ _TRIGONOMETRY = {
     "TANH": "COTH",
 }
 _TESTS: dict[str, Callable[..., sp.Expr]] = {
-    **{"LT": nodes.Less, "LEQ": nodes.LessEqual, "EQ": nodes.Equal, "NEQ": nodes.Unequal},
-    **{"GT": lambda a, b: nodes.Less(b, a), "GEQ": lambda a, b: nodes.LessEqual(b, a)},
+    "LT": nodes.Less,
+    "LEQ": nodes.LessEqual,
+    "EQ": nodes.Equal,
+    "NEQ": nodes.Unequal,
+    "GT": lambda a, b: nodes.Less(b, a),
+    "GEQ": lambda a, b: nodes.LessEqual(b, a),
 }
 # The factorial of the next number overflows.
 _LARGEST_FACTORIAL = 170
@@ -41,6 +49,7 @@ class RateOf(nodes.Node):
 
 
 def truth(x: sp.Expr) -> sp.Expr:
+    """1 where x is not 0, and else 0."""
     plain = all(isinstance(factor, nodes.Comparison) for factor in sp.Mul.make_args(x))
     return x if plain else nodes.Unequal(x, 0)
 
@@ -54,6 +63,7 @@ def _factorial(x: sp.Expr) -> sp.Expr:
 
 
 def _piecewise(*args: sp.Expr) -> sp.Expr:
+    """The arguments are a value and its test, again and again, and then perhaps a default."""
     if len(args) < 2:
         # SBML leaves the value undefined, and this is NaN at every time.
         return args[0] if args else sp.log(-1 - nodes.Absolute(nodes.TIME))
@@ -61,18 +71,37 @@ def _piecewise(*args: sp.Expr) -> sp.Expr:
 
 
 def _quotient(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    """a/b, rounded towards 0."""
     return nodes.Sign(a / b) * nodes.Floor(nodes.Absolute(a / b))
 
 
+def _root(*args: sp.Expr) -> sp.Expr:
+    """The degree comes first, and is 2 if it is left out."""
+    degree = args[0] if len(args) > 1 else sp.Integer(2)
+    return built(sp.Pow, args[-1], 1 / degree)
+
+
+def _logarithm(*args: sp.Expr) -> sp.Expr:
+    """The base comes first, and is 10 if it is left out."""
+    base = args[0] if len(args) > 1 else 10
+    return sp.log(args[-1]) / sp.log(base)
+
+
+def _chained(test: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
+    """A test of any number of arguments, as a < b < c is."""
+    return lambda *args: sp.Mul(*(test(left, right) for left, right in pairwise(args)))
+
+
 def _operators() -> dict[str, Callable[..., sp.Expr]]:
+    """What builds each kind of node from its arguments, by libsbml's name for it without AST_."""
     table: dict[str, Callable[..., sp.Expr]] = {
         "PLUS": sp.Add,
         "TIMES": sp.Mul,
         "MINUS": lambda a, b=None: -a if b is None else a - b,
         "DIVIDE": lambda a, b: a / b,
         **dict.fromkeys(("POWER", "FUNCTION_POWER"), sp.Pow),
-        "FUNCTION_ROOT": lambda *a: built(sp.Pow, a[-1], 1 / sp.S(a[0] if len(a) > 1 else 2)),
-        "FUNCTION_LOG": lambda *a: sp.log(a[-1]) / sp.log(a[0] if len(a) > 1 else 10),
+        "FUNCTION_ROOT": _root,
+        "FUNCTION_LOG": _logarithm,
         "FUNCTION_LN": sp.log,
         "FUNCTION_EXP": sp.exp,
         "FUNCTION_ABS": nodes.Absolute,
@@ -98,11 +127,13 @@ def _operators() -> dict[str, Callable[..., sp.Expr]]:
         "NAME_AVOGADRO": lambda: sp.Rational("6.02214179e23"),
     }
     for name, test in _TESTS.items():
-        table[f"RELATIONAL_{name}"] = lambda *a, f=test: sp.Mul(*(f(*p) for p in pairwise(a)))
+        table[f"RELATIONAL_{name}"] = _chained(test)
     for name, reciprocal in _TRIGONOMETRY.items():
-        f, inverse = getattr(sp, name.lower()), getattr(sp, f"a{name.lower()}")
-        table |= {f"FUNCTION_{name}": f, f"FUNCTION_ARC{name}": inverse}
-        table[f"FUNCTION_{reciprocal}"] = lambda x, f=f: 1 / f(x)
+        function = getattr(sp, name.lower())
+        inverse = getattr(sp, f"a{name.lower()}")
+        table[f"FUNCTION_{name}"] = function
+        table[f"FUNCTION_ARC{name}"] = inverse
+        table[f"FUNCTION_{reciprocal}"] = lambda x, f=function: 1 / f(x)
         table[f"FUNCTION_ARC{reciprocal}"] = lambda x, f=inverse: f(1 / x)
     return table
 
@@ -122,11 +153,13 @@ class Reader:
     """Formulas of one SBML model, with its function definitions written out."""
 
     def __init__(self, model: Any) -> None:
-        self.libsbml, self.model = library(), model
+        self.libsbml = library()
+        self.model = model
         self.table = {getattr(self.libsbml, f"AST_{n}"): f for n, f in _operators().items()}
         self._bodies: dict[str, tuple[list[sp.Expr], sp.Expr]] = {}
 
     def __call__(self, tree: Any, names: Mapping[str, sp.Expr]) -> sp.Expr:
+        """The expression of a tree. `names` has what each id stands for."""
         if tree is None:
             raise InputError("a formula is missing.")
         kind = tree.getType()
@@ -151,7 +184,8 @@ class Reader:
 
     def _number(self, tree: Any) -> sp.Expr:
         """libsbml would round a fraction, and the product in an e-notation."""
-        kind, value = tree.getType(), finite(tree.getValue())
+        kind = tree.getType()
+        value = finite(tree.getValue())
         if kind == self.libsbml.AST_RATIONAL:
             return sp.Rational(tree.getNumerator(), tree.getDenominator())
         if kind == self.libsbml.AST_REAL_E and abs(tree.getExponent()) < _LARGEST_EXPONENT:
@@ -159,6 +193,7 @@ class Reader:
         return number(value)
 
     def _function(self, name: str) -> tuple[list[sp.Expr], sp.Expr]:
+        """The variables and the body of a function definition, which is read once."""
         if name not in self._bodies:
             definition = self.model.getFunctionDefinition(name)
             if definition is None:
@@ -169,12 +204,23 @@ class Reader:
         return self._bodies[name]
 
 
+# libsbml's name for each class of expression that it has as it is.
 _WRITTEN = {
-    **{"Add": "PLUS", "Mul": "TIMES", "Pow": "FUNCTION_POWER", "exp": "FUNCTION_EXP"},
-    **{"log": "FUNCTION_LN", "Absolute": "FUNCTION_ABS", "Abs": "FUNCTION_ABS"},
-    **{"Floor": "FUNCTION_FLOOR", "Pi": "CONSTANT_PI", "Exp1": "CONSTANT_E", "cot": "FUNCTION_COT"},
-    **{"Less": "RELATIONAL_LT", "LessEqual": "RELATIONAL_LEQ"},
-    **{"Equal": "RELATIONAL_EQ", "Unequal": "RELATIONAL_NEQ"},
+    "Add": "PLUS",
+    "Mul": "TIMES",
+    "Pow": "FUNCTION_POWER",
+    "exp": "FUNCTION_EXP",
+    "log": "FUNCTION_LN",
+    "cot": "FUNCTION_COT",
+    "Absolute": "FUNCTION_ABS",
+    "Abs": "FUNCTION_ABS",
+    "Floor": "FUNCTION_FLOOR",
+    "Pi": "CONSTANT_PI",
+    "Exp1": "CONSTANT_E",
+    "Less": "RELATIONAL_LT",
+    "LessEqual": "RELATIONAL_LEQ",
+    "Equal": "RELATIONAL_EQ",
+    "Unequal": "RELATIONAL_NEQ",
     **{name.lower(): f"FUNCTION_{name}" for name in _TRIGONOMETRY},
     **{f"a{name.lower()}": f"FUNCTION_ARC{name}" for name in _TRIGONOMETRY},
 }
@@ -191,10 +237,15 @@ def to_test(expr: sp.Expr, ids: Mapping[str, str], placeholder: Callable[[float]
 
 
 class _Trees:
+    """Builds libsbml's trees. `ids` has the SBML id of each name."""
+
     def __init__(self, ids: Mapping[str, str], placeholder: Callable[[float], float]) -> None:
-        self._libsbml, self._ids, self._placeholder = library(), ids, placeholder
+        self._libsbml = library()
+        self._ids = ids
+        self._placeholder = placeholder
 
     def _node(self, kind: str, *children: Any) -> Any:
+        """A child may be a tree already, or an expression or a number."""
         tree = self._libsbml.ASTNode(getattr(self._libsbml, f"AST_{kind}"))
         for child in children:
             is_tree = isinstance(child, self._libsbml.ASTNode)
@@ -204,7 +255,8 @@ class _Trees:
     def test(self, e: sp.Expr) -> Any:
         if e.is_Mul and all(isinstance(factor, nodes.Comparison) for factor in e.args):
             return self._node("LOGICAL_AND", *map(self.test, e.args))
-        e = e if isinstance(e, nodes.Comparison) else nodes.Unequal(e, 0, evaluate=False)
+        if not isinstance(e, nodes.Comparison):
+            e = nodes.Unequal(e, 0, evaluate=False)
         return self._node(_WRITTEN[type(e).__name__], *e.args)
 
     def _number(self, e: sp.Expr) -> Any:
@@ -225,8 +277,10 @@ class _Trees:
         if isinstance(e, nodes.Comparison):
             return self._node("FUNCTION_PIECEWISE", 1, self.test(e), 0)
         if isinstance(e, nodes.Where):
-            return self._node("FUNCTION_PIECEWISE", e.args[1], self.test(e.args[0]), e.args[2])
+            test, then, otherwise = e.args
+            return self._node("FUNCTION_PIECEWISE", then, self.test(test), otherwise)
         if isinstance(e, nodes.Minimum | nodes.Maximum):
+            # Version 1 has neither. The slope by the first argument tests whether that is taken.
             return self.value(nodes.Where(e.fdiff(1), *e.args))
         if isinstance(e, nodes.Sign | sp.sign):
             return self.value(nodes.Less(0, e.args[0]) - nodes.Less(e.args[0], 0))

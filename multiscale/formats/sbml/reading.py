@@ -28,13 +28,17 @@ from multiscale.model.scales import fresh
 from multiscale.model.sizes import TooLarge, written_out
 
 VIEWS = ("amount", "concentration")
+# SBML's fast reactions are infinitely fast. With this eps they are so to any tolerance of use.
 FAST_EPS = 1e-10
+# A flow lists a state once for each unit of it. A larger stoichiometry is written as an equation.
+_LARGEST_COUNT = 20
 # For a variable that an algebraic rule fixes, and that has no value.
 _FIRST_GUESS = sp.S.One
 
 
 @contextmanager
 def _within(place: str) -> Iterator[None]:
+    """Adds the place to the message of an error."""
     try:
         yield
     except InputError as error:
@@ -55,46 +59,74 @@ def read_sbml(text: str, path: Path, view: str) -> Model:
 
 
 class _Builder:
-    """`meaning` is what an id stands for in a formula. It is `own` over `divisor`."""
+    """Gathers the sections of a Model from one of libsbml's.
+
+    Attributes
+    ----------
+    parts : dict
+        By id: the compartments, parameters, species and named species references.
+    rules, assigned : dict
+        By the id that each sets: the rules, and the initial assignments.
+    targets : set
+        The ids that events set.
+    own : dict
+        The symbol that holds each id. That of a species is its amount, unless a rule sets it.
+    divisor : dict
+        The size of its compartment, for a species that is held as an amount and read in formulas as
+        a concentration. Else 1.
+    meaning : dict
+        What each id stands for in a formula: `own` over `divisor`.
+    """
 
     def __init__(self, sbml: Any, view: str) -> None:
-        self.sbml, self.read = sbml, mathml.Reader(sbml)
-        rules = [rule for rule in sbml.getListOfRules() if formula_of(rule) is not None]
-        self.rules = {rule.getVariable(): rule for rule in rules if not rule.isAlgebraic()}
-        assignments = sbml.getListOfInitialAssignments()
-        self.assigned = {a.getSymbol(): a for a in assignments if formula_of(a) is not None}
-        self.targets = {
-            a.getVariable()
-            for event in sbml.getListOfEvents()
-            for a in events.assignments_of(event)
-        }
+        self.sbml = sbml
+        self.read = mathml.Reader(sbml)
         self.reactions = list(sbml.getListOfReactions())
-        ends = [
-            e for r in self.reactions for e in (*r.getListOfReactants(), *r.getListOfProducts())
-        ]
-        parts = [
-            *sbml.getListOfCompartments(),
-            *sbml.getListOfParameters(),
-            *sbml.getListOfSpecies(),
-        ]
-        self.parts = {part.getId(): part for part in (*parts, *ends) if part.isSetId()}
-        free = self._free_variables(ends)
-        self.rules |= algebraic.matched([rule for rule in rules if rule.isAlgebraic()], free)
-        self.taken = {*RESERVED, *self.parts, *(reaction.getId() for reaction in self.reactions)}
-        ids = sorted(
-            self.taken - set(RESERVED) | self.parts.keys() | {r.getId() for r in self.reactions}
-        )
-        self.own = {n: self._new(n) if n in RESERVED else symbol(n) for n in ids}
-        self.divisor = dict.fromkeys(ids, sp.S.One)
+        self._index()
+
+        # The sections of the Model.
         self.parameters: dict[str, float] = {}
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
         self.starts: dict[sp.Symbol, sp.Expr] = {}
         self.equations: dict[sp.Symbol, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         self.constraints: dict[sp.Symbol, sp.Expr] = {}
         self.events: list[Event] = []
+
+        # An id is its own name, unless that is one such as t, which a Model reserves.
+        ids = sorted({*self.parts, *(reaction.getId() for reaction in self.reactions)})
+        self.taken = {*RESERVED, *ids}
+        self.own = {name: self._new(name) if name in RESERVED else symbol(name) for name in ids}
+        self.divisor = dict.fromkeys(ids, sp.S.One)
         self.outputs = [self._name_species(species, view) for species in sbml.getListOfSpecies()]
-        self.meaning = dict(self.own)
-        self.meaning |= {n: self.own[n] / size for n, size in self.divisor.items() if size != 1}
+        self.meaning = {name: self.own[name] / self.divisor[name] for name in ids}
+
+    def _index(self) -> None:
+        """Find the parts, and what sets each of them."""
+        sbml = self.sbml
+        ends = []
+        for reaction in self.reactions:
+            ends += [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+        parts = [
+            *sbml.getListOfCompartments(),
+            *sbml.getListOfParameters(),
+            *sbml.getListOfSpecies(),
+            *ends,
+        ]
+        self.parts = {part.getId(): part for part in parts if part.isSetId()}
+
+        assignments = sbml.getListOfInitialAssignments()
+        self.assigned = {a.getSymbol(): a for a in assignments if formula_of(a) is not None}
+        self.targets = {
+            assignment.getVariable()
+            for event in sbml.getListOfEvents()
+            for assignment in events.assignments_of(event)
+        }
+
+        # An algebraic rule does not say what it sets, so it is matched with what nothing else sets.
+        rules = [rule for rule in sbml.getListOfRules() if formula_of(rule) is not None]
+        self.rules = {rule.getVariable(): rule for rule in rules if not rule.isAlgebraic()}
+        unnamed = [rule for rule in rules if rule.isAlgebraic()]
+        self.rules |= algebraic.matched(unnamed, self._free_variables(ends))
 
     def _free_variables(self, ends: list[Any]) -> dict[str, bool]:
         """What an algebraic rule may fix, and whether each has a value to start with."""
@@ -112,7 +144,8 @@ class _Builder:
         return part.isSetSize() if is_compartment else not math.isnan(self._given(part))
 
     def _new(self, name: str) -> sp.Symbol:
-        self.taken.add(name := fresh(name, self.taken))
+        name = fresh(name, self.taken)
+        self.taken.add(name)
         return symbol(name)
 
     def _size(self, species: Any) -> sp.Expr:
@@ -125,39 +158,41 @@ class _Builder:
         return self.own[home.getId()] if sized else sp.S.One
 
     def _name_species(self, species: Any, view: str) -> str:
-        name, size, shown = species.getId(), self._size(species), self.own[species.getId()]
-        seen = VIEWS[not species.getHasOnlySubstanceUnits()]
-        held = seen if name in self.rules else "amount"
-        self.divisor[name] = size if held != seen else sp.S.One
+        """The name of its output, which is a definition unless it is the form that is held."""
+        name = species.getId()
+        size = self._size(species)
+        shown = self.own[name]
+        in_formulas = "amount" if species.getHasOnlySubstanceUnits() else "concentration"
+        held = in_formulas if name in self.rules else "amount"
+
+        if held != in_formulas:
+            self.divisor[name] = size
         if held != view and size != 1:
             own = self.own[name] = self._new(f"{name}_{held}")
             self.definitions[shown] = own / size if held == "amount" else own * size
         return shown.name
 
     def _given(self, part: Any) -> float:
+        """The number that a part has in its own attributes, or NaN."""
         kind = part.getElementName()
         if kind == "species":
-            amount = part.isSetInitialAmount()
-            known = amount or part.isSetInitialConcentration()
-            return (
-                (part.getInitialAmount() if amount else part.getInitialConcentration())
-                if known
-                else float("nan")
-            )
+            if part.isSetInitialAmount():
+                return part.getInitialAmount()
+            return part.getInitialConcentration() if part.isSetInitialConcentration() else math.nan
         if kind == "compartment":
             return part.getSize() if part.isSetSize() else 1.0
         if kind == "speciesReference":
             return part.getStoichiometry() / part.getDenominator()
-        return part.getValue() if part.isSetValue() else float("nan")
+        return part.getValue() if part.isSetValue() else math.nan
 
     def _add_part(self, name: str, part: Any, reacting: set[str]) -> None:
-        own, rule, species = (
-            self.own[name],
-            self.rules.get(name),
-            part.getElementName() == "species",
-        )
-        if (rule or name in self.targets) and not species:
+        """As a definition, a state or a parameter. Reactions or events change the `reacting`."""
+        own = self.own[name]
+        rule = self.rules.get(name)
+        is_species = part.getElementName() == "species"
+        if (rule or name in self.targets) and not is_species:
             self.outputs.append(own.name)
+
         if rule and rule.isAssignment():
             self.definitions[own] = self.read(rule.getMath(), self.meaning)
             return
@@ -166,25 +201,38 @@ class _Builder:
             if name not in self.assigned and not self._has_value(part):
                 self.starts[own] = _FIRST_GUESS
                 return
-        if name in self.assigned:
-            start = self.read(self.assigned[name].getMath(), self.meaning) * self.divisor[name]
-            is_constant = not (species or rule or name in reacting)
-            if is_constant and start.is_Number and is_denormal(float(start)):
-                # Only in a formula can a parameter be given such a value.
-                self.parameters[own.name], start = float(start), own
-        else:
-            if rule or name in reacting:
-                start = mathml.number(self._given(part))
-            else:
-                start = self._new(f"{name}_start") if species else own
-                self.parameters[start.name] = mathml.finite(self._given(part))
-            if species:
-                as_amount = not rule or part.getHasOnlySubstanceUnits()
-                start *= self._size(part) ** (as_amount - part.isSetInitialAmount())
+
+        changes = bool(rule) or name in reacting
+        start = self._start(name, part, changes)
         if start != own:
             self.starts[own] = start
-        if own not in self.constraints and (rule or name in reacting):
+        if changes and own not in self.constraints:
             self.equations[own] += self.read(rule.getMath(), self.meaning) if rule else 0
+
+    def _start(self, name: str, part: Any, changes: bool) -> sp.Expr:
+        """The first value of a part. That of a constant is a parameter, which can be set."""
+        own = self.own[name]
+        is_species = part.getElementName() == "species"
+        if name in self.assigned:
+            start = self.read(self.assigned[name].getMath(), self.meaning) * self.divisor[name]
+            if not (is_species or changes) and start.is_Number and is_denormal(float(start)):
+                # Only in a formula can a parameter be given such a value.
+                self.parameters[own.name] = float(start)
+                return own
+            return start
+
+        if changes:
+            start = mathml.number(self._given(part))
+        else:
+            start = self._new(f"{name}_start") if is_species else own
+            self.parameters[start.name] = mathml.finite(self._given(part))
+        if not is_species:
+            return start
+
+        is_held_as_amount = name not in self.rules or part.getHasOnlySubstanceUnits()
+        if is_held_as_amount == part.isSetInitialAmount():
+            return start
+        return start * self._size(part) if is_held_as_amount else start / self._size(part)
 
     def _changes(self, reaction: Any) -> list[tuple[str, sp.Expr]]:
         """How much of each species' amount one unit of the reaction makes."""
@@ -194,43 +242,53 @@ class _Builder:
                 species = self.parts[end.getSpecies()]
                 if species.getBoundaryCondition():
                     continue
-                if formula_of(end.getStoichiometryMath()) is not None:
-                    count = self.read(end.getStoichiometryMath().getMath(), self.meaning)
-                else:
-                    count = (
-                        self.meaning[end.getId()]
-                        if end.isSetId()
-                        else mathml.number(end.getStoichiometry()) / end.getDenominator()
-                    )
-                factor = species.getConversionFactor() or self.sbml.getConversionFactor()
-                changes.append(
-                    (species.getId(), sign * count * (self.meaning[factor] if factor else 1))
-                )
+                factor_id = species.getConversionFactor() or self.sbml.getConversionFactor()
+                change = sign * self._stoichiometry(end)
+                if factor_id:
+                    change *= self.meaning[factor_id]
+                changes.append((species.getId(), change))
         return changes
+
+    def _stoichiometry(self, end: Any) -> sp.Expr:
+        """Level 2 may give it by a formula, and level 3 by an id that rules and events can set."""
+        formula = formula_of(end.getStoichiometryMath())
+        if formula is not None:
+            return self.read(formula, self.meaning)
+        if end.isSetId():
+            return self.meaning[end.getId()]
+        return mathml.number(end.getStoichiometry()) / end.getDenominator()
 
     def _add_reaction(
         self, reaction: Any, changes: list[tuple[str, sp.Expr]], eps: sp.Symbol
     ) -> Iterator[Flow]:
-        law, name = reaction.getKineticLaw(), reaction.getId()
-        names = ChainMap({}, self.meaning)
+        """Define its rate. It yields a flow if it can be one, and else adds to the equations."""
+        law = reaction.getKineticLaw()
+        name = reaction.getId()
         if formula_of(law) is None:
             raise InputError("the reaction has no kinetic law. Give it one.")
+
+        # A local parameter hides any other id, and is named after its reaction.
+        names = ChainMap({}, self.meaning)
         for local in map(law.getParameter, range(law.getNumParameters())):
             names[local.getId()] = self._new(f"{name}_{local.getId()}")
             self.parameters[names[local.getId()].name] = mathml.finite(self._given(local))
         self.definitions[self.own[name]] = self.read(law.getMath(), names)
         rate = self.own[name] / eps if reaction.getFast() else self.own[name]
-        if changes and all(count.is_Integer and 0 < abs(count) <= 20 for _, count in changes):
-            sides = [
-                tuple(self.own[n].name for n, count in changes for _ in range(sign * count))
-                for sign in (-1, 1)
-            ]
-            yield Flow(sides[0], sides[1], rate, name=name)
+
+        counts = [count for _, count in changes]
+        if counts and all(n.is_Integer and 0 < abs(n) <= _LARGEST_COUNT for n in counts):
+            sources: list[str] = []
+            targets: list[str] = []
+            for species, count in changes:
+                side = targets if count > 0 else sources
+                side += [self.own[species].name] * abs(int(count))
+            yield Flow(tuple(sources), tuple(targets), rate, name=name)
             return
         for species, count in changes:
             self.equations[self.own[species]] += count * rate
 
     def _at_start(self, expr: sp.Expr, known: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+        """An expression with starts and definitions written out. `known` keeps those that were."""
         for s in expr.free_symbols:
             formula = self.starts.get(s, self.definitions.get(s))
             if formula is not None and s not in known:
@@ -268,7 +326,10 @@ class _Builder:
         if not (wanted := set().union(*(expr.atoms(mathml.RateOf) for expr in formulas))):
             return
 
-        moved, names, rates = flow_terms(flows, ()), {TIME: sp.S.One}, {}
+        moved = flow_terms(flows, ())
+        # The derivative of each state that is met, by its name, and what each rateOf() becomes.
+        names = {TIME: sp.S.One}
+        rates = {}
         for rate in sp.ordered(wanted):
             operand = self._written_out(rate.args[0], {})
             if is_fast or operand.has(mathml.RateOf, *self.constraints):
@@ -308,7 +369,10 @@ class _Builder:
         return starts
 
     def model(self, name: str) -> Model:
-        flows, reacting, eps = list[Flow](), set(self.targets), self._new("eps")
+        """`name` serves if the SBML model has no id."""
+        flows: list[Flow] = []
+        reacting = set(self.targets)
+        eps = self._new("eps")
         for reaction in self.reactions:
             with _within(reaction.getId()):
                 changes = self._changes(reaction)
@@ -332,6 +396,7 @@ class _Builder:
         moved = {symbol(n) for flow in flows for n in flow.sources + flow.targets}
         equations = {s: e for s, e in self.equations.items() if e != 0 or s not in moved}
         if not initial:
+            # A Model needs a state.
             initial = equations = {self._new("unchanging"): sp.S.Zero}
         return Model(
             derived(equations),

@@ -33,17 +33,25 @@ class _Ids(dict[str, str]):
         self.update((name, self.new(name)) for name in names if not name.isascii())
 
     def new(self, name: str) -> str:
-        plain = unicodedata.normalize("NFKD", name)
-        letters = (
-            c if c.isascii() or not c.isalpha() else unicodedata.name(c, "x").split()[-1].lower()
-            for c in plain
-        )
-        text = re.sub(r"^(?=\d|$)", "_", re.sub(r"[^A-Za-z0-9_]", "", "".join(letters)))
-        self.taken.add(text := fresh(text, self.taken))
+        """An id that is not taken, as like the name as can be."""
+        spelt = "".join(map(_spelt_out, unicodedata.normalize("NFKD", name)))
+        text = re.sub(r"[^A-Za-z0-9_]", "", spelt)
+        if not text or text[0].isdigit():
+            text = f"_{text}"
+        text = fresh(text, self.taken)
+        self.taken.add(text)
         return text
 
 
+def _spelt_out(character: str) -> str:
+    """A letter outside ASCII as the last word of its Unicode name, such as "beta"."""
+    if character.isascii() or not character.isalpha():
+        return character
+    return unicodedata.name(character, "x").split()[-1].lower()
+
+
 def _made(item: Any, **fields: Any) -> Any:
+    """An object of libsbml's, with `setField(value)` called for each of the fields."""
     for field, value in fields.items():
         getattr(item, f"set{field}")(value)
     return item
@@ -58,6 +66,7 @@ def to_sbml(model: Model, rates: Mapping[str, sp.Expr], initial: Mapping[str, sp
         )
     writer = _Writer(model)
     writer.add_parameters()
+    # A model of flows alone keeps them as reactions. Any other gets a rate rule for each state.
     as_reactions = not (model.constraints or any(model.equations.values()))
     for name in dict.fromkeys([*model.outputs, *model.states, *model.definitions]):
         writer.add_variable(name, initial.get(name), None if as_reactions else rates.get(name))
@@ -82,19 +91,22 @@ class _Writer:
         self._model = model
         self._ids = ids = _Ids([*model.parameters, *model.states, *model.definitions])
         self.digits = Digits()
-        self.document, self._home = library().SBMLDocument(3, 1), ids.new("compartment")
+        self.document = library().SBMLDocument(3, 1)
+        self._home = ids.new("compartment")
         title = _NOT_IN_XML.sub(" ", model.description or model.name)
         self._sbml = _made(self.document.createModel(), Id=ids.new(model.name), Name=title)
         home = self._sbml.createCompartment()
         _made(home, Id=self._home, Size=1.0, Constant=True, SpatialDimensions=3)
 
     def _on_its_clock(self, expr: sp.Expr) -> sp.Expr:
+        """In SBML's time, which starts at 0."""
         return expr.xreplace({TIME: TIME + sp.Rational(repr(self._model.begin))})
 
     def _tree(self, expr: sp.Expr) -> Any:
         return to_tree(self._on_its_clock(expr), self._ids, self.digits)
 
     def _start(self, part: Any, attribute: str, value: sp.Expr) -> None:
+        """A number goes in the attribute, and anything else in an initial assignment."""
         if value.is_Number and not is_denormal(float(value)):
             _made(part, **{attribute: self.digits(float(value))})
         else:
@@ -107,7 +119,8 @@ class _Writer:
 
     def add_variable(self, name: str, start: sp.Expr | None, rate: sp.Expr | None) -> None:
         """A definition has no `start`. A state has no `rate` if reactions move it."""
-        model, sbml = self._model, self._sbml
+        model = self._model
+        sbml = self._sbml
         common = {"Id": self._ids[name], "Name": name, "Constant": False}
         if name in model.outputs or name in model.states:
             part = _made(sbml.createSpecies(), **common, Compartment=self._home)
@@ -124,13 +137,15 @@ class _Writer:
             _made(sbml.createRateRule(), Variable=part.getId(), Math=self._tree(rate))
 
     def add_reaction(self, flow: Flow, name: str) -> None:
-        sbml, ids = self._sbml, self._ids
+        sbml = self._sbml
+        ids = self._ids
         reaction = _made(sbml.createReaction(), Id=ids.new(name), Reversible=True, Fast=False)
         sides = (reaction.createReactant, flow.sources), (reaction.createProduct, flow.targets)
         for create, ends in sides:
             for species, count in Counter(ends).items():
                 _made(create(), Species=ids[species], Stoichiometry=float(count), Constant=True)
 
+        # SBML wants every other species that the rate reads to be listed as a modifier.
         read = {s.name for s in flow.rate.free_symbols} - {"t", *flow.sources, *flow.targets}
         for used in sorted(read):
             if sbml.getSpecies(ids[used]):
@@ -141,9 +156,8 @@ class _Writer:
         events, counters = as_conditions(self._model, self._ids.new)
         self._ids.update((name, name) for name in counters)
         for name, start in counters.items():
-            self._start(
-                _made(self._sbml.createParameter(), Id=name, Constant=False), "Value", start
-            )
+            counter = _made(self._sbml.createParameter(), Id=name, Constant=False)
+            self._start(counter, "Value", start)
         for number, event in enumerate(events, 1):
             self._add_event(event, event.name or f"event{number}")
 

@@ -1,4 +1,4 @@
-"""Whether a pole cancels: an expansion about its zeros, with arbitrary values for all other names."""
+"""Whether a pole cancels: a series about its zeros, with arbitrary values for the other names."""
 
 import math
 from collections.abc import Callable
