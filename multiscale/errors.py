@@ -3,6 +3,9 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# A message lists so many names at most.
+_NAMES_LISTED = 30
+
 
 class MultiscaleError(Exception):
     """Base of every error that this package raises on purpose.
@@ -155,4 +158,5 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     near = same_letters or get_close_matches(name, names, n=1)
     if near:
         return f"Did you mean '{near[0]}'?"
-    return otherwise or f"Choose from: {', '.join(names[:30]) or 'nothing is declared'}."
+    listed = ", ".join(names[:_NAMES_LISTED]) or "nothing is declared"
+    return otherwise or f"Choose from: {listed}."

@@ -104,7 +104,8 @@ def simulate(
     if atol is None:
         path, finest = checked_solve(solve, form, ordered, rtol)
     else:
-        path, finest = solve(ordered, rtol), rtol
+        path = solve(ordered, rtol)
+        finest = rtol
     values = path.checked().outputs()
     if not np.array_equal(position, np.arange(len(wanted))):
         values = {name: value[..., position] for name, value in values.items()}
@@ -131,7 +132,10 @@ def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
         # takes longer than a small solve.
         return xr.Variable(dimensions, array, fastpath=True)
 
-    variables = {n: variable(("t", "cell")[: v.ndim], np.array(v.T)) for n, v in values.items()}
+    variables = {}
+    for name, array in values.items():
+        dimensions = ("t", "cell")[: array.ndim]
+        variables[name] = variable(dimensions, np.array(array.T))
     coordinates: dict[str, Any] = {"t": pd.Index(times)}
     if strata := model.strata:
         coordinates |= {axis: variable(("cell",), strata.table[axis]) for axis in strata.axes}

@@ -27,7 +27,9 @@ _LARGE = 40
 # The most equilibria that are listed for a large model, where each costs a dense eigenproblem.
 _MOST_IF_LARGE = 6
 # The solution from the start only supplies a guess, so it is followed loosely and not for long.
-_FLOW_RTOL, _FLOW_STEPS, _FLOW_STEPS_IF_LARGE = 1e-4, 400, 4000
+_FLOW_RTOL = 1e-4
+_FLOW_STEPS = 400
+_FLOW_STEPS_IF_LARGE = 4000
 # Points of one continuum agree in the states that do not vary, to this share of their scales.
 _SAME_CONTINUUM = 1e-6
 # With cells that are not written out, constraints need a dense Jacobian. This is its largest size.
@@ -84,6 +86,7 @@ def equilibria(model: Model) -> Equilibria:
 
 
 def _searched(flat: FlatModel) -> list[Equilibrium]:
+    """For a model that is written out: search for roots, sift them, and describe each."""
     start = flat.vector(start_of(flat.model))
     # If no state acts on any, there is nothing for the counters to be set apart from.
     if flat.is_counter.all():
@@ -165,13 +168,13 @@ def _law_texts(flat: FlatModel) -> list[str]:
         return general if len(general) >= len(laws) else [to_text(law.expression) for law in laws]
     if len(general := rest.conservation_laws(model)) == len(flat.laws):
         return general
-    sums = (
-        sp.Add(
-            *(sp.Rational(f"{weight:.7g}") * symbol(model.states[i]) for i, weight in law.items())
-        )
-        for law in flat.laws
-    )
-    return list(map(to_text, sums))
+
+    texts = []
+    for law in flat.laws:
+        weights = {model.states[i]: sp.Rational(f"{weight:.7g}") for i, weight in law.items()}
+        total = sp.Add(*(weight * symbol(name) for name, weight in weights.items()))
+        texts.append(to_text(total))
+    return texts
 
 
 def _no_rest() -> SolveError:
@@ -183,7 +186,10 @@ def _no_rest() -> SolveError:
 
 def _reached_with_cells(model: Model) -> Equilibria:
     """The one equilibrium that the start leads to, at a cost in proportion to the cells."""
-    laws, counters, core = [], set(), model
+    # Laws and counters would make the Jacobian singular, so both are taken out.
+    laws = []
+    counters = set()
+    core = model
     if not model.constraints:
         field = cells.field_at_values(model)
         core = cells.with_field(model, field)
@@ -199,8 +205,11 @@ def _reached_with_cells(model: Model) -> Equilibria:
         raise _no_rest() from None
     point = {name: tail[0] for name, tail in tails.items()}
     point = rest.newton(form, point, scales) or point
-    point = {name: v * (np.abs(v) > _DIED_OUT * scales[name]) for name, v in point.items()}
+    for name, value in point.items():
+        is_alive = np.abs(value) > _DIED_OUT * scales[name]
+        point[name] = value * is_alive
 
+    # A counter that stands still keeps its start, and one that runs on has no value.
     start = start_of(core)
     evaluate = Evaluator(core, constants(core) | start | point)
     speeds = {name: evaluate(rate) + np.zeros_like(start[name]) for name, rate in rates.items()}
@@ -211,7 +220,8 @@ def _reached_with_cells(model: Model) -> Equilibria:
     if model.constraints and model.size > _LARGEST_CONSTRAINED:
         return Equilibria([Equilibrium(values, (), "not classified", None)], laws)
     leading = rest.rightmost_eigenvalue(form, point)
-    unseen = abs(leading.real) * max(duration, 1 / (form.fastest_rate(point) or 1.0)) < _UNSEEN
+    shortest_time = 1 / (form.fastest_rate(point) or 1.0)
+    unseen = abs(leading.real) * max(duration, shortest_time) < _UNSEEN
     stable = None if unseen else bool(leading.real < 0)
     kind = {True: "stable", False: "unstable", None: "not hyperbolic"}[stable]
     return Equilibria([Equilibrium(values, (leading,), kind, stable, counters=counted)], laws)

@@ -90,8 +90,9 @@ def certificate(limit: LowRank, fast: np.ndarray) -> Callable[[LowRank], bool] |
     units = balancing_units(first.xx.compressed()), balancing_units(first.yy.compressed())
     first = first.in_units(*units)
 
-    p, q = (lyapunov_matrix(part) if part.shape[0] else part for part in (first.xx, first.yy))
-    if p is None or q is None or not all(is_positive_definite(m) for m in (p, q) if m.shape[0]):
+    p = _positive_lyapunov_matrix(first.xx)
+    q = _positive_lyapunov_matrix(first.yy)
+    if p is None or q is None:
         return None
 
     def test(matrix: LowRank) -> bool:
@@ -109,3 +110,11 @@ def certificate(limit: LowRank, fast: np.ndarray) -> Callable[[LowRank], bool] |
         return is_positive_definite((half + half.transposed()).scaled(-1.0))
 
     return test
+
+
+def _positive_lyapunov_matrix(part: LowRank) -> LowRank | None:
+    """None unless one is found that is positive definite. An empty part is its own."""
+    if not part.shape[0]:
+        return part
+    matrix = lyapunov_matrix(part)
+    return matrix if matrix is not None and is_positive_definite(matrix) else None

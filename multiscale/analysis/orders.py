@@ -49,7 +49,9 @@ class Series:
     def slopes(self) -> np.ndarray:
         """The order between each two measured errors."""
         keep = self.measured
-        return np.diff(np.log(self.errors[keep])) / np.diff(np.log(self.eps[keep]))
+        log_errors = np.log(self.errors[keep])
+        log_eps = np.log(self.eps[keep])
+        return np.diff(log_errors) / np.diff(log_eps)
 
     def order(self) -> float | None:
         """The least-squares slope through the last three measured errors."""

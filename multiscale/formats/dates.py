@@ -16,13 +16,18 @@ def looks_like_date(text: str) -> bool:
 
 
 def _read(text: str, order: str) -> datetime | None:
+    """None if the text is no date in this order."""
     match = _DATE.fullmatch(text)
-    if not match or len(match[_ORDERS[order][0]]) != 4 or (order, match[2]) == ("month first", "."):
+    if not match:
+        return None
+    year, month, day = (match[group] for group in _ORDERS[order])
+    # Where dates are written with points, the day comes first.
+    if len(year) != 4 or (order == "month first" and match[2] == "."):
         return None
     try:
-        year, month, day = (int(match[group]) for group in _ORDERS[order])
+        # 9:30 is 09:30.
         clock = time.fromisoformat(re.sub(r"^(\d:)", r"0\1", match[5] or "00:00"))
-        return datetime.combine(datetime(year, month, day), clock)
+        return datetime.combine(datetime(int(year), int(month), int(day)), clock)
     except ValueError:
         return None
 
@@ -30,6 +35,7 @@ def _read(text: str, order: str) -> datetime | None:
 def read_dates(cells: Sequence[str], refuse: Callable[[int, str], InputError]) -> list[datetime]:
     """`refuse` makes the error for a row and a problem."""
     advice = "Write dates as 2008-01-31."
+    # Each order is kept for as long as it reads every row. Those that are left must agree.
     readings = {order: list[datetime]() for order in _ORDERS}
     for row, text in enumerate(cells):
         for order in list(readings):

@@ -20,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# An encoding with no mark is guessed from so many bytes.
+_SAMPLED_BYTES = 200
 
 
 def read_text(path: Path) -> str:
@@ -68,12 +70,16 @@ def _check_code_page(path: Path, data: bytes) -> None:
 
 
 def _encodings(data: bytes) -> tuple[str, ...]:
+    """Those to try, in order."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return (encoding,)
-    head = data[:200]
+
+    # With no mark, UTF-16 shows by the zero byte of each Latin letter, and by which half has it.
+    head = data[:_SAMPLED_BYTES]
     if head.count(0) > len(head) / 4:
-        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be",)
+        zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+        return ("utf-16-le" if zeros_come_second else "utf-16-be",)
     return "utf-8", "cp1252"
 
 

@@ -21,6 +21,7 @@ _STRATA = ("table", "axes", "states", "matrices")
 # An origin shares the parameters, the span of time and the table of cells with its reduced model.
 # Its own parameters are those that the reduction fixed.
 _ORIGIN = ("order", "name", "small", "outputs", "cell_states", *_SECTIONS[1:])
+# A key of TOML's, and a chain of them with dots between that is over the limit on nesting.
 _KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DOTTED = re.compile(rf"(?:\.[ \t]*+{_KEY}[ \t]*+){{{limits.NESTING}}}")
 
@@ -51,13 +52,16 @@ def _document(text: str) -> dict[str, Any]:
         raise InputError("not valid TOML: brackets are nested too deep.") from None
     except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+        # An error at the end of the text names no line.
+        lines = (text if place else text.rstrip()).split("\n")
+        line = lines[int(place[1]) - 1] if place else lines[-1]
         raise InputError(
             f"not valid TOML: {error}.\n    {line.strip():.100}\n{_toml_advice(line, str(error))}"
         ) from None
 
 
 def _toml_advice(line: str, error: str) -> str:
+    """The likeliest fix for a line that tomllib refuses."""
     key, _, value = line.partition("=")
     if "overwrite" in error or "twice" in error:
         return "The name or section is given twice. Remove one."
@@ -105,11 +109,13 @@ def _check_misplaced_begin(document: dict[str, Any]) -> None:
 
 
 def _with_origin(fields: dict[str, Any]) -> Model:
+    """A Model from the arguments of its constructor, with each [origin] within it built first."""
     if "origin" not in fields:
         return Model(**fields)
     _check_keys(fields["origin"], _ORIGIN, "[origin]")
     given = dict(fields["origin"])
-    order, states = given.pop("order", 0), given.pop("cell_states", ())
+    order = given.pop("order", 0)
+    states = given.pop("cell_states", ())
     if type(order) is not int or not 0 <= order <= 3 or not given.get("small"):
         raise InputError("[origin] needs 'small' and an 'order' from 0 to 3. Reduce again.")
     shared = {key: fields.get(key) for key in ("parameters", "time", "strata")}
@@ -146,6 +152,8 @@ def _strata(document: dict[str, Any], path: Path) -> Strata:
     if not isinstance(section["table"], str):
         return Strata(**section)
     axes = read_names(section["axes"], "[strata] axes")
+
+    # The columns that formulas read must be numbers. Any other may hold anything.
     used = set(_names([document.get(key) for key in _SECTIONS[2:]]))
     for key in ("parameters", "initial", "definitions"):
         if isinstance(document.get(key), dict):

@@ -20,9 +20,13 @@ from multiscale.formats.files import read_text
 from multiscale.formats.workbooks import check_shape, read_sheets
 from multiscale.model.parser import canonical
 
+# The header is looked for in so many lines, or in so many characters of each sheet of a workbook.
 _HEADER_WITHIN = 50
+_SHEET_HEAD = 20_000
 _DELIMITERS = ",;\t|"
+# The marks of a missing value, in lower case.
 _GAPS = ("", "na", "n/a", "#n/a", "nan", "nd", "n.d.", "null", "-", "–", "?", ".")
+# A number such as -1.5e3, and one with its thousands set apart, such as 1 234,5.
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’][0-9]{3})+([.,][0-9]*)?")
 # 1,234 and 1.234 may be a thousand or about one.
@@ -145,9 +149,12 @@ class Table:
         if _SPACED.fullmatch(text):
             text = re.sub("[ '’]", "", text)
         elif _TWO_READINGS.fullmatch(text):
+            # The table's other numbers decide. If they do not, a point is decimal, except in the
+            # files with semicolons that come from where it is not.
             marks = self._decimal_marks or ({"."} if self.delimiter != ";" else set())
             if marks != {text[-4]}:
-                whole, decimal = text[:-4] + text[-3:], text + "0"
+                whole = text[:-4] + text[-3:]
+                decimal = text + "0"
                 raise refusal(
                     self, name, row, f"'{given}' is ambiguous. Write {whole} or {decimal}."
                 )
@@ -221,10 +228,10 @@ def _find_header(
 def _sheet(path: Path, names: set[str]) -> str:
     """The one sheet of a workbook that has most of the names."""
     sheets = read_sheets(path)
-    scores = {
-        title: len(names & {_clean(c).casefold() for c in re.split("[,\n]", text[:20_000])})
-        for title, text in sheets.items()
-    }
+    scores = {}
+    for title, text in sheets.items():
+        cells = re.split("[,\n]", text[:_SHEET_HEAD])
+        scores[title] = len(names & {_clean(cell).casefold() for cell in cells})
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise InputError(f"{path}: the table may be on '{best[0]}' or '{best[1]}'. Keep one sheet.")
@@ -264,7 +271,8 @@ def read_table(
     >>> multiscale.read_table("cases.csv", required=["day"]).numbers("cases")
     array([2.5, 4. ])
     """
-    path, names = Path(path), {name.casefold() for name in (*required, *wanted)}
+    path = Path(path)
+    names = {name.casefold() for name in (*required, *wanted)}
     text = _sheet(path, names) if path.is_file() and zipfile.is_zipfile(path) else read_text(path)
     check_shape(path, text.count("\n") - 1, 0, max(map(text.count, _DELIMITERS)))
     delimiter, index = _find_header(path, text, required, wanted)
@@ -274,19 +282,40 @@ def read_table(
     check_shape(path, len(rows), named, named * len(rows))
     if not rows:
         raise InputError(f"{path}: there are no rows under the header. Add the data.")
-    absent: dict[str, list[str]] = {}
-    for name in {*required, *wanted} - set(header):
-        absent.setdefault(name.casefold(), []).append(name)
+
     positions: dict[str, int] = {}
-    for position, name in enumerate(header):
-        alike = absent.get(name.casefold(), [])
-        if len(alike) == 1 and name not in wanted:
-            name = alike[0]
+    for position, name in enumerate(_as_asked_for(header, required, wanted)):
         if name in positions:
             raise InputError(f"{path}, line {header_line}: two columns are '{name}'. Rename one.")
         if name:
             positions[name] = position
-    width = len(header)
+    _check_rows(path, rows, len(header), delimiter)
+    columns = {
+        name: [row[position] if position < len(row) else "" for _, row in rows]
+        for name, position in positions.items()
+    }
+    return Table(path, delimiter, columns, [line for line, _ in rows])
+
+
+def _as_asked_for(
+    header: Sequence[str], required: Sequence[str], wanted: Collection[str]
+) -> list[str]:
+    """Each name of a header, or the one absent name from which it differs only in case."""
+    absent: dict[str, list[str]] = {}
+    for name in {*required, *wanted} - set(header):
+        absent.setdefault(name.casefold(), []).append(name)
+
+    names = []
+    for name in header:
+        alike = absent.get(name.casefold(), [])
+        names.append(alike[0] if len(alike) == 1 and name not in wanted else name)
+    return names
+
+
+def _check_rows(
+    path: Path, rows: Sequence[tuple[int, tuple[str, ...]]], width: int, delimiter: str
+) -> None:
+    """Refuse a row that is wider than the header, and a last row of totals."""
     for line, row in rows:
         if any(row[width:]):
             raise InputError(
@@ -298,8 +327,3 @@ def read_table(
                 f"{path}, line {line}: this row looks like a total, which would count twice. "
                 "Remove it, or give it another label."
             )
-    columns = {
-        name: [row[position] if position < len(row) else "" for _, row in rows]
-        for name, position in positions.items()
-    }
-    return Table(path, delimiter, columns, [line for line, _ in rows])

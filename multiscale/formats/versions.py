@@ -6,7 +6,9 @@ import numpy as np
 
 from multiscale.errors import InputError
 
-MODEL, RESULT, SWEEP_FOLDER = 2, 1, 2
+MODEL = 2
+RESULT = 1
+SWEEP_FOLDER = 2
 # A model with no `begin` and no events is written as this, so that earlier releases open it.
 PLAIN_MODEL = 1
 

@@ -13,12 +13,18 @@ from multiscale.errors import InputError
 
 
 def _text(value: Any) -> str:
+    if value is None:
+        return ""
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, float) and not value.is_integer():
-        # A fourth decimal keeps 1.234 from being taken for a thousand.
-        return repr(value) + "0" * (repr(value)[-4:-3] == "." and "e" not in repr(value))
-    return "" if value is None else str(int(value) if isinstance(value, float) else value)
+    if not isinstance(value, float):
+        return str(value)
+    if value.is_integer():
+        return str(int(value))
+    # A fourth decimal keeps 1.234 from being taken for a thousand.
+    text = repr(value)
+    has_three_decimals = text[-4:-3] == "." and "e" not in text
+    return f"{text}0" if has_three_decimals else text
 
 
 def check_shape(path: Path, rows: int, columns: int, values: int) -> None:
@@ -29,9 +35,11 @@ def check_shape(path: Path, rows: int, columns: int, values: int) -> None:
 
 
 def _cells(path: Path, computed: bool) -> dict[str, list[tuple[Any, ...]]]:
+    """The rows of each visible sheet, with the `computed` values of formulas or their text."""
     import openpyxl
 
-    sheets, count = dict[str, list[tuple[Any, ...]]](), 0
+    sheets: dict[str, list[tuple[Any, ...]]] = {}
+    count = 0
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(file, read_only=True, data_only=computed)
         for sheet in (sheet for sheet in book if sheet.sheet_state == "visible"):
@@ -39,7 +47,8 @@ def _cells(path: Path, computed: bool) -> dict[str, list[tuple[Any, ...]]]:
             rows = sheets[sheet.title] = []
             for row in sheet.iter_rows(values_only=True):
                 rows.append(row)
-                check_shape(path, len(rows), 0, count := count + len(row))
+                count += len(row)
+                check_shape(path, len(rows), 0, count)
     return sheets
 
 
@@ -49,7 +58,8 @@ def read_sheets(path: Path) -> dict[str, str]:
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
         limits.check(size, limits.FILE_BYTES, "bytes, unpacked,", "Save it as CSV.", path)
-        values, formulas = _cells(path, True), _cells(path, False)
+        values = _cells(path, computed=True)
+        formulas = _cells(path, computed=False)
     except InputError:
         raise
     except Exception:  # openpyxl raises whatever its XML and archive readers do

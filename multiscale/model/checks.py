@@ -22,6 +22,7 @@ def outside_layer(expr: sp.Expr) -> sp.Expr:
 
 
 def _expressions(model: Sections) -> Iterator[tuple[str, sp.Expr]]:
+    """Every formula of a model, with how a message names its place."""
     for section in ("initial", "definitions", "equations", "constraints"):
         for name, expr in getattr(model, section).items():
             yield f"[{section}] {name}", expr
@@ -32,6 +33,7 @@ def _expressions(model: Sections) -> Iterator[tuple[str, sp.Expr]]:
 
 
 def _declarations(model: Sections) -> dict[str, str]:
+    """What kind of thing each name is. A name may be one only."""
     kinds = {
         "a parameter": model.parameters,
         "a column of the strata": model.strata.columns if model.strata else (),
@@ -49,6 +51,7 @@ def _declarations(model: Sections) -> dict[str, str]:
 
 
 def check_names(model: Sections) -> None:
+    """Each state has a start and each start a state, and every name that is used is declared."""
     if not model.derivatives and not model.constraints and model.origin is None:
         raise InputError('The model has no equations. Add [equations], with lines like x = "-x".')
     declared = _declarations(model)
@@ -110,6 +113,7 @@ def in_dependency_order(definitions: Mapping[str, sp.Expr]) -> Frozen[sp.Expr]:
 
 
 def check_cells(model: Sections, per_cell: Set[sp.Symbol]) -> None:
+    """Couplings name what the strata have, and no shared state gets a per-cell value."""
     strata = model.strata
     for place, expr in _expressions(model):
         for coupling in expr.atoms(nodes.Coupling):
@@ -125,7 +129,8 @@ def check_cells(model: Sections, per_cell: Set[sp.Symbol]) -> None:
                     raise InputError(f"{place}: unknown {kind} '{name}'. {suggest(name, known)}")
     in_cells = strata.states if strata else ()
     for number, flow in enumerate(model.flows, 1):
-        place, axes = f"[[flows]] number {number}, along", strata.axes if strata else ()
+        place = f"[[flows]] number {number}, along"
+        axes = strata.axes if strata else ()
         if flow.along and flow.along not in axes:
             raise InputError(f"{place}: unknown axis '{flow.along}'. {suggest(flow.along, axes)}")
         if flow.along and not (
@@ -166,6 +171,7 @@ def start_order(model: Sections) -> list[str]:
 
 
 def check_start(model: Sections) -> None:
+    """No start depends on itself."""
     try:
         start_order(model)
     except CycleError as error:
@@ -176,6 +182,7 @@ def check_start(model: Sections) -> None:
 
 
 def check_small(model: Sections) -> None:
+    """Each small parameter is a positive parameter, or is defined by parameters."""
     for name in model.small:
         # The origin of a reduced model may be in a power of the user's eps.
         if name in model.definitions and set(names_in(model.definitions[name])) <= {

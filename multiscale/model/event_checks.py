@@ -12,6 +12,7 @@ from multiscale.model.sections import Sections
 
 
 def check_targets(model: Sections) -> None:
+    """An event sets states alone."""
     for number, event in enumerate(model.events, 1):
         for name, value in event.assignments:
             place = f"{event.place(number)}, set {name}"
@@ -54,7 +55,11 @@ def _check_numbers(model: Sections, event: Event, place: str) -> None:
         raise InputError(f"{place}, every: the period must be positive.")
     if event.delay is not None and event.delay.is_Rational and event.delay < 0:
         raise InputError(f"{place}, delay: it must not be negative.")
-    last = event.at if event.every is None else [] if event.until is None else [event.until]
+
+    # A series of repeats may begin before the run, but must not end before it.
+    last = event.at
+    if event.every is not None:
+        last = () if event.until is None else (event.until,)
     for time in last:
         if time.is_Rational and float(time) < model.begin:
             raise InputError(
@@ -75,7 +80,8 @@ def _check_condition(model: Sections, event: Event, place: str) -> None:
         return expr not in moving and all(parts)
 
     # Nothing could locate the zeros of a smooth function that is taken for a truth value.
-    moving = {nodes.TIME, *(nodes.symbol(n) for n in model.states if model.derivatives.get(n) != 0)}
+    flowing = (name for name in model.states if model.derivatives.get(name) != 0)
+    moving = {nodes.TIME, *map(nodes.symbol, flowing)}
     if not traits.Trait(model.definitions, is_steplike)(event.when):
         text = f"{to_text(event.when):.60}"
         raise InputError(f'{place}, when: {text} is no test. Write one, as in "{text} > 0".')

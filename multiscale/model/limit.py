@@ -58,29 +58,44 @@ def with_limit(xp: Any, value_of: Callable[[sp.Expr], Any], limit: Limit, writte
     Whether the pole does cancel is checked on the values, since that may depend on parameters. If
     it does not, the written value stands, infinite or not.
     """
-    magnitude, at_most = operation(xp, "magnitude"), operation(xp, "at_most")
     offset = value_of(limit.offset)
-
-    short = Expansion(xp, value_of, limit.lost + _TERMS_FOR_RADIUS, limit.orders, sized=True)
-    short.from_power(short(limit.inside), 0)
-    rates = short.rates or [xp.divide(float(limit.degree), magnitude(value_of(limit.reach)))]
-    near = at_most(xp.multiply(magnitude(offset), reduce(xp.add, rates)), _NEAR)
-    near = xp.logical_or(near, xp.equal(offset, 0.0))
-    near = reduce(xp.logical_and, [c.is_zero for c in short.dropped], near)
+    near = _series_serves(xp, value_of, limit, offset)
     if xp is np and not near.any():
         return written
 
-    count = _TERMS + limit.degree - 1
-    terms = Expansion(xp, value_of, limit.lost + count, limit.orders, sized=False)(
-        limit.inside
-    ).terms
-    polynomial: Any = None
-    for k in reversed(range(min(count, max(terms, default=0) + 1))):
-        term = terms[k].value if k in terms else 0.0
-        polynomial = term if polynomial is None else xp.add(term, xp.multiply(offset, polynomial))
-    value = getattr(xp, limit.join)(
-        0.0 if polynomial is None else polynomial, value_of(limit.outside)
-    )
+    polynomial = _taylor_polynomial(xp, value_of, limit, offset)
+    join = getattr(xp, limit.join)
+    value = join(polynomial, value_of(limit.outside))
     if limit.is_logarithm:
         value = xp.exp(value)
     return xp.where(xp.logical_and(near, xp.isfinite(value)), value, written)
+
+
+def _series_serves(xp: Any, value_of: Callable[[sp.Expr], Any], limit: Limit, offset: Any) -> Any:
+    """Where the offset is well within the radius of convergence, and the pole does cancel."""
+    magnitude = operation(xp, "magnitude")
+    at_most = operation(xp, "at_most")
+    short = Expansion(xp, value_of, limit.lost + _TERMS_FOR_RADIUS, limit.orders, sized=True)
+    short.from_power(short(limit.inside), 0)
+
+    # The reciprocal of the radius is the sum of these.
+    rates = short.rates or [xp.divide(float(limit.degree), magnitude(value_of(limit.reach)))]
+    share_of_radius = xp.multiply(magnitude(offset), reduce(xp.add, rates))
+    near = xp.logical_or(at_most(share_of_radius, _NEAR), xp.equal(offset, 0.0))
+    return reduce(xp.logical_and, [term.is_zero for term in short.dropped], near)
+
+
+def _taylor_polynomial(
+    xp: Any, value_of: Callable[[sp.Expr], Any], limit: Limit, offset: Any
+) -> Any:
+    """Of `inside`, by Horner's scheme."""
+    count = _TERMS + limit.degree - 1
+    expand = Expansion(xp, value_of, limit.lost + count, limit.orders, sized=False)
+    terms = expand(limit.inside).terms
+
+    length = min(count, max(terms, default=0) + 1)
+    coefficients = [terms[k].value if k in terms else 0.0 for k in range(length)]
+    polynomial = coefficients.pop() if coefficients else 0.0
+    for coefficient in reversed(coefficients):
+        polynomial = xp.add(coefficient, xp.multiply(offset, polynomial))
+    return polynomial

@@ -64,6 +64,8 @@ class Switch(Node):
 
 
 class Comparison(Switch):
+    """A test, which is 1 where it holds and else 0. a > b is held as b < a."""
+
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
         if all(a.is_Rational for a in args):
@@ -80,38 +82,46 @@ class Comparison(Switch):
 
 
 class Less(Comparison):
-    word, exact = "<", operator.lt
+    word = "<"
+    exact = operator.lt
 
 
 class LessEqual(Comparison):
-    word, exact = "<=", operator.le
+    word = "<="
+    exact = operator.le
 
 
 class Equal(Comparison):
-    word, exact = "==", operator.eq
+    word = "=="
+    exact = operator.eq
 
 
 class Unequal(Comparison):
-    word, exact = "!=", operator.ne
+    word = "!="
+    exact = operator.ne
 
 
 class Floor(Switch):
-    word, exact = "floor", sp.floor
+    word = "floor"
+    exact = sp.floor
 
 
 class Sign(Switch):
-    word, exact = "sign", sp.sign
+    word = "sign"
+    exact = sp.sign
 
 
 class Absolute(Switch):
-    word, exact = "abs", operator.abs
+    word = "abs"
+    exact = operator.abs
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return Sign(self.args[0])
 
 
 class Minimum(Switch):
-    word, exact = "min", min
+    word = "min"
+    exact = min
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         a, b = self.args
@@ -119,7 +129,8 @@ class Minimum(Switch):
 
 
 class Maximum(Switch):
-    word, exact = "max", max
+    word = "max"
+    exact = max
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         a, b = self.args
@@ -127,6 +138,8 @@ class Maximum(Switch):
 
 
 class Where(Node):
+    """where(test, then, otherwise): `then` where the test is not 0."""
+
     word = "where"
 
     @classmethod
@@ -180,30 +193,44 @@ class Coupling(Node):
 
 
 class Total(Coupling):
+    """The sum over all cells. It is the one coupling whose value is the same in each."""
+
     word = "sum"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        text = rf"\left(\Sigma\, {printer.parenthesize(self.operand, 45)}\right)"
+        # This precedence is between those of a sum and a product, so only a sum gets brackets.
+        operand = printer.parenthesize(self.operand, 45)
+        text = rf"\left(\Sigma\, {operand}\right)"
         return text if exp is None else f"{text}^{{{exp}}}"
 
 
 class TotalBy(Coupling):
+    """The sum over the cells that have this cell's labels on the named axes."""
+
     word = "sum_by"
 
 
 class TotalOver(Coupling):
+    """The sum along the named axes, over the cells that have this cell's labels on the others."""
+
     word = "sum_over"
 
 
 class Contact(Coupling):
+    """The totals of the classes of an axis, weighted by this cell's row of a contact matrix."""
+
     word = "contact"
 
 
 class Previous(Coupling):
+    """The value in the cell that is one class earlier on an axis, or 0 if there is none."""
+
     word = "previous"
 
 
 class Following(Coupling):
+    """The value in the cell that is one class later on an axis, or 0 if there is none."""
+
     word = "following"
 
 

@@ -66,6 +66,9 @@ _TOKEN = re.compile(
 )
 # What a word processor or a PDF puts in place of an operator.
 _TYPESET = str.maketrans("−–×·⋅", "--***")
+# A message shows so many characters before the place of a fault, and from it on.
+_SHOWN_BEFORE = 40
+_SHOWN_AFTER = 30
 
 
 class _Token(NamedTuple):
@@ -89,10 +92,22 @@ def parse(text: str, place: str = "expression") -> sp.Expr:
 
 
 class _Parser:
-    """Recursive descent, with one method for each level of precedence."""
+    """Recursive descent, with one method for each rule of the grammar.
+
+        comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+        sum        = product {("+" | "-") product}
+        product    = signed {("*" | "/") signed}
+        signed     = ("+" | "-") signed | power
+        power      = atom [("^" | "**") signed]
+        atom       = number | name | name "(" arguments ")" | "(" comparison ")"
+
+    So -x^2 is -(x^2), and a^b^c is a^(b^c). `token` is the next one, which is not yet taken.
+    """
 
     def __init__(self, text: str, place: str) -> None:
-        self.text, self.place, self.depth = text, place, 0
+        self.text = text
+        self.place = place
+        self.depth = 0
         self.tokens = self._scan()
         self.token = next(self.tokens)
 
@@ -103,13 +118,17 @@ class _Parser:
             yield _Token("end", "", len(self.text))
 
     def fail(self, problem: str, token: _Token | None = None) -> NoReturn:
+        """Raise an error that points at a token, by default the next."""
         position = (token or self.token).position
-        left = max(0, position - 40)
-        shown = re.sub(r"[\s\x00-\x1f]", " ", self.text[left : position + 30])
-        raise InputError(f"{self.place}: {problem}\n    {shown}\n    {' ' * (position - left)}^")
+        first = max(0, position - _SHOWN_BEFORE)
+        excerpt = self.text[first : position + _SHOWN_AFTER]
+        shown = re.sub(r"[\s\x00-\x1f]", " ", excerpt)
+        pointer = "^".rjust(position - first + 1)
+        raise InputError(f"{self.place}: {problem}\n    {shown}\n    {pointer}")
 
     def take(self) -> _Token:
-        token, self.token = self.token, next(self.tokens)
+        token = self.token
+        self.token = next(self.tokens)
         return token
 
     def whole(self) -> sp.Expr:
@@ -122,6 +141,7 @@ class _Parser:
         return self.real(expr, first)
 
     def close(self, expected: str) -> None:
+        """Take a closing bracket, or the end for "". Of anything else the cause is guessed."""
         kind, text, _ = self.token
         if text == expected:
             self.take()
@@ -140,6 +160,7 @@ class _Parser:
             self.fail(f"unexpected {text!r}. " + advice.get(text, "Operators are + - * / ^."))
 
     def real(self, expr: sp.Expr, token: _Token) -> sp.Expr:
+        """The expression, unless sympy has worked a part of it out to be infinite or complex."""
         if expr.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
             self.fail(
                 "this is not a finite real number. Look for a division by zero, or the root or "
@@ -149,6 +170,7 @@ class _Parser:
         return expr
 
     def comparison(self) -> sp.Expr:
+        """A chain such as a < b < c is the product of its tests."""
         left = self.sum()
         tests = []
         while self.token.text in _COMPARISONS:

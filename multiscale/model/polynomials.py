@@ -55,7 +55,8 @@ def add(polynomials: Iterable[Polynomial]) -> Polynomial:
 
 
 def multiply(left: Polynomial, right: Polynomial, budget: Budget) -> Polynomial:
-    budget.spend((len(left) + 1) * (len(right) + 1) * max(term_steps(left), term_steps(right)))
+    pairs = (len(left) + 1) * (len(right) + 1)
+    budget.spend(pairs * max(term_steps(left), term_steps(right)))
     product: Polynomial = {}
     for first, a in left.items():
         for second, b in right.items():
@@ -78,6 +79,7 @@ def exact_quotient(dividend: Polynomial, divisor: Polynomial, budget: Budget) ->
     budget.spend(len(dividend) + len(divisor))
     if not variables(divisor) <= variables(dividend):
         return None
+    # The lowest term of a product is the product of the lowest terms.
     if _monomial_quotient(min(dividend), min(divisor)) is None:
         return None
 
@@ -119,6 +121,7 @@ def split_content(polynomial: Polynomial) -> tuple[int, Monomial, Polynomial]:
 
 
 def coefficient_of(polynomial: Polynomial, variable: int, power: int) -> Polynomial:
+    """That of one power of a variable, as a polynomial in the others."""
     return {
         tuple(other for other in monomial if other != variable): coefficient
         for monomial, coefficient in polynomial.items()

@@ -6,12 +6,16 @@ import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+# The names whose powers order the terms of a sum.
 _SMALL = ("eps", "epsilon", "ε")
+# Halves, thirds and quarters read better as fractions, and whole numbers as they are, unless long.
+_LARGEST_DENOMINATOR = 4
+_LONG = 10**9
 
 
 def decimal(number: sp.Rational) -> str | None:
     """The number as a short exact decimal, if that reads better than its fraction."""
-    if number.q <= 4 and abs(number.p) < 10**9:
+    if number.q <= _LARGEST_DENOMINATOR and abs(number.p) < _LONG:
         return None
     text = repr(float(number))
     exact = Decimal(text).is_finite() and sp.Rational(text) == number
@@ -32,6 +36,8 @@ def reading_order(terms: list[sp.Expr]) -> list[sp.Expr]:
 
 
 class _Text(StrPrinter):
+    """sympy's printer, with the functions and the decimals of our grammar."""
+
     def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
         return reading_order(super()._as_ordered_terms(expr, order))
 
@@ -75,7 +81,8 @@ class _Text(StrPrinter):
     def _pieces(self, pieces: tuple[sp.Tuple, ...]) -> str:
         if not pieces:
             return "0/0"
-        (value, test), rest = pieces[0], pieces[1:]
+        value, test = pieces[0]
+        rest = pieces[1:]
         if test == sp.true:
             return str(self._print(value))
         return f"where({self._print(test)}, {self._print(value)}, {self._pieces(rest)})"
@@ -91,4 +98,5 @@ class _Text(StrPrinter):
 
 
 def to_text(expr: sp.Basic) -> str:
+    """The text that `parser.parse` reads back as the same expression."""
     return str(_Text().doprint(expr)).replace("**", "^")

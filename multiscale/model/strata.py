@@ -197,6 +197,7 @@ class Strata:
     # OLD SPELLING: end
 
     def _codes(self, axis: str, order: Sequence[str] = ()) -> Indices:
+        """For each cell, the place of its label among the classes of an axis, or in `order`."""
         index = {label: i for i, label in enumerate(order or self.classes(axis))}
         return np.array([index[label] for label in self.table[axis].tolist()], dtype=np.intp)
 
@@ -272,12 +273,14 @@ def _labels(column: NDArray[Any]) -> list[str]:
 
 
 def _read_table(table: Any, axes: tuple[str, ...]) -> Frozen[NDArray[Any]]:
+    """Read-only arrays: floats for the numeric columns that are no axes, and text for the rest."""
     if not hasattr(table, "items"):
         raise InputError("[strata] table: expected named columns, or in a file the path of a CSV.")
     limits.check(len(table.keys()), limits.TABLE_COLUMNS, "columns", "Remove some.", "[strata]")
     columns = {}
     for key, given in table.items():
-        name, place = canonical(str(key)), f"[strata] table, column '{key}'"
+        name = canonical(str(key))
+        place = f"[strata] table, column '{key}'"
         if isinstance(given, Sized) and np.iterable(given):
             limits.check(len(given), limits.CELLS, "cells", "Use fewer classes.", "[strata] table")
         has_text = isinstance(given, list | tuple) and any(isinstance(v, str) for v in given)

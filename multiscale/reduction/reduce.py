@@ -125,7 +125,8 @@ class ReducedModel(Model):
     @cached_property
     def slow(self) -> tuple[sp.Expr, ...]:
         """The states, and sums of states, that the layer leaves unchanged."""
-        source, fast = findings_of(self).stages[0].source, [symbol(name) for name in self.fast]
+        source = findings_of(self).stages[0].source
+        fast = [symbol(name) for name in self.fast]
         found = linear_invariants(scales.singular_parts(source), cell_symbols(source), fast)
         return tuple(invariant.expression for invariant in found)
 

@@ -33,7 +33,10 @@ _RETRY_STEPS = SOLVE_STEPS // 10
 
 def _without_content(product: sp.Expr) -> sp.Expr:
     """a*(2*x + 2*y)/2 as a*(x + y). Taylor coefficients are full of these."""
-    return sp.Mul(*(p for f in product.args for p in (f.primitive() if f.is_Add else (f,))))
+    factors: list[sp.Expr] = []
+    for factor in product.args:
+        factors += factor.primitive() if factor.is_Add else [factor]
+    return sp.Mul(*factors)
 
 
 def _rate_of(name: sp.Symbol, order: int) -> str:

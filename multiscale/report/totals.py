@@ -94,7 +94,13 @@ def check_variables(names: Sequence[str], known: Sequence[str]) -> None:
             raise InputError(f"The result has no variable '{name}'. {suggest(name, known)}")
 
 
+def _along_first_axis(values: np.ndarray, ndim: int) -> np.ndarray:
+    """A vector, shaped to broadcast along the first of so many axes."""
+    return np.expand_dims(values, tuple(range(1, ndim)))
+
+
 def cell_axes(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """The coordinates that label the cells."""
     return [str(n) for n, labels in data.coords.items() if labels.dims == ("cell",) and n != "cell"]
 
 
@@ -167,7 +173,7 @@ class Pooling:
         sums = np.stack([values[self._class_of_cell == each].sum(axis=0) for each in classes])
         if self._cells_in_class.all():
             return sums
-        is_empty = (self._cells_in_class == 0).reshape(-1, *[1] * (values.ndim - 1))
+        is_empty = _along_first_axis(self._cells_in_class == 0, values.ndim)
         return np.where(is_empty, np.nan, sums)
 
     def _on_totals(self, name: str, values: xr.DataArray) -> np.ndarray:
@@ -211,6 +217,7 @@ class _Parts:
         self._result = result
         self._name = name
         self._dims = dims
+        # This t only tells the evaluator how many axes follow the cells. `_load` gives all values.
         self._evaluator = Evaluator(model, {"t": np.zeros([1] * (len(dims) - 1))})
         self._evaluator.known.clear()
 
@@ -240,6 +247,7 @@ class _Parts:
         return parts
 
     def _load(self, expr: sp.Basic) -> None:
+        """Give the evaluator the values that an expression needs."""
         known = self._evaluator.known
         if expr in known:
             return
@@ -266,7 +274,7 @@ class _Parts:
         if name in self._parameters:
             return np.float64(self._parameters[name])
         if strata and name in strata.columns:
-            return strata.columns[name][self._rows].reshape(-1, *[1] * (len(self._dims) - 1))
+            return _along_first_axis(strata.columns[name][self._rows], len(self._dims))
         raise NoTotal(
             f"'{self._name}' is a ratio whose total needs '{name}', which the result does not "
             "hold. Put the states that it uses among the outputs of the model."

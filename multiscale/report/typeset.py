@@ -48,12 +48,14 @@ def typeset(model: Model) -> list[Line]:
         name = left.removesuffix("'")
         head = "0" if left == "0" else f"{{{to_latex(symbol(name))}}}{left[len(name) :]}"
         for i, piece in enumerate(_pieces(right)):
-            text, formula = to_text(piece), to_latex(piece)
+            formula = to_latex(piece)
             if i:
                 sign = "" if formula.startswith("-") else "+ "
-                text, formula = sign + text, rf"\qquad {sign}{formula}"
+                text = sign + to_text(piece)
+                formula = rf"\qquad {sign}{formula}"
             else:
-                text, formula = f"{left} = {text}", f"{head} = {formula}"
+                text = f"{left} = {to_text(piece)}"
+                formula = f"{head} = {formula}"
             lines.append(Line(text, _image(formula) if len(lines) < _MOST_IMAGES else None))
     return lines + [Line(text, None) for text in legend(model)]
 
@@ -89,7 +91,8 @@ def _shortened(
         expr = narrowed(expr.xreplace(known))
         known[dummy] = named(expr) if tree_size(expr) >= _LEAST_NAMED else expr
     short = {old: narrowed(new.xreplace(known)) for old, new in zip(long, reduced, strict=True)}
-    return [short.get(e, e) for e in expressions], [(s.name, e) for e, s in parts.items()]
+    meanings = [(name.name, part) for part, name in parts.items()]
+    return [short.get(expr, expr) for expr in expressions], meanings
 
 
 def _pieces(expr: sp.Expr) -> Iterator[sp.Expr]:
@@ -108,7 +111,8 @@ def _image(formula: str) -> bytes | None:
     from matplotlib.font_manager import FontProperties
 
     formula = f"${formula}$".replace(r"\frac", r"\dfrac").replace(r"\le ", r"\leq ")
-    font, buffer = FontProperties(size=13, math_fontfamily="stix"), io.BytesIO()
+    font = FontProperties(size=13, math_fontfamily="stix")
+    buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         try:
             mathtext.math_to_image(formula, buffer, font, format="svg")

@@ -245,7 +245,8 @@ def _checked_outputs(model: Model, keep: str | Sequence[str] | None) -> tuple[st
     check_plain(model)
     if keep is None:
         return model.outputs
-    names, known = read_names(keep, "keep"), [*model.states, *model.definitions]
+    names = read_names(keep, "keep")
+    known = [*model.states, *model.definitions]
     for name in names or ("",):
         if name not in known:
             raise InputError(f"keep: '{name}' is no state or definition. {suggest(name, known)}")

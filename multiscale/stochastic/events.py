@@ -47,7 +47,8 @@ class Events:
     def bounds(self, y: Values, begin: Any, end: Any) -> tuple[Rates, Rates]:
         """The least and the most that each rate can be between two times, at these counts."""
         box = self.constants | y | {"t": Interval(begin, end)}
-        lows, highs = [], []
+        lows = []
+        highs = []
         for flow in self.model.flows:
             rate = enclose(self.model, flow.rate, box, JAX)
             lows.append(self._if_possible(flow, y, rate.low))

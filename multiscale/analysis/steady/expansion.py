@@ -218,7 +218,7 @@ class _Expander:
 
     def _weighted(self, weights: np.ndarray, sums: Sequence[Sum]) -> Sum:
         products = []
-        for j in np.flatnonzero(weights):
+        for j in np.flatnonzero(weights).tolist():
             weight = _constant(Rounded.of(weights[j]))
             products.append(self._product(weight, sums[j]))
         return _add(products)

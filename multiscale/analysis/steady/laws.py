@@ -37,6 +37,7 @@ def find_laws(rates: Sequence[Sum], order: Sequence[int], sizes: np.ndarray) -> 
     It is in reduced echelon form, and each law ends in a state that is late in `order`. The
     `sizes` of the states only serve to choose pivots.
     """
+    # A law is a null vector of the matrix that has a row for each term and a column for each state.
     coefficients: dict[Monomial, Row] = defaultdict(dict)
     for column, state in enumerate(order):
         for monomial, number in rates[state].items():
@@ -52,10 +53,12 @@ def find_laws(rates: Sequence[Sum], order: Sequence[int], sizes: np.ndarray) -> 
             basis[free][pivot] = weight
 
     reduced = echelon(basis.values())
-    laws = [
-        {order[j]: -reduced[last][j].value for j in sorted(reduced[last])} | {order[last]: 1.0}
-        for last in sorted(reduced)
-    ]
+    laws = []
+    for last in sorted(reduced):
+        # `echelon` has moved the others to the right of the equals sign.
+        others = reduced[last]
+        law = {order[column]: -others[column].value for column in sorted(others)}
+        laws.append(law | {order[last]: 1.0})
     if not all(_holds(law, rates) for law in laws):
         raise SolveError(
             "Rounding hides which sums of states are conserved. Give rates that should be equal "

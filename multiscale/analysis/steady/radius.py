@@ -16,7 +16,8 @@ _NEGLIGIBLE = 1e-13
 # The radius is confirmed to this share of itself.
 _ACCURACY = 1e-9
 # Arnoldi's method keeps so many vectors, and restarts so often.
-_ARNOLDI_VECTORS, _ARNOLDI_RESTARTS = 60, 300
+_ARNOLDI_VECTORS = 60
+_ARNOLDI_RESTARTS = 300
 
 
 def _lasting() -> ReductionError:
@@ -72,7 +73,8 @@ def _confirmed(f: sparse.csc_array, v: sparse.csc_array, estimate: float) -> flo
     def is_above(s: float) -> bool:
         return _factors_if_m_matrix(v - f / s) is not None
 
-    low, high = estimate * (1 - _ACCURACY), estimate * (1 + _ACCURACY)
+    low = estimate * (1 - _ACCURACY)
+    high = estimate * (1 + _ACCURACY)
     if is_above(high) and not is_above(low):
         return estimate
     while not is_above(high):
@@ -81,7 +83,10 @@ def _confirmed(f: sparse.csc_array, v: sparse.csc_array, estimate: float) -> flo
         low /= 2
     while high - low > _NEGLIGIBLE * high:
         middle = (low + high) / 2
-        low, high = (low, middle) if is_above(middle) else (middle, high)
+        if is_above(middle):
+            high = middle
+        else:
+            low = middle
     return high
 
 

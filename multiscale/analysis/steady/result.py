@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 
 from multiscale.reduction.spectrum import number
 
-# The width of a table, and the most eigenvalues that it lists for one equilibrium.
-_WIDTH, _MOST_EIGENVALUES = 96, 8
+# The width of a table, and of the list of negative counts in one of its columns.
+_WIDTH = 96
+_NAMES_WIDTH = 30
+# The most eigenvalues that it lists for one equilibrium.
+_MOST_EIGENVALUES = 8
 _STABLE = {True: "yes", False: "no", None: "undecided"}
 
 
@@ -86,7 +89,8 @@ def _tables(found: Sequence[Equilibrium]) -> list[str]:
     labels = ["", *found[0].values, "type", "stable"]
     if any_negative:
         labels.append("negative count")
-    labels += (["eigenvalues"] + [""] * depth)[:depth]
+    if depth:
+        labels += _filled(["eigenvalues"], depth)
 
     margin = _padded(labels)
     tables = [margin]
@@ -94,15 +98,21 @@ def _tables(found: Sequence[Equilibrium]) -> list[str]:
         cells = [f"#{place}", *(_value(point, name) for name in point.values)]
         cells += [point.type, _STABLE[point.stable]]
         if any_negative:
-            cells.append(textwrap.shorten(", ".join(point.negative), 30, placeholder=" ...") or "-")
+            names = textwrap.shorten(", ".join(point.negative), _NAMES_WIDTH, placeholder=" ...")
+            cells.append(names or "-")
         if len(spectrum) > depth:
             spectrum = [*spectrum[: depth - 1], "..."]
-        column = _padded(cells + spectrum + [""] * (depth - len(spectrum)))
+        column = _padded(cells + _filled(spectrum, depth))
 
         if place > 1 and len(tables[-1][0] + column[0]) > _WIDTH:
             tables.append(margin)
         tables[-1] = [left + cell for left, cell in zip(tables[-1], column, strict=True)]
     return ["\n".join(line.rstrip() for line in table if line.strip()) for table in tables]
+
+
+def _filled(cells: list[str], count: int) -> list[str]:
+    """With empty cells added, to make so many."""
+    return cells + [""] * (count - len(cells))
 
 
 def _padded(cells: Sequence[str]) -> list[str]:

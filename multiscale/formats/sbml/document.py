@@ -13,7 +13,8 @@ from multiscale.formats.sbml.composition import check_parts, flatten
 
 _REMARKS = ("notes", "annotation")
 # The packages for drawings, all of which stand within one list.
-_DRAWINGS, _LIST_OF_DRAWINGS = ("layout", "render"), ":listOfLayouts"
+_DRAWINGS = ("layout", "render")
+_LIST_OF_DRAWINGS = ":listOfLayouts"
 # libsbml counts the functions of level 3 version 2 as a package.
 _SUPPORTED_PACKAGES = ("comp", "l3v2extendedmath")
 
@@ -80,7 +81,8 @@ class _Screen:
 
     def without_remarks(self) -> str:
         """Every line that is left keeps its number."""
-        parts, position = [], 0
+        parts = []
+        position = 0
         for first, end in self._remarks:
             parts += [
                 self._document[position:first],

@@ -92,7 +92,8 @@ class Realiser:
         middle = bad - 1
         while good < middle and not self.is_spent:
             if realised := self._checked(Choice(choice.network, choice.moves[:middle])):
-                good, best = middle, realised
+                good = middle
+                best = realised
             else:
                 bad = middle
             middle = (good + bad) // 2
