@@ -201,6 +201,7 @@ class Model:
         Returns
         -------
         Model
+            With the equations that were traced.
 
         Raises
         ------
