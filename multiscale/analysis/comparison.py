@@ -183,7 +183,7 @@ class Comparison:
         return times
 
     def _from_the_start(self, eps: float, extra: tuple[float, ...]) -> list[np.ndarray]:
-        """A fixed number of times, so that a compiled solve serves every eps.
+        """The same number of times at every eps.
 
         Three eighths are in the layers, an eighth bridges the way from there to a twentieth of the
         horizon, and the rest are even.
