@@ -107,7 +107,9 @@ def circle_of_imports(files):
     graph = {}
     for file, text in files.items():
         names = imported(ast.walk(ast.parse(text)))
-        graph[file] = {file_of(name) for name in names if name[0] == "multiscale"} - {None}
+        targets = {file_of(name) for name in names if name[0] == "multiscale"}
+        # A function that is sent to a worker may import its own file there.
+        graph[file] = targets - {None, file}
     try:
         TopologicalSorter(graph).prepare()
     except CycleError as error:
