@@ -1,5 +1,7 @@
 """`simulate`: a Model's solution as labelled data."""
 
+from __future__ import annotations
+
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +37,7 @@ def simulate(
     *,
     rtol: float = 1e-6,
     atol: float | None = None,
-    solver: "str | diffrax.AbstractSolver | None" = None,
+    solver: str | diffrax.AbstractSolver | None = None,
     max_steps: int = MAX_STEPS,
     driver: str = "auto",
 ) -> xr.Dataset:

@@ -184,6 +184,7 @@ def _roles(table: Table, known: list[str], axes: Collection[str]) -> _Roles:
     others = [name for name in others if name not in clocks]
     if not fitted:
         advice = suggest(others[0] if others else "", known)
+        advice += " For counts, such as cases, give a flow of the model that column's name."
         raise InputError(f"{table.path}: no column is a state or a definition, or a flow. {advice}")
     return _Roles(clocks, labels, fitted, others)
 

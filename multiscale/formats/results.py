@@ -15,6 +15,7 @@ import xarray as xr
 from multiscale.errors import InputError
 from multiscale.formats import versions
 from multiscale.formats.files import is_netcdf, read_text, replacing, write_files
+from multiscale.formats.records import replacing_with_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +60,8 @@ def to_csv(result: xr.Dataset) -> str:
 def save_result(result: "xr.Dataset | Figure", path: str | os.PathLike[str]) -> None:
     """Write paths as netCDF (.nc) or CSV, or a figure as PNG, SVG or PDF.
 
-    An earlier file stays whole until the new one is complete.
+    An earlier file stays whole until the new one is complete. The attributes of a CSV go beside it,
+    to the same name with .json added.
 
     Parameters
     ----------
@@ -92,10 +94,11 @@ def save_result(result: "xr.Dataset | Figure", path: str | os.PathLike[str]) -> 
             "multiscale.save, and other results have to_dict()."
         )
     check_suffix(path)
-    with replacing(path) as temporary:
-        if path.suffix.lower() == ".nc":
+    if path.suffix.lower() == ".nc":
+        with replacing(path) as temporary:
             result.to_netcdf(temporary, engine="h5netcdf")
-        else:
+    else:
+        with replacing_with_record(path, result.attrs) as temporary:
             to_frame(result).to_csv(temporary, index=False, encoding="utf-8")
 
 

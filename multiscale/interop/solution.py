@@ -5,6 +5,8 @@ Jacobian, by one forward solve for each number that varies, and multiplies by it
 that product, which gives `grad`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any

@@ -1,5 +1,7 @@
 """`auto_reduce`: the smallest model found whose error, beside the full one, is within a bound."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any

@@ -1,5 +1,7 @@
 """`fit`, and the Fit that it returns."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +42,7 @@ class Fit(Fitted):
         Empty unless the fit had `profile=True`.
     """
 
-    def plot(self, figure: "Figure | Axes | None" = None, *, ax: "Axes | None" = None) -> Any:
+    def plot(self, figure: Figure | Axes | None = None, *, ax: Axes | None = None) -> Any:
         """Draw the data and the fitted paths.
 
         Parameters
@@ -67,7 +69,7 @@ class Fit(Fitted):
         """
         return plot_fit(self, ax or figure)
 
-    def plot_profiles(self, figure: "Figure | None" = None) -> "Figure":
+    def plot_profiles(self, figure: Figure | None = None) -> Figure:
         """Draw the profile likelihood of each free value.
 
         Parameters

@@ -1,5 +1,7 @@
 """`simulate_stochastic`, and a summary of its runs."""
 
+from __future__ import annotations
+
 import numbers
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -95,6 +97,9 @@ def simulate_stochastic(
     9
     """
     _check_arguments(model, runs, method, seed, max_steps)
+    axes = model.strata.axes if model.strata and not totals else ()
+    if "run" in (*model.states, *axes):
+        raise InputError("'run' would name two things in the result. Rename it.")
     wanted = read_times(model, times, DEFAULT_POINTS)
     saved = runs * len(wanted) * (len(model.states) if totals else model.size)
     advice = "Ask for fewer runs or times, or keep totals only."

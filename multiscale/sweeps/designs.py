@@ -1,5 +1,7 @@
 """Designs: a column of values for each thing that a sweep varies, with a row for each run."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import re

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,10 +34,19 @@ STATUSES = (
     *("doubtful", "events pile up", "bad event", "too many waiting"),
 )
 DOUBTFUL = STATUSES.index("doubtful")
+_NOT_ATTRACTING = STATUSES.index("not attracting")
 
 # What a chunk gives. "values" has each output, as (runs, times) or (runs, times, cells). "runs" has
 # "status", "steps" and perhaps "error", each as (runs,). "driver" and "device" are words.
 Answers = dict[str, Any]
+
+
+class _Paths(NamedTuple):
+    """One model's outputs in some runs, and the `status` and `steps` of each run."""
+
+    values: Values
+    status: np.ndarray
+    steps: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -59,31 +68,37 @@ class Job:
     engine: Engine
     depth: float = 1.0
 
-    def run(self, design: Design) -> dict[str, Any]:
-        """`values` are (runs, times) or (runs, times, cells)."""
+    def run(self, design: Design) -> Answers:
         design = {self.aliases.get(name, name): values for name, values in design.items()}
-        (values, status, steps), *others = (self._solve(model, design) for model in self.models)
-        answers = {"status": status, "steps": steps}
-        for reduced, second, more in others:
-            values = {name: values[name] - reduced[name] for name in values if name in reduced}
-            # At the start the two differ by the whole layer, however small eps is.
-            late = (
-                np.abs(v[:, self.times > self.models[0].begin]).reshape(len(v), -1)
-                for v in values.values()
-            )
-            has_values = (status == Status.ARRIVED) | (status == DOUBTFUL)
-            takes_second = has_values & (second != Status.ARRIVED)
-            answers = {
-                "status": np.where(takes_second, second, status),
-                "steps": steps + more,
-                "error": np.max([sizes.max(axis=1, initial=0.0) for sizes in late], axis=0),
-            }
+        solved = [self._solve(model, design) for model in self.models]
+        if len(solved) == 1:
+            values, status, steps = solved[0]
+            runs = {"status": status, "steps": steps}
+        else:
+            values, runs = self._difference(*solved)
+
         drivers = (self.engine.driver_for(system_of(model)) for model in self.models)
         driver = " and ".join(dict.fromkeys(drivers))
-        device = self.engine.platform()
-        return {"values": values, "runs": answers, "driver": driver, "device": device}
+        return {"values": values, "runs": runs, "driver": driver, "device": self.engine.platform()}
 
-    def _solve(self, model: Model, design: Design) -> tuple[Values, np.ndarray, np.ndarray]:
+    def _difference(self, full: _Paths, reduced: _Paths) -> tuple[Values, Values]:
+        """Full less reduced, with the status, the steps and the largest error of each run."""
+        gaps = {
+            name: values - reduced.values[name]
+            for name, values in full.values.items()
+            if name in reduced.values
+        }
+        # At the start the two differ by the whole layer, however small eps is.
+        is_late = self.times > self.models[0].begin
+        late = (np.abs(gap[:, is_late]).reshape(len(gap), -1) for gap in gaps.values())
+        error = np.max([sizes.max(axis=1, initial=0.0) for sizes in late], axis=0)
+
+        has_values = (full.status == Status.ARRIVED) | (full.status == DOUBTFUL)
+        is_second_worse = has_values & (reduced.status != Status.ARRIVED)
+        status = np.where(is_second_worse, reduced.status, full.status)
+        return gaps, {"status": status, "steps": full.steps + reduced.steps, "error": error}
+
+    def _solve(self, model: Model, design: Design) -> _Paths:
         ordered, position = np.unique(self.times - model.begin, return_inverse=True)
         start, faults = starts(model, design, self.engine, self.rtol)
         form = NumericalForm(model)
@@ -94,25 +109,33 @@ class Job:
             batch = replace(batch, landings=landings)
         outcome, doubts, _ = self.engine.solve(form.system, batch)
         evaluate = evaluator_of(form, design, outcome.saved, ordered)
+
+        # The values of a run count `until` some time, or not at all if it had no start.
         status = np.where(faults > 0, faults, outcome.status).astype(np.int8)
-        until = np.where(
-            status == Status.ARRIVED, np.inf, np.where(faults > 0, -1, outcome.reached)
-        )
+        until = np.where(status == Status.ARRIVED, np.inf, outcome.reached)
+        until[faults > 0] = -1
         if self.kind == "reduced" and isinstance(model, ReducedModel):
             valid = attracts_until(model, design, evaluate)
-            status[valid < np.inf] = STATUSES.index("not attracting")
+            status[valid < np.inf] = _NOT_ATTRACTING
             until = np.minimum(until, valid)
         status[(status == Status.ARRIVED) & (doubts > 0)] = DOUBTFUL
-        lost = ordered[:, None] > until
-        values, states = {}, set(model.states)
-        for name, value in outputs_of(evaluate, lost.shape).items():
-            if name not in states or lost.any():
-                value = np.where(lost, np.nan, value)
-            added = self.totals and value.ndim > 2
-            value = np.ascontiguousarray(value.T).sum(axis=2) if added else value.T
-            is_ordered = np.array_equal(position, np.arange(len(position)))
-            values[name] = value if is_ordered else value[:, position]
-        return values, status, outcome.steps.astype(np.int64)
+
+        values = self._outputs(evaluate, is_lost=ordered[:, None] > until)
+        if not np.array_equal(position, np.arange(len(position))):
+            values = {name: paths[:, position] for name, paths in values.items()}
+        return _Paths(values, status, outcome.steps.astype(np.int64))
+
+    def _outputs(self, evaluate: Evaluator, is_lost: np.ndarray) -> Values:
+        """Each with the runs first, and NaN where `is_lost`, which is (times, runs)."""
+        found = {}
+        for name, value in outputs_of(evaluate, is_lost.shape).items():
+            # A state that is whole needs no copy.
+            if name not in evaluate.model.states or is_lost.any():
+                value = np.where(is_lost, np.nan, value)
+            found[name] = value.T
+            if self.totals and value.ndim > 2:
+                found[name] = np.ascontiguousarray(value.T).sum(axis=2)
+        return found
 
 
 def evaluator_of(form: NumericalForm, design: Design, saved: State, times: np.ndarray) -> Evaluator:
@@ -152,7 +175,12 @@ def models_for(
         full = _with_parameters_for(model, aliases)
         recent.clear()
         pair = recent[key] = full, derive(full, order)
-    return pair if kind == "error" else pair[1:], aliases
+
+    # A parameter that the reduction has fixed cannot vary, and `with_values` says why.
+    reduced = pair[1]
+    for name in design.keys() & model.parameters.keys() - reduced.parameters.keys():
+        reduced.with_values({name: design[name][0]})
+    return pair if kind == "error" else (reduced,), aliases
 
 
 def _with_parameters_for(model: Model, aliases: dict[str, str]) -> Model:

@@ -1,5 +1,7 @@
 """`sweep`: many runs of a model, as labelled data."""
 
+from __future__ import annotations
+
 import numbers
 import os
 import shutil
@@ -24,10 +26,12 @@ from multiscale.sweeps.batches import count
 from multiscale.sweeps.cluster import on_cluster
 from multiscale.sweeps.designs import Design, read_design
 from multiscale.sweeps.engine import Engine, runs_that_fit
-from multiscale.sweeps.job import DOUBTFUL, KINDS, Job, models_for
+from multiscale.sweeps.job import DOUBTFUL, KINDS, Answers, Job, models_for
 from multiscale.sweeps.store import Store, former_default
 
 DEFAULT_POINTS = 101
+# With nothing to save, send or report, chunks are larger: up to so many saved values, or runs.
+_VALUES_AT_ONCE, _RUNS_AT_ONCE = 2**25, 2**17
 
 
 def sweep(
@@ -56,6 +60,7 @@ def sweep(
     Parameters
     ----------
     model : Model
+        The equations, with the values that `values` does not name.
     values : mapping of str to array_like
         A value for each run, by name. `grid` and `sample` make such designs.
     times : array_like, optional
@@ -73,6 +78,7 @@ def sweep(
     driver : {"auto", "kernel", "xla", "direct"}, optional
         What runs the steps. All agree within the tolerances.
     device : {"auto", "cpu", "gpu"}, optional
+        Where they run. "auto" takes a GPU if JAX has one.
     workers : int, optional
         The number of threads. By default, one for each core.
     chunk : int, optional
@@ -111,41 +117,49 @@ def sweep(
     check_model(model)
     check_tolerances(rtol, atol, max_steps)
     _check_options(kind, order, chunk)
-    if out is not None:
-        check_suffix(Path(out))
-    engine, (design, named) = Engine(driver, device, workers), read_design(model, values)
-    wanted, runs = read_times(model, times, DEFAULT_POINTS), count(design)
+    path = None if out is None else Path(out)
+    if path is not None:
+        check_suffix(path)
+    engine = Engine(driver, device, workers)
+    design, named = read_design(model, values)
+    wanted = read_times(model, times, DEFAULT_POINTS)
+    runs = count(design)
     if client is None:
+        # This refuses a GPU that is not there.
         engine.platform()
-    _check_room(model, runs * len(wanted), totals, None if out is None else Path(out))
+    _check_room(model, runs * len(wanted), totals, path)
+
     models, aliases = models_for(model, design, kind, order)
-    for name in design.keys() & model.parameters.keys() - models[-1].parameters.keys():
-        models[-1].with_values({name: design[name][0]})
     engine.check(models[-1])
-    if out is not None and atol is None:
-        atol = former_default(Path(out))
+    if path is not None and atol is None:
+        atol = former_default(path)
     job = Job(models, aliases, kind, wanted, rtol, atol, max_steps, bool(totals), engine)
     settings = {"kind": kind, "order": int(order), "totals": int(job.totals)}
-    settings |= recorded_tolerances(rtol, atol) | {"max_steps": int(max_steps)}
+    settings |= recorded_tolerances(rtol, atol)
+    settings["max_steps"] = int(max_steps)
     labels = _labels(model, design, named, job, settings)
-    size = int(chunk or runs_that_fit(model.size * len(wanted)))
-    if out is None:
-        if not (chunk or progress or client):
-            size = runs_that_fit(model.size * len(wanted), 2**25, 2**17)
-        chunks = _chunks(job, design, size, client, progress, lambda index: False)
+
+    values_in_a_run = model.size * len(wanted)
+    if path is None and not (chunk or progress or client):
+        size = runs_that_fit(values_in_a_run, _VALUES_AT_ONCE, _RUNS_AT_ONCE)
+    else:
+        size = int(chunk or runs_that_fit(values_in_a_run))
+
+    if path is None:
+        chunks = _chunks(job, design, size, client, progress, is_done=lambda index: False)
         return _with_warning(labels, output.gathered(chunks, size, runs))
-    store = Store(Path(out), model, design, wanted, settings, size)
+    store = Store(path, model, design, wanted, settings, size)
     for index, answers in _chunks(job, design, store.chunk, client, progress, store.has):
         store.put(index, answers)
-    return _finished(Path(out), store, labels, runs)
+    return _finished(path, store, labels, runs)
 
 
-def _with_warning(labels: output.Labels, answers: dict[str, Any]) -> xr.Dataset:
+def _with_warning(labels: output.Labels, answers: Answers) -> xr.Dataset:
     _warn_of_doubts(answers)
     return labels.dataset(answers)
 
 
-def _warn_of_doubts(answers: dict[str, Any]) -> None:
+def _warn_of_doubts(answers: Answers) -> None:
     if doubtful := np.count_nonzero(answers["runs"]["status"] == DOUBTFUL):
         warnings.warn(
             f"The status of {doubtful:,} of the runs is 'doubtful': a state could not be followed "
@@ -165,8 +179,10 @@ def _check_options(kind: str, order: int, chunk: int | None) -> None:
 
 
 def _check_room(model: Model, points: int, totals: bool, out: Path | None) -> None:
-    cells = 0 if totals else len(cell_outputs(model)) * (len(model.strata or ()) - 1)
-    saved, advice = points * (len(model.outputs) + cells), "Ask for fewer runs or times"
+    """Refuse a result of so many `points`, which are runs by times, if it would not fit."""
+    more_cells = 0 if totals else len(cell_outputs(model)) * (len(model.strata or ()) - 1)
+    saved = points * (len(model.outputs) + more_cells)
+    advice = "Ask for fewer runs or times"
     if out is None:
         advice += ', keep totals only, or write to disk with out="sweep.nc".'
         limits.check(saved, limits.SAVED_VALUES, "values in memory", advice)
@@ -206,8 +222,10 @@ def _chunks(
     client: Any,
     progress: Callable[[int, int], None] | None,
     is_done: Callable[[int], bool],
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    runs, report = count(design), progress or (lambda done, total: None)
+) -> Iterator[tuple[int, Answers]]:
+    """The number and the answers of each chunk that is not done yet, as they come."""
+    runs = count(design)
+    report = progress or (lambda done, total: None)
     waiting = {
         index: {name: values[first : first + size] for name, values in design.items()}
         for index, first in enumerate(range(0, runs, size))
@@ -223,7 +241,8 @@ def _chunks(
 
 
 def _finished(out: Path, store: Store, labels: output.Labels, runs: int) -> xr.Dataset:
-    summaries: list[tuple[int, dict[str, Any]]] = []
+    """Write the stored chunks to the output, and only then delete them."""
+    summaries: list[tuple[int, Answers]] = []
 
     def parts() -> Iterator[xr.Dataset]:
         for index, first in enumerate(range(0, runs, store.chunk)):

@@ -106,7 +106,9 @@ class SmallParameters:
 
     def __str__(self) -> str:
         least = sum(found.minimal for found in self.sets)
-        lines = [f"{self.model}: {len(self.sets)} sets, of which {least} are minimal", self.scope]
+        count = f"{len(self.sets)} {'set' if len(self.sets) == 1 else 'sets'}"
+        verb = "is" if least == 1 else "are"
+        lines = [f"{self.model}: {count}, of which {least} {verb} minimal", self.scope]
         lines += [f"Conserved: {n} = {to_text(expr)}" for n, expr in self.conserved.items()]
         lines += [f"where {n} is {to_text(expr)}" for n, expr in self.totals.items()]
         for found in self.sets:

@@ -5,7 +5,17 @@ import json
 import numpy as np
 import pytest
 
-from multiscale import InputError, Model, Strata, load_result, save, sweep
+from multiscale import (
+    InputError,
+    Model,
+    Strata,
+    load_result,
+    save,
+    save_result,
+    simulate,
+    simulate_stochastic,
+    sweep,
+)
 
 
 def by(axis):
@@ -44,3 +54,14 @@ def test_a_csv_has_its_record_and_the_command_prints_json(command, tmp_path):
     record = load_result(tmp_path / "out.csv.json")
     assert record["rtol"] == 1e-7
     assert "k*x^2" in record["model_file"]
+
+
+def test_any_saved_csv_has_its_record(tmp_path):
+    save_result(simulate(by("g").with_values({"k": 3})), tmp_path / "paths.csv")
+    assert json.loads(load_result(tmp_path / "paths.csv.json")["parameters"]) == {"k": 3}
+
+
+def test_stochastic_runs_refuse_a_state_called_run():
+    model = Model(initial={"run": 5}, flows=[{"from": "run", "rate": "run"}], time=1)
+    with pytest.raises(InputError, match="'run' would name two things"):
+        simulate_stochastic(model)
