@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -109,10 +110,13 @@ def simulate(
         path = solve(ordered, rtol)
         finest = rtol
     values = path.checked().outputs()
+    # Nobody else holds the paths of the cells, and copying them costs several steps.
+    own = {name: path.states[name] for name in form.system.cells if name in values}
+    values |= own
     if not np.array_equal(position, np.arange(len(wanted))):
         values = {name: value[..., position] for name, value in values.items()}
 
-    result = labelled(model, wanted, values)
+    result = labelled(model, wanted, values, own)
     result.attrs = attributes(model) | recorded_tolerances(rtol, atol)
     result.attrs["max_steps"] = float(max_steps)
     result.attrs["steps"] = path.steps
@@ -126,8 +130,10 @@ def simulate(
     return result
 
 
-def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
-    """Values that have the times as their last axis, as a Dataset."""
+def labelled(
+    model: Model, times: np.ndarray, values: Values, own: Container[str] = ()
+) -> xr.Dataset:
+    """Values that have the times as their last axis, as a Dataset. It copies all but its `own`."""
 
     def variable(dimensions: tuple[str, ...], array: np.ndarray) -> xr.Variable:
         # Without `fastpath` xarray imports Dask to see whether the array is one of Dask's, which
@@ -137,7 +143,7 @@ def labelled(model: Model, times: np.ndarray, values: Values) -> xr.Dataset:
     variables = {}
     for name, array in values.items():
         dimensions = ("t", "cell")[: array.ndim]
-        variables[name] = variable(dimensions, np.array(array.T))
+        variables[name] = variable(dimensions, array.T if name in own else np.array(array.T))
     coordinates: dict[str, Any] = {"t": pd.Index(times)}
     if strata := model.strata:
         coordinates |= {axis: variable(("cell",), strata.table[axis]) for axis in strata.axes}

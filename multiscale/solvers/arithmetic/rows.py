@@ -55,12 +55,20 @@ class RecordingRows(Recording):
         return self.graph.constant(value)
 
     def largest(self, tree: Any) -> Node:
-        nodes = [self.graph.constant(x) for values in leaves(tree) for x in np.ravel(values)]
-        sizes = [abs(node) for node in nodes if not node.wide]
-        if wide := [abs(node) for node in nodes if node.wide]:
-            in_cells = self.where(self._is_real, reduce(self.maximum, wide), 0.0)
+        return self._joined(self.maximum, [abs(node) for node in self._nodes(tree)])
+
+    def highest(self, tree: Any) -> Node:
+        return self._joined(lambda a, b: self.where(a < b, b, a), self._nodes(tree))
+
+    def _nodes(self, tree: Any) -> list[Node]:
+        return [self.graph.constant(x) for values in leaves(tree) for x in np.ravel(values)]
+
+    def _joined(self, larger: Callable[[Node, Node], Node], nodes: list[Node]) -> Node:
+        sizes = [node for node in nodes if not node.wide]
+        if wide := [node for node in nodes if node.wide]:
+            in_cells = self.where(self._is_real, reduce(larger, wide), 0.0)
             sizes.append(self.graph.node("largest", in_cells, wide=False))
-        return reduce(self.maximum, sizes) if sizes else self.graph.constant(0.0)
+        return reduce(larger, sizes) if sizes else self.graph.constant(0.0)
 
     def class_totals(self, link: CellMap, values: Any) -> Any:
         value = self.graph.constant(values)

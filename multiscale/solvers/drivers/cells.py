@@ -1,5 +1,7 @@
 """The kernel for stratified models, with the cells of one run in the lanes of a vector."""
 
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,8 @@ from multiscale.solvers.numeric.system import Constants, System
 
 # In the padding of a row of classes.
 _NO_CLASS = -1
+# Rows with no more than so many values in all are kept for the next call.
+_KEPT_VALUES = 2**20
 
 
 class Cells:
@@ -41,14 +45,23 @@ class Cells:
         vectors = len(laid_out.cells) // width
         extent = Extent(vectors, level=vectors // laid_out.levels)
         self._code = RowCode(program, width, level=2, extent=extent)
+        self._spare_memory: SimpleQueue[RowMemory] = SimpleQueue()
 
-    def __call__(self, batch: Batch, into: Outcome) -> None:
+    def _memory(self) -> RowMemory:
+        """That of an earlier call if one is free, since touching fresh pages costs several steps."""
+        with suppress(Empty):
+            return self._spare_memory.get_nowait()
+
         program, laid_out = self._code.program, self._layout
         places = None if laid_out.is_in_order and self._is_real.all() else laid_out.places
         memory = RowMemory(self._code, len(laid_out.cells), places=places)
         memory.write(program.real, self._is_real)
         for link, source, target in program.classes:
             memory.write((source, target), (self._classes(link.source), self._classes(link.target)))
+        return memory
+
+    def __call__(self, batch: Batch, into: Outcome) -> None:
+        program, memory = self._code.program, self._memory()
         memory.write(program.settings, batch.settings)
 
         for run in range(len(batch)):
@@ -60,6 +73,8 @@ class Cells:
             memory.write(program.constants[:2], (constants.parameters, columns))
             memory.advance(stops, batch.times, into.saved_of(run))
             memory.finish(into, run)
+        if self._code.rows * len(self._layout.cells) <= _KEPT_VALUES:
+            self._spare_memory.put(memory)
 
     def _as_row(self, values: Any) -> Any:
         return values[self._layout.cells] if np.ndim(values) else values

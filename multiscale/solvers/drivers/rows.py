@@ -32,6 +32,7 @@ class RowCode:
     ) -> None:
         self.program = program
         self.width = width
+        self.extent = extent
         # Each has scratch rows of its own, since those of a recurrence must keep their zeros.
         parts = {"attempt": program.attempt, "observe": program.observe, "newton": program.newton}
         functions = []
@@ -82,7 +83,9 @@ class RowMemory:
         self._program = code.program
         self._length = length
         self._places = places
-        self._vectors = stride_of(-(-length // code.width))
+        vectors = -(-length // code.width)
+        # Without an extent the loops run over a row's padding too, so that is kept short.
+        self._vectors = stride_of(vectors, code.width) if code.extent else vectors | 1
         self._slots = aligned(code.program.slots, code.width)
         self._rows = aligned(code.rows, self._vectors * code.width)
         self.y = as_state(self._view(code.program.run.y))

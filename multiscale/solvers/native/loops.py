@@ -20,6 +20,7 @@ from multiscale.solvers.native.vectors import Writer
 
 # For each reduction: the operation that joins two values, and the value to begin with.
 _REDUCTIONS = {"total": ("add", 0.0), "largest": ("maximum", float("-inf"))}
+_DOUBLES_IN_A_LINE = 8
 
 
 def call(function: str, row: Node, *numbers: Node, after: Node | None = None) -> Node:
@@ -49,9 +50,10 @@ class Extent(NamedTuple):
     level: int
 
 
-def stride_of(vectors: int) -> int:
-    """From one row to the next. An odd number keeps rows from meeting in the lines of the cache."""
-    return vectors | 1
+def stride_of(vectors: int, width: int) -> int:
+    """Vectors from row to row: an odd number of the cache's lines, so no row evicts another."""
+    in_a_line = _DOUBLES_IN_A_LINE // width
+    return (-(-vectors // in_a_line) | 1) * in_a_line
 
 
 class _Round(NamedTuple):
@@ -210,7 +212,9 @@ class Loops:
 
     def _address(self, base: str, row: int) -> str:
         if self._extent:
-            return self._writer.address(base, row * stride_of(self._extent.vectors))
+            return self._writer.address(
+                base, row * stride_of(self._extent.vectors, self._writer.width)
+            )
         return self._writer.address(base, self._writer.line(f"mul i64 %vectors, {row}"))
 
     def _call(self, node: Node) -> None:

@@ -177,7 +177,7 @@ def measured(
         return xp.where(xp.logical_and(xp.isfinite(size), xp.isfinite(end)), size, np.inf)
 
     wrong = each(too_low, y1, atol, settings.lowest)
-    error = xp.largest(each(ratio, estimate, y0, y1, atol, wrong))
+    error = xp.highest(each(ratio, estimate, y0, y1, atol, wrong))
     error = xp.where(xp.isfinite(error), settings.strictness * error, np.inf)
     # A step that is rejected stays as it is, for the switches to find where it crossed.
     return each(xp.where, wrong, y1, lifted(xp, y1, settings.lowest)), xp.without_slope(error)
@@ -192,7 +192,7 @@ def first_size(
         size = xp.exact_divide(xp.abs(rate), allowed)
         return xp.where(xp.isfinite(size), settings.strictness * size, np.inf)
 
-    fastest = xp.without_slope(xp.largest(each(speed, rates, tolerance(xp, y, atol, settings))))
+    fastest = xp.without_slope(xp.highest(each(speed, rates, tolerance(xp, y, atol, settings))))
     size = xp.maximum(1 / (fastest * settings.caution), FIRST_RELATIVE * t + FIRST_ABSOLUTE)
     return xp.minimum(size, FIRST_SHARE * settings.longest)
 

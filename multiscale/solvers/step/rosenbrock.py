@@ -14,6 +14,7 @@ import numpy as np
 from multiscale.solvers.arithmetic.state import State, each
 from multiscale.solvers.step import rodas5p as method
 from multiscale.solvers.step.dynamics import Dynamics
+from multiscale.solvers.step.sizes import larger
 
 
 class Step(NamedTuple):
@@ -102,7 +103,7 @@ def step(dynamics: Dynamics, t0: Any, t1: Any, y0: State, scales: State | None =
 
     # The method's last stage is the gap between orders 5 and 4, and ours is the defect.
     gap, defect = each(itemgetter(-2), stages), each(itemgetter(-1), stages)
-    estimate = each(xp.maximum, each(xp.abs, gap), each(xp.abs, defect))
+    estimate = each(partial(larger, xp), each(xp.abs, defect), each(xp.abs, gap))
     bends = tuple(weighted(weights, stages) for weights in _BENDS)
     y1 = _added(y0, 1, weighted(_CHORD, stages))
 

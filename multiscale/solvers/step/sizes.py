@@ -174,7 +174,7 @@ def after_step(
     sizes = each(new_size, watch.sizes, step.y1)
     passed = each(grown, carried, relaxed)
     errors = each(new_error, watch.errors, passed, step.estimate, step.y0, step.y1, sizes, atol)
-    now = xp.largest(each(alarm, carried, relaxed, passed, errors, step.y0, sizes, atol, lowest))
+    now = xp.highest(each(alarm, carried, relaxed, passed, errors, step.y0, sizes, atol, lowest))
     raised = where(watch.alarm < float(Alarm.AMPLIFIED), now, watch.alarm)
     return Watch(raised, watch.guess, sizes, errors)
 
