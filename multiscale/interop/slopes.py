@@ -21,7 +21,7 @@ from multiscale.solvers.step import rodas5p
 from multiscale.solvers.step.attempt import Run
 from multiscale.solvers.step.control import MIN_FACTOR, SAFETY, Settings, Status
 
-# A slope is followed in relative terms down to this share of the largest slope, and of the slope
+# A slope is followed in relative terms down to this share of the others, and of the slope
 # that its state would have if it were in proportion to the values.
 _SLOPE_RANGE = 1e-4
 # For the slopes' sake no step is cut below this share of the longest. A slope that starts like a
@@ -94,9 +94,13 @@ def _with_slope(system: System, point: Any, direction: Any) -> tuple[Outcome, Ou
 def _error_of_slope(errors: Any, sizes: State, y: State, relative: Any, rtol: Any) -> Any:
     """In units of the tolerance. 0 if it is not a number, which no shorter step would mend."""
     largest = JAX.largest(sizes)
+    shares = each(lambda size, value: jnp.where(value == 0, 0.0, size / value), sizes, y)
+    largest_share = JAX.largest(shares)
 
     def ratio(error: Any, size: Any, value: Any) -> Any:
-        least = _SLOPE_RANGE * jnp.maximum(largest, relative * jnp.abs(value))
+        # A state in a small unit is judged by the others' relative slopes, and not by their own.
+        others = jnp.where(value == 0, largest, jnp.minimum(largest, largest_share * abs(value)))
+        least = _SLOPE_RANGE * jnp.maximum(others, relative * jnp.abs(value))
         return jnp.nan_to_num(error / (rtol * (size + least)), posinf=0.0, neginf=0.0)
 
     ratios = [each(ratio, estimate, sizes, y) for estimate in errors]

@@ -41,7 +41,9 @@ def test_at_the_default_precision_under_every_transformation():
 def test_slopes_keep_the_tolerance_where_the_states_are_at_rest(float64):
     unit = 1e-9
     times = np.array([1e-3, 0.01, 0.05, 3])
-    found = slopes(DECAY, times, "x", a=100 * unit, k=100.0, x=unit)
+    # The slopes of y are far larger, and would allow any step.
+    model = DECAY.replace(equations={"x": "a - k*x", "y": "1e12*(a + k)"}, initial={"x": 1, "y": 1})
+    found = slopes(model, times, "x", a=100 * unit, k=100.0, x=unit)
     risen = 1 - exp(-100 * times)
     np.testing.assert_allclose(found["a"], risen / 100, rtol=1e-5)
     np.testing.assert_allclose(found["k"], -unit * risen / 100, rtol=1e-5)
