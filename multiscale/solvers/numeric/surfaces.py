@@ -23,6 +23,7 @@ from multiscale.solvers.numeric.equations import (
     substituted,
     with_arguments,
 )
+from multiscale.solvers.numeric.peaks import peaks_of
 
 # The values of a mode. ON is on the surface, with the value that the switch has exactly there.
 BELOW, ABOVE, ON, SLIDING, UNSET = -1.0, 1.0, 2.0, 3.0, 4.0
@@ -95,6 +96,8 @@ def with_modes(equations: Equations) -> tuple[Equations, list[Surface]]:
     """
     finder = _Finder(equations)
     frozen = finder.frozen(equations.nodes, set(switches_of(equations)))
+    for middle in peaks_of(equations):
+        finder.mark(middle, frozen[middle])
     rates = {y: frozen[rate] for y, rate in equations.rates.items() if y not in equations.algebraic}
 
     order = upstream(rule.when for rule in equations.rules if rule.when is not None)
@@ -128,21 +131,26 @@ class _Finder:
             level = args[0] if len(args) == 1 else args[1] - args[0]
             if not self._moves(level):
                 continue
-            surface, is_reversed = self._surface(node, level)
+            surface, is_reversed = self._surface(node, level, node.op == "floor")
             if node.op not in KINKS:
                 frozen[node] = _held(node.op, surface, is_reversed)
         return frozen
+
+    def mark(self, written: Node, level: Node) -> None:
+        """A surface that changes nothing in the field, but on which a step ends."""
+        if self._moves(level):
+            self._surface(written, level, is_floor=False)
 
     def _moves(self, level: Node) -> bool:
         """A level that reads modes and held states alone is constant within a step already."""
         return not self._moving.isdisjoint(upstream([level]))
 
-    def _surface(self, switch: Node, level: Node) -> tuple[Surface, bool]:
+    def _surface(self, switch: Node, level: Node, is_floor: bool) -> tuple[Surface, bool]:
         graph, count = level.graph, len(self.surfaces)
-        key, slope = (level, 1.0) if switch.op == "floor" else _direction(level)
+        key, slope = (level, 1.0) if is_floor else _direction(level)
         if key not in self.surfaces:
             mode = graph.input(f"mode {count}")
-            anchor = graph.input(f"anchor {count}") if switch.op == "floor" else None
+            anchor = graph.input(f"anchor {count}") if is_floor else None
             self.surfaces[key] = Surface(mode, anchor, level), slope
             for state in [mode] if anchor is None else [mode, anchor]:
                 per_cell = switch in self._by_cell
