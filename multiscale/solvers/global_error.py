@@ -13,6 +13,7 @@ import numpy as np
 
 from multiscale.model.clock import shown_time
 from multiscale.solvers.arithmetic.state import magnitude
+from multiscale.solvers.damped import damped_from, may_be_damped
 from multiscale.solvers.integrate import Path
 from multiscale.solvers.numeric.form import NumericalForm
 
@@ -45,8 +46,25 @@ class Checked(NamedTuple):
 def checked_solve(solve: Solve, form: NumericalForm, times: np.ndarray, rtol: float) -> Checked:
     """Solve at the sorted `times`, and more finely while the error is over AIM.
 
-    If no tolerance is fine enough, the path has a doubt that says from when.
+    If no tolerance is fine enough, or the steps have damped an oscillation that should grow, the
+    path has a doubt that says from when.
     """
+    path, rtol = _refined(solve, form, times, rtol)
+    if path.failure or path.doubt or not may_be_damped(form, path):
+        return Checked(path, rtol)
+
+    since = damped_from(form, solve(np.linspace(0, times[-1], _PROBES), rtol).checked())
+    if since is None:
+        return Checked(path, rtol)
+    doubt = (
+        f"From about t = {shown_time(form.model, since)} the solution rests where an oscillation "
+        "should grow, as after a slow passage through a Hopf point. The true solution leaves at a "
+        "time that depends on digits below the tolerance. Trust its values before then only."
+    )
+    return Checked(replace(path, doubt=doubt), rtol)
+
+
+def _refined(solve: Solve, form: NumericalForm, times: np.ndarray, rtol: float) -> Checked:
     path = solve(times, rtol)
     if path.failure or path.doubt or path.steps < _FEW_STEPS or rtol > _COARSEST:
         return Checked(path, rtol)

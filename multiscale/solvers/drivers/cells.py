@@ -48,7 +48,7 @@ class Cells:
         self._spare_memory: SimpleQueue[RowMemory] = SimpleQueue()
 
     def _memory(self) -> RowMemory:
-        """That of an earlier call if one is free, since touching fresh pages costs several steps."""
+        """That of an earlier call if one is free, since fresh pages cost several steps."""
         with suppress(Empty):
             return self._spare_memory.get_nowait()
 

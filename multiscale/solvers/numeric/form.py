@@ -83,6 +83,9 @@ class NumericalForm:
         """The dense Jacobian, with any cells written out in an order of their own."""
         return written_out(self.system).jacobian(self._entries(values, t))
 
+    def rates(self, values: Values, t: float = 0.0) -> Values:
+        return self.system.unpack(self.system.formulas.field(NUMPY, self._point(values, t)))
+
     def gross(self, values: Values, t: float = 0.0) -> Values:
         """Each rate with all its terms counted as positive, which bounds its rounding errors."""
         return self.system.unpack(self.system.formulas.gross(NUMPY, self._point(values, t)))
