@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from multiscale.scaling.critical.sets import small_parameters
     from multiscale.scaling.fast import with_fast
     from multiscale.shown.fit import fit
+    from multiscale.shown.orbit import orbit
     from multiscale.shown.timescales import timescales
     from multiscale.shown.verification import Verification, verify
     from multiscale.simulation import simulate
@@ -56,6 +57,7 @@ __all__ = [
     "grid",
     "load",
     "load_result",
+    "orbit",
     "plot_paths",
     "plot_sweep",
     "r0",
@@ -90,6 +92,7 @@ _HOMES = {
     "save_result": "formats.results",
     "simulate": "simulation",
     "fit": "shown.fit",
+    "orbit": "shown.orbit",
     "r0": "analysis.reproduction",
     "read_table": "formats.tables",
     "simulate_stochastic": "stochastic.simulate",

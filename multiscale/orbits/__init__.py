@@ -1,0 +1,18 @@
+"""Singular orbits: slow arcs on the critical manifold, joined by fast jumps.
+
+    forms        the model in the form that is followed, or a refusal
+    field        its fast and slow terms as functions of one vector
+    stops        what cannot be followed, by name
+    schedule     the times of events and switches
+    groups       states that rest at exactly 0, and what feeds them
+    branch       the geometry of the manifold at a point, and the slow flow on it
+    arcs         one slow arc, up to whatever ends it
+    layers       one fast jump, to where it lands
+    exits        from the end of an arc to the start of a jump
+    walk         arcs and jumps in turn, to the horizon
+    closing      the period
+    convergence  the full model beside the orbit, as eps shrinks
+    result       all of that, in the user's names and times
+
+docs/orbits.md has the mathematics.
+"""

@@ -1,0 +1,232 @@
+"""A singular orbit and its verdict, as plain values in the user's names and times."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from multiscale.analysis.judgement import INCONCLUSIVE
+from multiscale.formats.provenance import attributes, record
+from multiscale.formats.results import plain
+from multiscale.model.clock import shown_time
+from multiscale.model.evaluate import can_evaluate
+from multiscale.model.model import Model, check_model
+from multiscale.model.nodes import symbol
+from multiscale.model.remarks import notes_in
+from multiscale.model.scales import inlined_definitions
+from multiscale.orbits import arcs, convergence
+from multiscale.orbits.closing import Course, follow_orbit
+from multiscale.orbits.convergence import Convergence, Rung
+from multiscale.orbits.exits import Kind
+from multiscale.orbits.field import Field, Vector
+from multiscale.orbits.forms import prepared
+from multiscale.orbits.groups import Supply
+from multiscale.simulation import DEFAULT_POINTS, labelled
+from multiscale.solvers.integrate import Path
+from multiscale.solvers.numeric.form import Values
+from multiscale.solvers.options import read_times
+
+
+@dataclass(frozen=True)
+class Jump:
+    """`before` and `after` have each state by name, with an array for one that is per cell."""
+
+    time: float
+    kind: str
+    before: Mapping[str, Any]
+    after: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Stop:
+    """What the orbit could not be followed through."""
+
+    time: float
+    kind: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Error:
+    """The full model against the orbit at one eps.
+
+    `states` is a share of a state's size, and `lag` is a time. `total` is the larger of the two,
+    with the lag as a share of a typical arc.
+    """
+
+    eps: float
+    states: float
+    lag: float
+    total: float
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SingularOrbit:
+    """docs/orbits.md describes every field."""
+
+    model: Model
+    path: xr.Dataset
+    start: Mapping[str, Any] | None
+    jumps: tuple[Jump, ...]
+    period: float | None
+    stop: Stop | None
+    verdict: str
+    reason: str
+    order: float | None
+    expected_order: float
+    expected_rate: str
+    errors: tuple[Error, ...]
+    own_eps: Error | None
+    notes: tuple[str, ...]
+    _course: Course
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that make strict JSON. The path is left out."""
+        simple = ["verdict", "reason", "period", "order", "expected_order", "expected_rate"]
+        document = {name: getattr(self, name) for name in [*simple, "notes"]}
+        document |= {
+            "time": self.model.time,
+            "start": self.start and _listed(self.start),
+            "jumps": [
+                vars(jump) | {"before": _listed(jump.before), "after": _listed(jump.after)}
+                for jump in self.jumps
+            ],
+            "stop": self.stop and asdict(self.stop),
+            "errors": [asdict(error) for error in self.errors],
+            "own_eps": self.own_eps and asdict(self.own_eps),
+        }
+        return plain(document | record(self.model, rtol=arcs.RTOL, full_rtol=convergence.RTOL))
+
+
+def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]) -> SingularOrbit:
+    """`multiscale.orbit` describes the arguments."""
+    check_model(model)
+    horizon = float(read_times(model, None, 2)[-1]) - model.begin
+    wanted = read_times(model, times, DEFAULT_POINTS)
+    inner, scaling = prepared(model)
+    power = float(scaling.power)
+
+    say("Following the slow arcs and the jumps")
+    course = follow_orbit(Field(inner), max(horizon, wanted.max() - model.begin))
+    found = convergence.compare(
+        course, lambda eps: say(f"Solving the full model at eps = {eps ** (1 / power):.3g}")
+    )
+
+    def error(rung: Rung) -> Error:
+        return Error(rung.eps ** (1 / power), rung.state_error, rung.lag, rung.error)
+
+    stop = None
+    verdict, reason = found.verdict, found.reason
+    if course.obstacle:
+        stop = Stop(model.begin + course.end, *course.obstacle.value)
+        verdict, reason = INCONCLUSIVE, _reason_for(stop, course, found)
+    jumps = [
+        Jump(model.begin + p.time, p.kind.value, *_states(model, course, p.points[[0, -1]]))
+        for p in course.passages
+        if p.kind not in (Kind.START, Kind.EXCHANGE)
+    ]
+    starts = (_states(model, course, p.points[-1:])[0] for p in course.passages[:1])
+    return SingularOrbit(
+        model=model,
+        path=_path(model, course, wanted[wanted - model.begin <= course.end + course.instant]),
+        start=next(starts, None),
+        jumps=tuple(jumps),
+        period=course.cycle.period if course.cycle else None,
+        stop=stop,
+        verdict=verdict,
+        reason=reason,
+        order=None if found.order is None else found.order * power,
+        expected_order=found.rate.order * power,
+        expected_rate=_rate_text(found.rate.order * power, found.rate),
+        errors=tuple(map(error, found.rungs)),
+        own_eps=found.own and error(found.own),
+        notes=(*notes_in(inner.description), *_notes(course, found)),
+        _course=course,
+    )
+
+
+def _reason_for(stop: Stop, course: Course, found: Convergence) -> str:
+    when = shown_time(course.field.model, course.end, 7)
+    reason = f"It stops at t = {when}: {stop.kind}. {stop.detail}"
+    return f"{reason} For the part before then: {found.reason}" if found.reason else reason
+
+
+def _rate_text(order: float, rate: convergence.Rate) -> str:
+    def raised(base: str, exponent: float) -> str:
+        return base if exponent == 1 else f"{base}^({Fraction(exponent).limit_denominator()})"
+
+    return raised("eps", order) + (
+        f" {raised('log(1/eps)', rate.order)}" if rate.has_logarithm else ""
+    )
+
+
+def in_the_limit(model: Model, course: Course, times: Vector, points: Vector) -> Values:
+    """The user's states and outputs at `points`, (times, states), with the times as the last axis.
+
+    An output with no value at eps = 0, such as I/eps, is left out.
+    """
+    inner = course.field.model
+    states = course.field.full.named(points.T)
+    path = Path(inner, times, states, {}, 0, None)
+    values = path.evaluate(_limit_formulas(inner, [*model.states, *model.outputs]))
+    return {name: v for name, v in values.items() if name in states or np.isfinite(v).all()}
+
+
+def _limit_formulas(inner: Model, names: list[str]) -> dict[str, sp.Expr]:
+    written, zero = inlined_definitions(inner), {symbol(inner.small[0]): sp.S.Zero}
+    formulas = {name: written.get(symbol(name), symbol(name)).xreplace(zero) for name in names}
+    return {name: formula for name, formula in formulas.items() if can_evaluate(formula)}
+
+
+def _states(model: Model, course: Course, points: Vector) -> list[dict[str, Any]]:
+    """Each of some points by name."""
+    values = in_the_limit(model, course, np.zeros(len(points)), points)
+    columns = ({n: values[n][..., i] for n in model.states} for i in range(len(points)))
+    return [{n: v.copy() if v.ndim else float(v) for n, v in column.items()} for column in columns]
+
+
+def _path(model: Model, course: Course, times: Vector) -> xr.Dataset:
+    elapsed = times - model.begin
+    values = in_the_limit(model, course, elapsed, course.at(elapsed))
+    path = labelled(model, times, {n: values[n] for n in model.outputs if n in values})
+    settings = {"solution": "singular orbit", "eps": 0.0, "rtol": arcs.RTOL, "solver": "LSODA"}
+    return path.assign_attrs(attributes(model) | settings)
+
+
+def _notes(course: Course, found: Convergence) -> list[str]:
+    field, notes = course.field, []
+
+    def when(time: float) -> str:
+        return f"t = {shown_time(field.model, time, 7)}"
+
+    exchanges = [p.time for p in course.passages if p.kind is Kind.EXCHANGE]
+    if exchanges:
+        more = f", and {len(exchanges) - 1:,} times after that" if exchanges[1:] else ""
+        notes.append(
+            f"At {when(exchanges[0])}{more}, two branches exchange their stability, and the orbit "
+            "changes to the other with no jump."
+        )
+
+    sentences = {
+        Supply.NEVER: "{} is exactly 0 and nothing feeds it, so the orbit stays on that branch "
+        "even where it repels. Any other start, however small, would leave it.",
+        Supply.INFLOW: "An inflow feeds {}, so there is no delayed exit from 0 while it lasts.",
+    }
+    for supply, sentence in sentences.items():
+        groups = (g for arc in course.arcs for g in arc.branch.groups if g.supply is supply)
+        if members := [member for group in groups for member in group.members]:
+            notes.append(sentence.format(field.names(np.array(members))))
+    if course.cycle and found.rungs and found.until < course.end:
+        notes.append(
+            f"The orbit repeats, so the full model was compared up to {when(found.until)}."
+        )
+    return notes

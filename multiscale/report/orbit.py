@@ -1,0 +1,115 @@
+"""A singular orbit as text, and the rows and sentences that its page shares with that."""
+
+from typing import Any
+
+import numpy as np
+
+from multiscale.model.clock import shown_time
+from multiscale.orbits.result import SingularOrbit
+from multiscale.report.advice import percent
+from multiscale.report.page import Section, fragment
+from multiscale.report.text import Rows, columns, wrapped
+
+# A table shows so many jumps, and so many states of each.
+_JUMPS_SHOWN, _STATES_SHOWN = 12, 4
+# The digits that are shown. The seventh is right for the first hundred arcs.
+_DIGITS = 7
+
+
+def headline(result: SingularOrbit) -> str:
+    verb = "is inconclusive" if result.verdict == "inconclusive" else result.verdict
+    return f"The singular orbit {verb} on [{result.model.begin:g}, {result.model.time:g}]."
+
+
+def summary(result: SingularOrbit) -> list[str]:
+    """The paragraphs under the headline."""
+    return [result.reason, _course(result), *_at_own_eps(result), *result.notes]
+
+
+def _course(result: SingularOrbit) -> str:
+    count = len(result.jumps)
+    line = f"It makes {f'{count:,}' if count else 'no'} jump{'' if count == 1 else 's'}."
+    if result.period is not None:
+        line += f" It closes, with the period {result.period:.{_DIGITS + 1}g}."
+    return line
+
+
+def _at_own_eps(result: SingularOrbit) -> list[str]:
+    own = result.own_eps
+    if own is None:
+        return []
+    line = (
+        f"At the model's own eps = {own.eps:g}, the states are off by up to {percent(own.states)} "
+        "of their sizes between the jumps"
+    )
+    if own.lag is None:
+        return [f"{line}, and not every jump is made near its time."]
+    return [f"{line}, and a jump is off by up to {own.lag:.3g} in time." if own.lag else f"{line}."]
+
+
+def _total(value: Any) -> float:
+    return float(np.sum(value))
+
+
+def jump_rows(result: SingularOrbit) -> Rows:
+    """A header and the first jumps. A state that is per cell is shown as its total."""
+    model, jumps = result.model, result.jumps[:_JUMPS_SHOWN]
+    names = list(model.states)
+    if len(names) > _STATES_SHOWN:
+        moves = {n: max(abs(_total(j.after[n] - j.before[n])) for j in jumps) for n in names}
+        chosen = sorted(names, key=moves.__getitem__, reverse=True)[:_STATES_SHOWN]
+        names = [name for name in names if name in chosen]
+
+    def change(before: Any, after: Any) -> str:
+        first, second = (f"{_total(value):.{_DIGITS}g}" for value in (before, after))
+        return first if first == second else f"{first} -> {second}"
+
+    titles = [f"sum({name})" if np.ndim(jumps[0].before[name]) else name for name in names]
+    rows = [["t", "kind", *titles]]
+    for jump in jumps:
+        time = shown_time(model, jump.time - model.begin, _DIGITS)
+        rows.append([time, jump.kind, *(change(jump.before[n], jump.after[n]) for n in names)])
+    return rows
+
+
+def jumps_title(result: SingularOrbit) -> str:
+    parts = []
+    if len(result.jumps) > _JUMPS_SHOWN:
+        parts.append(f"the first {_JUMPS_SHOWN}")
+    if len(result.model.states) > _STATES_SHOWN:
+        parts.append(f"the {_STATES_SHOWN} states that move most")
+    return f"Jumps ({', and '.join(parts)}; the JSON has all)" if parts else "Jumps"
+
+
+def error_rows(result: SingularOrbit) -> Rows:
+    """A header, a row for each eps, and the orders."""
+    rows = [["eps", "states", "lag", "error"]]
+    for error in result.errors:
+        lag = "missed" if error.lag is None else f"{error.lag:.3e}" if error.lag else "-"
+        rows.append([f"{error.eps:.3g}", f"{error.states:.3e}", lag, f"{error.total:.3e}"])
+    return [
+        *rows,
+        ["order", "", "", "-" if result.order is None else f"{result.order:.3f}"],
+        ["expected", "", "", result.expected_rate],
+    ]
+
+
+def orbit_text(result: SingularOrbit) -> str:
+    model = result.model
+    reason, *rest = summary(result)
+    top = "\n".join(map(wrapped, [f"{headline(result)} {reason}", *rest]))
+    parts = [f"{model.name}: {model.size:,} states\n{top}"]
+    if result.jumps:
+        parts.append(f"{jumps_title(result)}\n{columns(jump_rows(result))}")
+    if result.errors:
+        parts.append(f"The full model against the orbit\n{columns(error_rows(result))}")
+    return "\n\n".join(parts)
+
+
+def orbit_html(result: SingularOrbit) -> str:
+    parts = [Section(f"{result.model.name}: {headline(result)}", summary(result))]
+    if result.jumps:
+        parts.append(Section(jumps_title(result), table=jump_rows(result)))
+    if result.errors:
+        parts.append(Section("The full model against the orbit", table=error_rows(result)))
+    return fragment(parts)
