@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from multiscale.orbits import holding
 from multiscale.orbits.field import Field, Vector, norm
 from multiscale.orbits.groups import Group
 from multiscale.orbits.schedule import Window
@@ -24,6 +25,8 @@ from multiscale.orbits.stops import Obstacle, Stopped
 ZERO_RATE = 1e-8
 # Newton's method starts within the solver's errors, so it needs few steps.
 _NEWTON_STEPS = 3
+# The unit of time is at least this share of the time on the clock, or rounding would show in it.
+_LEAST_TIME_UNIT = 1e-4
 
 
 class Frame(NamedTuple):
@@ -65,11 +68,15 @@ class Frame(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """dw/ds and dt/ds. `correction` is the part U a of the first, scaled as in a Frame."""
+    """dw/ds and dt/ds. `correction` is the part U a of the first, scaled as in a Frame.
+
+    `held` is the size of a held group, over eps.
+    """
 
     states: Vector
     time: float
     correction: Vector
+    held: float = 0.0
 
 
 class Branch:
@@ -83,6 +90,7 @@ class Branch:
         The number of fast directions among those.
     time_unit : float
         About the time in which the slow flow changes a state by its size.
+    held : Group or None
     """
 
     def __init__(
@@ -92,17 +100,20 @@ class Branch:
         self.window = window
         self.sizes = sizes
         self.groups = groups
+        self.origin = w
+        self.held = next((group for group in groups if group.is_held), None)
         self.at_zero = np.zeros(len(w), bool)
         is_free = np.ones(len(w), bool)
         for group in groups:
             self.at_zero[group.members] = True
-            is_free[group.members] = group.carries
+            is_free[group.members] = group.carries and not self.held
         self.free = np.flatnonzero(is_free)
 
         t = window.inside(window.begin)
         self.rank = self._rank(field.fast.slopes(w, t).jacobian)
-        speed = norm((field.slow(w, t) / np.hypot(sizes, w))[~self.at_zero])
-        self.time_unit = 1 / max(speed, 1 / (window.end - window.begin))
+        speed = norm((field.slow(w, t) / sizes)[~self.at_zero])
+        unit = 1 / max(speed, 1 / (window.end - window.begin))
+        self.time_unit = max(unit, _LEAST_TIME_UNIT * window.begin)
 
     def _rank(self, jacobian: Vector) -> int:
         if not np.isfinite(jacobian).all():
@@ -119,7 +130,7 @@ class Branch:
     def frame(self, w: Vector, t: float) -> Frame:
         """Raises LinAlgError where the slopes are not finite."""
         free = self.free
-        scale = np.hypot(self.sizes, w)[free]
+        scale = np.hypot(self.sizes, w - self.origin)[free]
         # A solution that has come to rest then needs few steps, however long the horizon is.
         time_scale = self.time_unit + abs(t - self.window.begin)
         jacobian, drift = self.field.fast.slopes(w, self.window.inside(t))
@@ -139,22 +150,67 @@ class Branch:
 
     def tangent(self, w: Vector, t: float, frame: Frame) -> Tangent:
         """Of length 1, with the states over their scales and the time over its own."""
-        slow = self.field.slow(w, self.window.inside(t))[self.free] * frame.time_scale / frame.scale
-        sign, correction = 1.0, np.zeros(len(slow))
-        if self.rank:
-            push = frame.fibres.T @ (frame.slopes[:, :-1] @ slow + frame.slopes[:, -1])
-            block = frame.block
-            sign = np.linalg.slogdet(-block)[0]
-            if not sign:
-                # Exactly on the fold, the tangent is the limit from the attracting side.
-                sign, block = 1.0, block - np.spacing(frame.singular_values[0]) * np.eye(self.rank)
-            correction = frame.fibres @ np.linalg.solve(block, -push)
-
+        t = self.window.inside(t)
+        slow = self.field.slow(w, t)[self.free] * frame.time_scale / frame.scale
+        sign, correction = self._correction(frame, slow, 1.0)
         velocity = np.where(self.at_zero[self.free], 0.0, slow + correction)
+
+        size = 0.0
+        if self.held:
+            size, push, further = self._holding(self.held, w, t, frame, velocity)
+            velocity, correction = velocity + size * push, correction + size * further
         factor = sign / np.sqrt(1 + velocity @ velocity)
-        states = np.zeros(len(w))
-        states[self.free] = factor * velocity * frame.scale
-        return Tangent(states, factor * frame.time_scale, factor * correction)
+        states = self.in_all_states(frame, factor * velocity)
+        return Tangent(states, factor * frame.time_scale, factor * correction, size)
+
+    def in_all_states(self, frame: Frame, direction: Vector) -> Vector:
+        """A direction of a Frame, in the model's units."""
+        full = np.zeros(len(self.sizes))
+        full[self.free] = direction * frame.scale
+        return full
+
+    def _correction(self, frame: Frame, velocity: Vector, pace: float) -> tuple[float, Vector]:
+        """The sign of det(-A), and the U a that keeps a motion (velocity, pace) on the manifold."""
+        if not self.rank:
+            return 1.0, np.zeros(len(velocity))
+        push = frame.fibres.T @ (frame.slopes[:, :-1] @ velocity + pace * frame.slopes[:, -1])
+        block = frame.block
+        sign = np.linalg.slogdet(-block)[0]
+        if not sign:
+            # Exactly on the fold, the tangent is the limit from the attracting side.
+            sign, block = 1.0, block - np.spacing(frame.singular_values[0]) * np.eye(self.rank)
+        return sign, frame.fibres @ np.linalg.solve(block, -push)
+
+    def _holding(
+        self, group: Group, w: Vector, t: float, frame: Frame, velocity: Vector
+    ) -> tuple[float, Vector, Vector]:
+        """The size of the held group, the velocity that a unit of it adds, and the U a in that."""
+        shape, _ = holding.mode(group, frame.jacobian, self.at_zero)
+        effect = (frame.jacobian @ shape)[self.free] * frame.time_scale / frame.scale
+        _, correction = self._correction(frame, effect, 0.0)
+        push = effect + correction
+
+        def change(direction: Vector) -> float:
+            """Of the group's rate of growth along a direction, by a central difference."""
+            step = holding.STEP / (norm(direction) or 1.0)
+            move = step * self.in_all_states(frame, direction)
+            ahead = holding.growth(self.field, group, w + move, t)
+            behind = holding.growth(self.field, group, w - move, t)
+            return (ahead - behind) / (2 * step)
+
+        restoring = -change(push)
+        rising = change(velocity) + frame.time_scale * self._drift_of_growth(group, w, t)
+        return rising / restoring if restoring > 0 else np.nan, push, correction
+
+    def _drift_of_growth(self, group: Group, w: Vector, t: float) -> float:
+        """Its derivative by the time alone, from within the window."""
+        if self.field.is_autonomous:
+            return 0.0
+        # A forcing may be much quicker than the slow flow, so the step is shorter.
+        step = holding.STEP * self.time_unit / 10
+        times = self.window.inside(t - step), self.window.inside(t + step)
+        earlier, later = (holding.growth(self.field, group, w, time) for time in times)
+        return (later - earlier) / (times[1] - times[0])
 
     def distance(self, w: Vector, t: float, frame: Frame) -> float:
         """From the manifold, roughly, as a share of the scales."""

@@ -2,6 +2,8 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import cached_property
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ _MORE_JUMPS, _MORE_HORIZONS = 16, 20
 _SLOW_APPROACH = 0.3
 # No more jumps than this are listed, even if they only repeat.
 _MOST_LISTED = 20_000
+# Older versions of SciPy's LSODA keep their state in globals.
+_ONE_AT_A_TIME = Lock()
 
 
 class Cycle(NamedTuple):
@@ -34,18 +38,31 @@ class Cycle(NamedTuple):
 class Course:
     """The singular orbit up to `end`, which is the horizon unless there is an `obstacle`.
 
-    Times count from the model's `begin`. The `arcs` hold one turn of a cycle, and may go past
-    the horizon. The `passages` are all those up to `end`.
+    Times count from the model's `begin`. With a cycle, the `arcs` and the `walked` passages end
+    with its first turn, whether that is before the horizon or after it.
     """
 
     field: Field
     arcs: list[Arc]
-    passages: list[Passage]
+    walked: list[Passage]
     end: float
     obstacle: Obstacle | None
     cycle: Cycle | None
-    sizes: Vector
+    first_sizes: Vector
     instant: float
+
+    @cached_property
+    def passages(self) -> list[Passage]:
+        return self.passages_until(self.end)
+
+    def passages_until(self, end: float) -> list[Passage]:
+        passages = self.walked.copy()
+        if self.cycle:
+            begin, period = self.cycle
+            turn = [passage for passage in self.walked if passage.time > begin]
+            for k in range(1, int((end - begin) / period) + 1):
+                passages += [p._replace(time=p.time + k * period) for p in turn]
+        return [passage for passage in passages if passage.time <= end]
 
     def at(self, times: Vector) -> Vector:
         """The states, (times, states). At the time of a jump they are those after it."""
@@ -65,33 +82,24 @@ class Course:
 
 
 def follow_orbit(field: Field, horizon: float) -> Course:
-    walk = Walk(field, horizon)
-    cycle = None
-    while not (walk.obstacle or cycle or walk.has_reached(horizon)):
-        walk.advance(horizon)
-        cycle = _cycle(walk)
-    obstacle, end = walk.obstacle, walk.time if walk.obstacle else horizon
-    sizes, count = walk.sizes, len(walk.arcs)
+    with _ONE_AT_A_TIME:
+        walk = Walk(field, horizon)
+        cycle = None
+        while not (walk.obstacle or cycle or walk.has_reached(horizon)):
+            walk.advance(horizon)
+            cycle = _cycle(walk)
+        obstacle, end = walk.obstacle, walk.time if walk.obstacle else horizon
+        arcs, passages = walk.arcs.copy(), walk.passages.copy()
+        if field.is_autonomous and walk.returns and not (obstacle or cycle):
+            cycle = _past_the_horizon(walk, horizon)
 
-    if field.is_autonomous and walk.returns and not (obstacle or cycle):
-        cycle = _past_the_horizon(walk, horizon)
-    passages = walk.passages
     if cycle:
-        turn = [
-            passage for passage in passages if passage.time > cycle.begin + walk.schedule.instant
-        ]
-        turns = int((horizon - cycle.begin) / cycle.period)
-        if turns * len(turn) > _MOST_LISTED:
-            turns = _MOST_LISTED // len(turn)
-            obstacle, end = Obstacle.TOO_LONG, cycle.begin + turns * cycle.period
-        passages = passages + [
-            passage._replace(time=passage.time + k * cycle.period)
-            for k in range(1, turns + 1)
-            for passage in turn
-        ]
-    passages = [passage for passage in passages if passage.time <= end]
-    arcs = walk.arcs if cycle else walk.arcs[:count]
-    return Course(field, arcs, passages, end, obstacle, cycle, sizes, walk.schedule.instant)
+        arcs, passages = walk.arcs, walk.passages
+        turns = _MOST_LISTED // sum(passage.time > cycle.begin for passage in passages)
+        if (last := cycle.begin + turns * cycle.period) < horizon:
+            obstacle, end = Obstacle.TOO_LONG, last
+    instant = walk.schedule.instant
+    return Course(field, arcs, passages, end, obstacle, cycle, walk.first_sizes, instant)
 
 
 def _past_the_horizon(walk: Walk, horizon: float) -> Cycle | None:
@@ -132,7 +140,7 @@ def _gap(earlier: Return, later: Return, sizes: Vector) -> float:
     """Relative to the swing, so that jumps which shrink to nothing are not taken to repeat."""
     if earlier.passage.kind is not later.passage.kind:
         return np.inf
-    swing = max(norm(np.ptp(later.passage.points, axis=0) / sizes), 0.0)
+    swing = norm(np.ptp(later.passage.points, axis=0) / sizes)
     if later.passage.pause:
         swing = 1.0
     differs = earlier.depths != later.depths

@@ -1,6 +1,7 @@
 """From the end of an arc to the jump that follows: its kind, its side, and its first point."""
 
 from enum import Enum
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ _FAR, _NEAR, _KEPT = 1e-4, 1e-6, 0.1
 _PAST, _NO_JUMP = 1e-5, 3e-2
 # A push across a crossing that is below this share of the slow speed may be 0 at the crossing.
 _NO_PUSH = 10 * LOOK_AHEAD
+# Where the fast motion is curved, a straight nudge falls back behind the fold by its square. So the
+# slow flow is added, for the least of these multiples of that square that will do.
+_ADVANCES = (0.0, 1.0, 10.0, 100.0)
 
 
 class Kind(Enum):
@@ -35,6 +39,7 @@ class Kind(Enum):
     DELAYED = "delayed exit"
     TRANSCRITICAL = "transcritical"
     EXCHANGE = "exchange of stability"
+    HOLD = "held at a threshold"
     EVENT = "event"
     SWITCH = "switch"
     START = "start"
@@ -52,9 +57,10 @@ class Passage(NamedTuple):
     pause: float = 0.0
 
 
-def leave(arc: Arc, sides: Vector, sizes: Vector) -> Passage:
+def leave(arc: Arc, sides: Vector) -> Passage:
     """The passage after an arc that has stopped attracting. `sides` has the sign of each state."""
     kind, group, _ = arc.ending
+    sizes = arc.branch.sizes
     if kind is End.PAIR:
         raise Stopped(Obstacle.PAIR)
     if group is not None:
@@ -71,9 +77,14 @@ def _jump(branch: Branch, kind: Kind, w: Vector, t: float, nudge: Vector, sizes:
 
 def _in_all_states(branch: Branch, frame: Frame, direction: Vector) -> Vector:
     """A direction of a Frame in the model's units, with 1 as its largest scaled entry."""
-    full = np.zeros(len(branch.sizes))
-    full[branch.free] = direction / norm(direction) * frame.scale
-    return full
+    return branch.in_all_states(frame, direction / norm(direction))
+
+
+def _slow_step(branch: Branch, w: Vector, t: float, frame: Frame) -> tuple[Vector, float]:
+    """The slow terms and the time in which they move the point by 1 in the scales of a Frame."""
+    slow = np.where(branch.at_zero, 0.0, branch.field.slow(w, branch.window.inside(t)))
+    pace = 1 / max(norm(slow[branch.free] / frame.scale), 1 / frame.time_scale)
+    return slow * pace, pace
 
 
 def _from_fold(arc: Arc, sizes: Vector) -> Passage:
@@ -116,8 +127,9 @@ def _clear_nudge(
     branch: Branch, w: Vector, t: float, frame: Frame, right: Vector, left: Vector
 ) -> Vector:
     """The least step along `right` from which the fast terms carry the point further."""
-    for length in _NUDGES_AT_A_FOLD if right.any() else ():
-        nudge = length * _in_all_states(branch, frame, right)
+    slow, _ = _slow_step(branch, w, t, frame)
+    for length, advance in product(_NUDGES_AT_A_FOLD if right.any() else (), _ADVANCES):
+        nudge = length * _in_all_states(branch, frame, right) + advance * length**2 * slow
         rates = branch.field.fast(w + nudge, branch.window.inside(t))[branch.free] / frame.scale
         if left @ rates > _CLEAR * norm(frame.slopes):
             return nudge
@@ -140,7 +152,7 @@ def _from_crossing(arc: Arc, sizes: Vector) -> Passage:
 
     w, t = w + arc.ending.ahead * tangent.states, t + arc.ending.ahead * tangent.time
     direction = _in_all_states(branch, frame, np.sign(push) * right)
-    return _across(branch, w, t, tangent.states, tangent.time, direction, sizes)
+    return _across(branch, w, t, *_slow_step(branch, w, t, frame), direction, sizes)
 
 
 def _across(
@@ -154,19 +166,16 @@ def _across(
 ) -> Passage:
     """Leave a crossing of two branches at once, by a jump or along the other branch.
 
-    `velocity` and `pace` are dw/ds and dt/ds on the branch that is left.
+    `velocity` and `pace` are dw/ds and dt/ds of a motion past the crossing.
     """
     beyond = w + _PAST * velocity
     trial = _jump(branch, Kind.EXCHANGE, beyond, t + _PAST * pace, _NUDGE * direction, sizes)
     landing = trial.points[-1]
     if norm((landing - w) / np.maximum(sizes, np.abs(w))) > _NO_JUMP:
         return _jump(branch, Kind.TRANSCRITICAL, w, t, _PAST * direction, sizes)
-    if (
-        branch.at_zero.any()
-        and not landing[branch.at_zero].any()
-        and direction[branch.at_zero].any()
-    ):
-        raise Stopped(Obstacle.THRESHOLD)
+    left = branch.at_zero & (direction != 0)
+    if left.any() and not landing[left].any():
+        return Passage(Kind.HOLD, t, w[None])
     return Passage(Kind.EXCHANGE, t, np.array([w, landing]), _PAST * pace)
 
 
@@ -183,15 +192,17 @@ def _from_group(arc: Arc, group: Group, sides: Vector, sizes: Vector) -> Passage
 
     tangent = branch.tangent(w, t, frame)
     beyond = branch.frame(w + _PAST * tangent.states, t + _PAST * tangent.time).jacobian
+    if group.carries and group.leading(frame.jacobian).real < 0:
+        return Passage(Kind.HOLD, t, w[None])
     is_gradual = group.leading(frame.jacobian).real < _KEPT * group.leading(beyond).real
     if is_gradual:
         direction = _growing_direction(branch, group, beyond, sides, sizes)
         return _across(branch, w, t, tangent.states, tangent.time, direction, sizes)
 
     direction = _growing_direction(branch, group, frame.jacobian, sides, sizes)
-    # A group that has been at 0 for no time has not been delayed.
+    # Without a delay, only a switch or the end of a layer makes a group grow all at once.
     is_delayed = group.supply is Supply.SEALED and arc.times[-1] > arc.times[0]
-    kind = Kind.DELAYED if is_delayed else Kind.TRANSCRITICAL
+    kind = Kind.DELAYED if is_delayed else Kind.SWITCH
     return _jump(branch, kind, w, t, _NUDGE * direction, sizes)
 
 

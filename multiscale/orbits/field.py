@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from multiscale.model import scales
 from multiscale.model.calculus import taylor
 from multiscale.model.model import Model
-from multiscale.model.nodes import symbol
+from multiscale.model.nodes import Switch, symbol
 from multiscale.model.reading import derived
 from multiscale.solvers.native.tape import interpreter
 from multiscale.solvers.numeric.form import NumericalForm, Values
@@ -91,6 +91,10 @@ class Field:
         self.full = Rates(model)
         self.own_start = self.full.vector(start_of(model))
         self.start = self.full.vector(start_of(scales.layer_problem(model)))
+
+    @property
+    def has_fast_switches(self) -> bool:
+        return any(rate.has(Switch) for rate in scales.layer_field(self.model).values())
 
     @property
     def is_autonomous(self) -> bool:

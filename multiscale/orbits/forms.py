@@ -1,4 +1,10 @@
-"""The model in the form that an orbit is built from: w' = h0(w, t)/eps + h1(w, t) + ..."""
+"""The model in the form that an orbit is built from: w' = h0(w, t)/eps + h1(w, t) + ...
+
+A delayed exit is decided by a distance from an invariant branch that is far below rounding. So
+each such distance that the equations show is made a state, which rests at exactly 0.
+"""
+
+from collections.abc import Iterator
 
 import sympy as sp
 
@@ -40,49 +46,122 @@ def prepared(model: Model) -> tuple[Model, Scaling]:
             f"Nothing is fast in '{model.name}', so it has no jumps. Divide the fast terms by "
             f"{model.small[0]}."
         )
-    return _with_gaps(without_constraints(scaled).model), scaling
+
+    explicit = without_constraints(scaled).model
+    if explicit.strata:
+        return explicit, scaling
+    while changed := _along_an_invariant_branch(explicit):
+        explicit = changed
+    return _with_gaps(explicit), scaling
+
+
+def _along_an_invariant_branch(model: Model) -> Model | None:
+    """The model with one state replaced by a factor of the fast terms, such as N - S.
+
+    The factor must divide its own rate, as a Darboux polynomial does: its zero set is then
+    invariant for every eps. None if there is no such factor.
+    """
+    eps, field = symbol(model.small[0]), scales.inlined_field(model)
+    in_events = {name for event in model.events for name in event.targets}
+    for factor, state in _factors_of_several_states(model):
+        involved = [other for other in field if factor.has(other)]
+        if any(s.name in in_events or sp.count_ops(field[s]) > _SHORT_RATE for s in involved):
+            continue
+        gap = symbol(scales.fresh(f"{state}_gap", scales.names_of(model)))
+        change = {state: (gap - factor.xreplace({state: sp.S.Zero})) / factor.diff(state)}
+        rate = sum(factor.diff(other) * field[other] for other in involved).xreplace(change)
+        if not _is_low(rate):
+            continue
+        cofactor = sp.cancel(rate / gap)
+        # With a constant rate of decay, the branch never stops attracting.
+        if sp.denom(cofactor).subs(gap, 0) == 0 or not _fast_part(cofactor, eps).has(TIME, *field):
+            continue
+
+        equations = {s.name: e.xreplace(change) for s, e in field.items() if s != state}
+        starts = {s.name: e for s, e in scales.inlined_start(model).items() if s != state}
+        return model.replace(
+            equations=derived(equations | {gap.name: gap * sp.factor(cofactor)}),
+            initial=derived(starts | {gap.name: _start_of(factor, model)}),
+            definitions=derived({**model.definitions, state.name: change[state]}),
+            flows=None,
+            outputs=model.outputs,
+        )
+    return None
+
+
+def _factors_of_several_states(model: Model) -> Iterator[tuple[sp.Expr, sp.Symbol]]:
+    """Those of the fast terms, each with a state in which it is linear with a constant slope."""
+    layer = scales.layer_field(model)
+    short = [rate for rate in layer.values() if sp.count_ops(rate) <= _SHORT_RATE]
+    factors = {factor for rate in short for factor in _factors(rate) if factor.is_Add}
+    for factor in sp.ordered(factors):
+        involved = [state for state in layer if factor.has(state)]
+        if len(involved) < 2 or factor.has(TIME) or not factor.is_polynomial(*involved):
+            continue
+        linear = [state for state in involved if factor.diff(state).is_number]
+        if linear:
+            yield factor, linear[-1]
+
+
+def _fast_part(rate: sp.Expr, eps: sp.Symbol) -> sp.Expr:
+    return sp.cancel(eps * rate).xreplace({eps: sp.S.Zero})
 
 
 def _with_gaps(model: Model) -> Model:
     """A further state for each factor such as 1 - z in the rate of z.
 
-    The level z = 1 is then invariant, and 1 - z is soon below the rounding error of z. As a state
-    of its own, that gap rests at 0 like any other, and the full model can take its logarithm.
+    The level z = 1 is then invariant. The state z stays, since z = 0 may be invariant too.
     """
-    if model.strata:
-        return model
     eps = symbol(model.small[0])
     moving = [TIME, *map(symbol, model.states)]
-    targets = {name for event in model.events for name in event.targets}
+    in_events = {name for event in model.events for name in event.targets}
     equations, initial = dict(model.derivatives), dict(model.initial)
 
     for state, rate in scales.inlined_field(model).items():
-        if state.name in targets or sp.count_ops(rate) > _SHORT_RATE:
+        if state.name in in_events or sp.count_ops(rate) > _SHORT_RATE:
+            continue
+        if scales.layer_field(model)[state] == 0:
             continue
         factors = _factors(rate)
+        # A rate with one moving factor is linear in it, and its level never stops attracting.
+        if sum(factor.has(*moving) for factor in factors) < 2:
+            continue
+
         slopes = {}
         for i, factor in enumerate(factors):
             slope = factor.diff(state) if factor.is_Add else sp.S.Zero
             level = factor.xreplace({state: sp.S.Zero})
             if slope != 0 and not slope.has(eps, *moving) and not level.has(eps, *moving):
                 name = scales.fresh(f"{state}_gap", {*scales.names_of(model), *initial})
-                initial[name] = factor.xreplace({state: scales.inlined_start(model)[state]})
+                initial[name] = _start_of(factor, model)
                 factors[i], slopes[name] = symbol(name), slope
-        # A rate with no other moving factor is linear, and its level never stops attracting.
-        if slopes and sum(f.has(*moving) for f in factors) + len(slopes) > 1:
+        if slopes:
             equations[state.name] = sp.Mul(*factors)
             equations |= {name: slope * sp.Mul(*factors) for name, slope in slopes.items()}
 
     if len(equations) == len(model.derivatives):
         return model
-    initial = {name: start for name, start in initial.items() if name in equations}
     return model.replace(
         equations=derived(equations), initial=derived(initial), flows=None, outputs=model.outputs
     )
 
 
+def _start_of(factor: sp.Expr, model: Model) -> sp.Expr:
+    """Exactly 0 if it is so in the user's decimals, as 1 - 0.9 - 0.1 is: rounding is no seed."""
+    start = factor.xreplace(scales.inlined_start(model))
+    decimals = {
+        symbol(name): sp.Rational(repr(float(value)))
+        for name, value in model.parameters.items()
+        if name not in model.small
+    }
+    return sp.S.Zero if start.xreplace(decimals) == 0 else start
+
+
+def _is_low(rate: sp.Expr) -> bool:
+    return all(p.exp.is_Integer and abs(p.exp) <= _LOW_DEGREE for p in rate.atoms(sp.Pow))
+
+
 def _factors(rate: sp.Expr) -> list[sp.Expr]:
     """All those of a rational function of low degree. Else those that every term shows."""
-    is_low = all(p.exp.is_Integer and abs(p.exp) <= _LOW_DEGREE for p in rate.atoms(sp.Pow))
-    is_plain = is_low and not rate.atoms(sp.Function)
+    is_plain = _is_low(rate) and not rate.atoms(sp.Function)
     return list(sp.Mul.make_args(sp.factor(rate) if is_plain else sp.factor_terms(rate)))

@@ -8,7 +8,7 @@ Whether a rate vanishes is read from exact zeros, which products and sums of zer
 point. So a parameter that is 0 counts, and so does an inflow that is switched off.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -33,11 +33,15 @@ class Supply(Enum):
 
 @dataclass(frozen=True)
 class Group:
-    """If it `carries`, an inflow passes through it to other states, and changes their slow flow."""
+    """If it `carries`, an inflow passes through it to other states, and changes their slow flow.
+
+    One that `is_held` is at its threshold, as `holding.py` describes.
+    """
 
     members: NDArray[np.intp]
     supply: Supply
     carries: bool
+    is_held: bool = False
 
     def block(self, jacobian: Vector) -> Vector:
         return jacobian[self.members[:, None], self.members]
@@ -94,21 +98,32 @@ def groups_at(field: Field, w: Vector, t: float, sizes: Vector, depths: Vector) 
     if not found:
         return []
     zero = np.isin(np.arange(len(w)), np.concatenate(found))
-    acts_on = field.fast.slopes(_in_general_position(w, sizes, zero), t).jacobian.T != 0
-    # reaches[i, j]: the state i acts on j, at once or through states that are at 0.
-    reaches = np.isfinite(shortest_path(csr_array(acts_on & zero[:, None]), unweighted=True))
-    has_inflow, has_slow_inflow = field.full(w, t) != 0, field.slow(w, t) != 0
+    nearby = _in_general_position(w, sizes, zero)
+    acts_fast = _reach(field.fast.slopes(nearby, t).jacobian, zero)
+    # Any power of eps is enough to pass a depth on, as slow travel between two towns does.
+    acts = _reach(field.full.slopes(nearby, t).jacobian, zero) | acts_fast
+    jacobian = field.fast.slopes(w, t).jacobian
+    has_inflow = field.full(w, t) != 0
+    has_slow_inflow = field.slow(w, t) != 0
 
     groups = []
-    for members in found:
-        sources = reaches[:, members].any(axis=1)
-        others = sources & ~np.isin(np.arange(len(w)), members)
+    for is_member in np.unique((acts & acts.T)[zero], axis=0):
+        sources = acts[:, is_member].any(axis=1)
         if has_inflow[sources].any():
             supply = Supply.INFLOW
-        elif np.isfinite(depths[others]).any():
+        elif np.isfinite(depths[sources & ~is_member]).any():
             supply = Supply.GROUP
         else:
-            supply = Supply.SEALED if np.isfinite(depths[members]).any() else Supply.NEVER
-        carries = has_slow_inflow[sources].any() and reaches[members][:, ~zero].any()
-        groups.append(Group(members, supply, bool(carries)))
+            supply = Supply.SEALED if np.isfinite(depths[is_member]).any() else Supply.NEVER
+        is_fed = has_slow_inflow[acts_fast[:, is_member].any(axis=1)].any()
+        carries = is_fed and acts_fast[is_member][:, ~zero].any()
+        group = Group(np.flatnonzero(is_member), supply, bool(carries))
+        # One that grows does not pass its inflow on: it takes it as a seed.
+        groups.append(replace(group, carries=False) if group.leading(jacobian).real > 0 else group)
     return groups
+
+
+def _reach(jacobian: Vector, zero: Mask) -> Mask:
+    """At [i, j], whether the state i is j, or is at 0 and acts on j through states at 0."""
+    links = csr_array((jacobian.T != 0) & zero[:, None])
+    return np.asarray(np.isfinite(shortest_path(links, unweighted=True)))

@@ -8,7 +8,7 @@ kept, since the jump's path is a part of the orbit.
 import warnings
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import LSODA, OdeSolver, Radau
 
 from multiscale.orbits.arcs import ATOL, RTOL
 from multiscale.orbits.branch import ZERO_RATE
@@ -27,6 +27,10 @@ _SEED = 1e-3
 _FIRST_STEP = 1e-6
 # Rest is looked for once in so many steps.
 _STEPS_BETWEEN_LOOKS = 8
+# LSODA does not see stiffness while its errors are those of rounding, as where a jump creeps away
+# beside a quick mode. If so many steps have moved it by less than this, Radau's method goes on.
+# If that crawls too, so many times, the layer is at a degenerate point.
+_CRAWL_STEPS, _CRAWL, _MOST_CRAWLS = 400, 1e-6, 6
 # The swing of the states is measured over spans of so many steps, each of tens of turns if the
 # layer oscillates. It is on a cycle if one span keeps this share of the swing of the last.
 _SPAN, _LASTING = 4000, 0.99
@@ -50,16 +54,20 @@ def follow_jump(field: Field, start: Vector, t: float, sizes: Vector) -> Vector:
         return start[None]
 
     atol = ATOL * sizes * np.where(seeds, norm((start / sizes)[seeds]), 1.0)
-    solver = LSODA(
-        lambda _, w: field.fast(np.where(held, 0.0, w), t),
-        0.0,
-        start,
-        np.inf,
-        first_step=_first_step(field, start, t, sizes, ~held),
-        rtol=RTOL,
-        atol=atol,
-        jac=lambda _, w: field.fast.slopes(w, t).jacobian * ~held,
-    )
+
+    def solver_from(method: type[OdeSolver], w: Vector) -> OdeSolver:
+        return method(
+            lambda _, w: field.fast(np.where(held, 0.0, w), t),
+            0.0,
+            w,
+            np.inf,
+            first_step=_first_step(field, w, t, sizes, ~held),
+            rtol=RTOL,
+            atol=atol,
+            jac=lambda _, w: field.fast.slopes(w, t).jacobian * ~held,
+        )
+
+    solver, crawls = solver_from(LSODA, start), 0
     points, limit = [start], _RUNAWAY * np.maximum(sizes, 1.0)
     while True:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -70,11 +78,25 @@ def follow_jump(field: Field, start: Vector, t: float, sizes: Vector) -> Vector:
                 points.append(np.where(held, 0.0, solver.y))
         sizes = np.maximum(sizes, np.abs(points[-_STEPS_BETWEEN_LOOKS:]).max(axis=0))
 
-        is_near = _distance(field, points[-1], t, sizes, ~held) < _AT_REST
-        if is_near and _attracts(field, points[-1], t, ~held):
+        distance = _distance(field, points[-1], t, sizes, ~held)
+        if distance < _AT_REST and _attracts(field, points[-1], t, ~held):
             return np.array([*points, _landing(field, points[-1], t, sizes, ~held)])
+        if (len(points) - 1) % _CRAWL_STEPS == 0 and _crawls(points[-_CRAWL_STEPS:], sizes, seeds):
+            if field.has_fast_switches and distance > _SEED:
+                raise Stopped(Obstacle.SLIDING)
+            crawls += 1
+            if crawls > _MOST_CRAWLS:
+                raise Stopped(Obstacle.DEGENERATE)
+            if isinstance(solver, LSODA):
+                solver = solver_from(Radau, points[-1])
         if (len(points) - 1) % _SPAN == 0 and len(points) > 2 * _SPAN:
             _check_progress(np.array(points[-2 * _SPAN :]) / sizes, len(points) // _SPAN)
+
+
+def _crawls(points: list[Vector], sizes: Vector, seeds: Mask) -> bool:
+    """A seed that doubles is on its way, however small it is."""
+    is_growing = (np.abs(points[-1]) > 2 * np.abs(points[0]))[seeds].any()
+    return norm(np.ptp(points, axis=0) / sizes) < _CRAWL and not is_growing
 
 
 def _first_step(field: Field, w: Vector, t: float, sizes: Vector, moving: Mask) -> float:

@@ -19,9 +19,10 @@ from multiscale.model.model import Model, check_model
 from multiscale.model.nodes import symbol
 from multiscale.model.remarks import notes_in
 from multiscale.model.scales import inlined_definitions
-from multiscale.orbits import arcs, convergence
+from multiscale.orbits import arcs, convergence, distance
 from multiscale.orbits.closing import Course, follow_orbit
-from multiscale.orbits.convergence import Convergence, Rung
+from multiscale.orbits.convergence import Convergence
+from multiscale.orbits.distance import Distance
 from multiscale.orbits.exits import Kind
 from multiscale.orbits.field import Field, Vector
 from multiscale.orbits.forms import prepared
@@ -55,14 +56,17 @@ class Stop:
 class Error:
     """The full model against the orbit at one eps.
 
-    `states` is a share of a state's size, and `lag` is a time. `total` is the larger of the two,
-    with the lag as a share of a typical arc.
+    `states` is a share of a state's size, and `lag` is a time. `missed` counts the jumps that the
+    full model has not made by the end. `total` is the larger of the states' error and the lags, as
+    shares of a typical arc. Below `noise_floor` it may be the solver's.
     """
 
     eps: float
     states: float
     lag: float
+    missed: int
     total: float
+    noise_floor: float
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -100,7 +104,7 @@ class SingularOrbit:
             "errors": [asdict(error) for error in self.errors],
             "own_eps": self.own_eps and asdict(self.own_eps),
         }
-        return plain(document | record(self.model, rtol=arcs.RTOL, full_rtol=convergence.RTOL))
+        return plain(document | record(self.model, rtol=arcs.RTOL, full_rtol=distance.RTOL))
 
 
 def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,8 +125,10 @@ def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]
         course, lambda eps: say(f"Solving the full model at eps = {eps ** (1 / power):.3g}")
     )
 
-    def error(rung: Rung) -> Error:
-        return Error(rung.eps ** (1 / power), rung.state_error, rung.lag, rung.error)
+    def error(rung: Distance) -> Error:
+        return Error(
+            rung.eps ** (1 / power), rung.states, rung.lag, rung.missed, rung.total, rung.floor
+        )
 
     stop = None
     verdict, reason = found.verdict, found.reason
@@ -132,7 +138,7 @@ def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]
     jumps = [
         Jump(model.begin + p.time, p.kind.value, *_states(model, course, p.points[[0, -1]]))
         for p in course.passages
-        if p.kind not in (Kind.START, Kind.EXCHANGE)
+        if p.kind not in (Kind.START, Kind.EXCHANGE, Kind.HOLD)
     ]
     starts = (_states(model, course, p.points[-1:])[0] for p in course.passages[:1])
     return SingularOrbit(
@@ -214,6 +220,12 @@ def _notes(course: Course, found: Convergence) -> list[str]:
         notes.append(
             f"At {when(exchanges[0])}{more}, two branches exchange their stability, and the orbit "
             "changes to the other with no jump."
+        )
+
+    if holds := [p.time for p in course.passages if p.kind is Kind.HOLD]:
+        notes.append(
+            f"At {when(holds[0])} the orbit reaches a threshold, and is held on it with no jump. "
+            "The full model swings about it, by less and less as eps shrinks."
         )
 
     sentences = {

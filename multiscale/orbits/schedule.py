@@ -49,14 +49,15 @@ class Schedule:
         later = self._stops[self._stops > t + 2 * self.instant]
         return Window(t, float(later.min(initial=end)), self.instant)
 
-    def fired(self, w: Vector, t: float) -> tuple[Vector, Vector] | None:
-        """The state after the events of this time, in the limit and at the model's own eps."""
-        events = [event for time, event in self._firings if abs(time - t) <= 2 * self.instant]
-        if not events:
-            return None
-        return self._after(events, w, t, in_limit=True), self._after(events, w, t, in_limit=False)
+    def is_due(self, t: float) -> bool:
+        return bool(self._due(t))
 
-    def _after(self, events: list[Event], w: Vector, t: float, in_limit: bool) -> Vector:
+    def _due(self, t: float) -> list[Event]:
+        return [event for time, event in self._firings if abs(time - t) <= 2 * self.instant]
+
+    def fired(self, w: Vector, t: float, in_limit: bool) -> Vector:
+        """The state after the events of this time, in the limit or at the model's own eps."""
+        events = self._due(t)
         model, rates = self._field.model, self._field.full
         given = constants(model) | {"t": np.float64(t)}
         if in_limit:

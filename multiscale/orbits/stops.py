@@ -22,9 +22,9 @@ class Obstacle(Enum):
         "may go on along the repelling branch, for a time that higher orders decide.",
     )
     THRESHOLD = (
-        "threshold with inflow",
-        "An inflow removes the delay, so there is no jump of a finite size. The solution is held "
-        "at the threshold, with the fast states of the order of eps.",
+        "unresolved threshold",
+        "States that rest at 0 reach their threshold with no delay. They are not simply held "
+        "there, and what they do next depends on terms in eps.",
     )
     CYCLE = (
         "layer ends on a cycle",
@@ -35,6 +35,11 @@ class Obstacle(Enum):
         "layer escapes",
         "The fast motion grows without bound or leaves the domain of the equations, so there is "
         "no branch to land on. Check the signs of the fast terms.",
+    )
+    SLIDING = (
+        "layer slides on a switch",
+        "The fast terms on both sides of a switch point at it, so the layer ends on the switch and "
+        "not on a branch. Replace the switch by a smooth step.",
     )
     REPELLING = (
         "repelling branch",

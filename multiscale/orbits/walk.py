@@ -1,14 +1,16 @@
 """Slow arcs and fast jumps in turn, from the start to the horizon."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from multiscale.orbits import holding
 from multiscale.orbits.arcs import Arc, End, follow_arc
 from multiscale.orbits.branch import Branch
 from multiscale.orbits.exits import Kind, Passage, leave
 from multiscale.orbits.field import Field, Vector, norm
-from multiscale.orbits.groups import groups_at
+from multiscale.orbits.groups import Group, Supply, groups_at
 from multiscale.orbits.layers import follow_jump
 from multiscale.orbits.schedule import Schedule
 from multiscale.orbits.stops import Obstacle, Stopped
@@ -22,6 +24,10 @@ _UNMOVED = 1e-5
 _MOST_RETURNS = 30
 # The sign of a state is noted while it is above this share of its size, so well before a crossing.
 _CLEAR_OF_ZERO = 1e-3
+# An event is shown a state at 0 as this share of its size, to see what it makes of it.
+_TRACE = 1e-60
+# An arc this short only leaves the point at which it began.
+_NO_LENGTH = 1e-6
 # The rough solve that gives the first sizes: its tolerance, its steps, and the share that is read.
 _ROUGH, _ROUGH_STEPS, _EARLY = 1e-4, 20_000, 1 / 8
 
@@ -60,7 +66,8 @@ class Walk:
         self.obstacle: Obstacle | None = None
         self.time = 0.0
         self.point = field.start
-        self.sizes = _first_sizes(field, horizon)
+        self.sizes = self.first_sizes = _first_sizes(field, horizon)
+        self._held: Group | None = None
         self._depths = np.where(field.own_start == 0, np.inf, 0.0)
         self._sides = np.sign(field.own_start)
         self._steps_left = _MOST_STEPS
@@ -87,8 +94,7 @@ class Walk:
             raise Stopped(Obstacle.TOO_LONG)
         window = self.schedule.window(self.time, end)
         t = window.inside(self.time)
-        groups = groups_at(self.field, self.point, t, self.sizes, self._depths)
-        branch = Branch(self.field, self.point, window, self.sizes, groups)
+        branch = Branch(self.field, self.point, window, self.sizes, self._groups(t))
         arc = follow_arc(branch, self.point, self._depths, self._steps_left)
 
         self.arcs.append(arc)
@@ -103,39 +109,85 @@ class Walk:
             raise Stopped(Obstacle.TOO_LONG)
         if self._unmoved_in_a_row > _MOST_RETURNS:
             raise Stopped(Obstacle.DEGENERATE)
+        if kind is End.STALLED and branch.held:
+            raise Stopped(Obstacle.THRESHOLD)
         if kind is End.WINDOW:
             self.time = window.end
             self._land(Kind.SWITCH, has_events=True)
         elif kind is End.OFF:
-            self._land(Kind.SWITCH)
+            # Smooth fast terms leave a point at once only if it was a fold from the start.
+            is_fold = arc.lengths[-1] < _NO_LENGTH and not self.field.has_fast_switches
+            self.time = float(arc.times[0]) if is_fold else self.time
+            self._land(Kind.FOLD if is_fold else Kind.SWITCH)
+        elif kind is End.RELEASED:
+            self._held = None
         elif kind is not End.SUPPLY:
-            self._pass(leave(arc, self._sides, self.sizes))
+            passage = leave(arc, self._sides)
+            if passage.kind is Kind.HOLD:
+                self._hold(arc.ending.group)
+            self._pass(passage)
+
+    def _groups(self, t: float) -> list[Group]:
+        """Those at 0. The held one stays so, unless a jump or a switch has changed its growth."""
+        field, w = self.field, self.point
+        groups = groups_at(field, w, t, self.sizes, self._depths)
+        held, self._held = self._held, None
+        for i, group in enumerate(groups):
+            was_held = held is not None and np.array_equal(group.members, held.members)
+            if was_held and holding.is_at_threshold(field, group, w, t, self.sizes):
+                self._hold(group)
+                groups[i] = replace(group, is_held=True)
+        return groups
+
+    def _hold(self, group: Group | None) -> None:
+        if self._held or group is None or group.supply is not Supply.INFLOW:
+            raise Stopped(Obstacle.THRESHOLD)
+        self._held = group
 
     def _land(self, kind: Kind, has_events: bool = False) -> None:
         """Fire the events of this time, and follow the layer from wherever the point is."""
         before = start = self.point
         may_fire = has_events or kind is Kind.START
-        if may_fire and (fired := self.schedule.fired(before, self.time)):
-            start, at_own_eps = fired
-            is_set = (start != before) | (at_own_eps != before)
-            self._depths = np.where(is_set, np.where(at_own_eps == 0, np.inf, 0.0), self._depths)
-            self._sides = np.where(is_set, np.sign(at_own_eps), self._sides)
+        if may_fire and self.schedule.is_due(self.time):
+            start = self.schedule.fired(before, self.time, in_limit=True)
+            self._depths, self._sides = self._depths_after_events()
             self.sizes = np.maximum(self.sizes, np.abs(start))
             kind = kind if kind is Kind.START else Kind.EVENT
 
         layer = follow_jump(self.field, start, self.time + self.schedule.instant, self.sizes)
         points = np.vstack([before, layer])
-        if kind is Kind.SWITCH and norm((points - before) / self.sizes) < _UNMOVED:
+        if kind in (Kind.SWITCH, Kind.FOLD) and norm((points - before) / self.sizes) < _UNMOVED:
             self._move(points)
         else:
             self._pass(Passage(kind, self.time, points))
 
+    def _depths_after_events(self) -> tuple[Vector, Vector]:
+        """And the sides. A state that stays at 0 takes the depth of those that it is made from."""
+        w, t = self.point, self.time
+        plain = self.schedule.fired(w, t, in_limit=False)
+        depths, sides = np.where(plain == 0, np.inf, 0.0), np.sign(plain)
+        for source in np.flatnonzero((w == 0) & np.isfinite(self._depths)):
+            traced = w.copy()
+            traced[source] = _TRACE * self.sizes[source] * (self._sides[source] or 1.0)
+            after = self.schedule.fired(traced, t, in_limit=False)
+            powers = np.round(np.log(np.abs(after) / self.sizes) / np.log(_TRACE))
+            inherited = np.where(after == 0, np.inf, powers * self._depths[source])
+            sides = np.where(inherited < depths, np.sign(after), sides)
+            depths = np.minimum(depths, inherited)
+        return depths, sides
+
     def _pass(self, passage: Passage) -> None:
+        # A seed that grows as soon as a layer has ended is a part of that layer.
+        last = self.passages[-1] if self.passages else None
+        if last and passage.kind is Kind.SWITCH and passage.time == last.time:
+            self.passages.pop()
+            self.returns = [r for r in self.returns if r.passage is not last]
+            passage = last._replace(points=np.vstack([last.points, passage.points]))
         self.passages.append(passage)
         self._unmoved_in_a_row = 0
         self._move(passage.points)
         self.time = passage.time + passage.pause
-        if passage.kind not in (Kind.START, Kind.EVENT):
+        if passage.kind not in (Kind.START, Kind.EVENT, Kind.HOLD):
             self.returns.append(Return(passage.time, self.point, self._depths, passage))
 
     def _move(self, points: Vector) -> None:

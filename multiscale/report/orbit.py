@@ -42,9 +42,10 @@ def _at_own_eps(result: SingularOrbit) -> list[str]:
         f"At the model's own eps = {own.eps:g}, the states are off by up to {percent(own.states)} "
         "of their sizes between the jumps"
     )
-    if own.lag is None:
-        return [f"{line}, and not every jump is made near its time."]
-    return [f"{line}, and a jump is off by up to {own.lag:.3g} in time." if own.lag else f"{line}."]
+    line += f", and a jump is off by up to {own.lag:.3g} in time." if own.lag else "."
+    if own.missed:
+        line += f" The full model falls {own.missed:,} jump{'s' * (own.missed > 1)} short."
+    return [line]
 
 
 def _total(value: Any) -> float:
@@ -85,8 +86,9 @@ def error_rows(result: SingularOrbit) -> Rows:
     """A header, a row for each eps, and the orders."""
     rows = [["eps", "states", "lag", "error"]]
     for error in result.errors:
-        lag = "missed" if error.lag is None else f"{error.lag:.3e}" if error.lag else "-"
-        rows.append([f"{error.eps:.3g}", f"{error.states:.3e}", lag, f"{error.total:.3e}"])
+        lag = f"{error.missed} missed" if error.missed else f"{error.lag:.3e}" if error.lag else "-"
+        total = f"{error.total:.3e}" if error.total > error.noise_floor else f"({error.total:.0e})"
+        rows.append([f"{error.eps:.3g}", f"{error.states:.3e}", lag, total])
     return [
         *rows,
         ["order", "", "", "-" if result.order is None else f"{result.order:.3f}"],
