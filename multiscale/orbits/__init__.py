@@ -15,6 +15,7 @@
     distance     the full model against the orbit, at one eps
     convergence  that distance as eps shrinks, and the verdict
     result       all of that, in the user's names and times
+    curves       what its pictures are drawn from
 
 docs/orbits.md has the mathematics.
 """

@@ -23,7 +23,7 @@ from multiscale.orbits import arcs, convergence, distance
 from multiscale.orbits.closing import Course, follow_orbit
 from multiscale.orbits.convergence import Convergence
 from multiscale.orbits.distance import Distance
-from multiscale.orbits.exits import Kind
+from multiscale.orbits.exits import Kind, Passage
 from multiscale.orbits.field import Field, Vector
 from multiscale.orbits.forms import prepared
 from multiscale.orbits.groups import Supply
@@ -136,11 +136,11 @@ def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]
         stop = Stop(model.begin + course.end, *course.obstacle.value)
         verdict, reason = INCONCLUSIVE, _reason_for(stop, course, found)
     jumps = [
-        Jump(model.begin + p.time, p.kind.value, *_states(model, course, p.points[[0, -1]]))
+        Jump(model.begin + p.time, p.kind.value, *_states(model, course, p))
         for p in course.passages
         if p.kind not in (Kind.START, Kind.EXCHANGE, Kind.HOLD)
     ]
-    starts = (_states(model, course, p.points[-1:])[0] for p in course.passages[:1])
+    starts = (_states(model, course, p)[1] for p in course.passages[:1])
     return SingularOrbit(
         model=model,
         path=_path(model, course, wanted[wanted - model.begin <= course.end + course.instant]),
@@ -184,7 +184,7 @@ def in_the_limit(model: Model, course: Course, times: Vector, points: Vector) ->
     states = course.field.full.named(points.T)
     path = Path(inner, times, states, {}, 0, None)
     values = path.evaluate(_limit_formulas(inner, [*model.states, *model.outputs]))
-    return {name: v for name, v in values.items() if name in states or np.isfinite(v).all()}
+    return {name: v for name, v in values.items() if name in model.states or np.isfinite(v).all()}
 
 
 def _limit_formulas(inner: Model, names: list[str]) -> dict[str, sp.Expr]:
@@ -193,10 +193,11 @@ def _limit_formulas(inner: Model, names: list[str]) -> dict[str, sp.Expr]:
     return {name: formula for name, formula in formulas.items() if can_evaluate(formula)}
 
 
-def _states(model: Model, course: Course, points: Vector) -> list[dict[str, Any]]:
-    """Each of some points by name."""
-    values = in_the_limit(model, course, np.zeros(len(points)), points)
-    columns = ({n: values[n][..., i] for n in model.states} for i in range(len(points)))
+def _states(model: Model, course: Course, passage: Passage) -> list[dict[str, Any]]:
+    """Before a passage and after it, by name."""
+    times = passage.time + course.instant * np.array([-1.0, 1.0])
+    values = in_the_limit(model, course, times.clip(0.0), passage.points[[0, -1]])
+    columns = ({n: values[n][..., i] for n in model.states} for i in (0, 1))
     return [{n: v.copy() if v.ndim else float(v) for n, v in column.items()} for column in columns]
 
 
@@ -229,7 +230,7 @@ def _notes(course: Course, found: Convergence) -> list[str]:
         )
 
     sentences = {
-        Supply.NEVER: "{} is exactly 0 and nothing feeds it, so the orbit stays on that branch "
+        Supply.NEVER: "Nothing feeds {} from exactly 0, so the orbit stays on that branch "
         "even where it repels. Any other start, however small, would leave it.",
         Supply.INFLOW: "An inflow feeds {}, so there is no delayed exit from 0 while it lasts.",
     }

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+from multiscale.analysis.hypotheses import FAST_JUMP
 from multiscale.analysis.own_eps import ROUGH, OwnEps
 from multiscale.analysis.verdict import Verdict
 from multiscale.model.clock import shown_time
 from multiscale.model.model import Model
+from multiscale.orbits.forms import MOST_STATES
+from multiscale.reduction.validity import EXCHANGE, FOLD
 
 # A sentence names so many states, and shows a formula of at most so many characters.
 _NAMED, _LONGEST_FORMULA = 4, 300
@@ -20,7 +23,7 @@ def percent(share: float) -> str:
 def advice(result: Verdict) -> list[str]:
     own = result.own_eps
     if own is None:
-        return []
+        return list(_to_the_orbit(result))
     lines = [
         _layer_and_error(own, result.model),
         *_zero_states(own),
@@ -29,6 +32,17 @@ def advice(result: Verdict) -> list[str]:
     if result.tolerance and result.verdict == "holds":
         lines.append(_tolerance(own, result.tolerance))
     return lines
+
+
+def _to_the_orbit(result: Verdict) -> Iterator[str]:
+    """If the reduction ends at something that a singular orbit passes, in a model that it takes."""
+    model = result.model
+    jumps_in_time = any(h.detail.startswith(FAST_JUMP) for h in result.hypotheses)
+    is_passable = result.valid_until_kind in (FOLD, EXCHANGE) or jumps_in_time
+    has_fixed_times = all(event.when is None and event.priority is None for event in model.events)
+    is_taken = len(model.small) == 1 and model.size <= MOST_STATES and has_fixed_times
+    if is_passable and is_taken and result.reduced and len(result.reduced._stages) == 1:
+        yield "To go on past that point, use `multiscale orbit`: it joins slow arcs by fast jumps."
 
 
 def _layer_and_error(own: OwnEps, model: Model) -> str:
