@@ -72,6 +72,15 @@ def _findings(study: Study) -> Iterator["multiscale.Section"]:
     fitted = words.calibrated(study.calibration)[:1] if study.calibration else []
     yield multiscale.Section("In brief", [words.MODEL, *study.summary(), *fitted])
 
+    if found := study.outbreaks:
+        caption = "Each drop is an outbreak."
+        yield multiscale.Section(
+            "Outbreaks",
+            words.recurring(found),
+            figures={caption: drawings.outbreaks(found)},
+            table=words.outbreak_rows(found) if found.pairs() else (),
+        )
+
     text = ["The model as given, with no calibration. Choose how to divide the people."]
     if orders.reduced:
         half = float(orders.by["group"]["t"][-1]) / 2

@@ -7,9 +7,10 @@ from typing import Any
 
 import multiscale
 from tamanrasset import hiv, thesis, totals
-from tamanrasset.epidemiology import measures, orders, words
+from tamanrasset.epidemiology import measures, orders, outbreaks, words
 from tamanrasset.epidemiology.calibration import Calibration, calibrate
 from tamanrasset.epidemiology.orders import Orders
+from tamanrasset.epidemiology.outbreaks import Outbreaks
 from tamanrasset.epidemiology.scenarios import Averted, Scenario, averted, read_scenario
 from tamanrasset.rates import Rate
 from tamanrasset.setting import Setting
@@ -23,6 +24,8 @@ CAVEAT = (
 
 @dataclass(frozen=True)
 class Study:
+    """Above the threshold it has `outbreaks`, or the reason for `no_outbreaks`."""
+
     result: "multiscale.Verification"
     defaults: Mapping[str, Rate]
     setting: Setting
@@ -31,12 +34,16 @@ class Study:
     regimes: Sequence[thesis.Regime] = ()
     calibration: Calibration | None = None
     averted: Sequence[Averted] = ()
+    outbreaks: Outbreaks | None = None
+    no_outbreaks: str | None = None
 
     def summary(self) -> list[str]:
         """What was found, in plain words."""
         lines = words.findings(
             self.by_order, not (self.setting.factors and self.setting.factors.rows)
         )
+        if self.no_outbreaks:
+            lines.append(f"The outbreaks of the limit could not be followed. {self.no_outbreaks}")
         if not self.by_order.reduced:
             return [*lines, "No reduced model can be trusted here, for the reason given below."]
         return [*lines[:2], words.reduction(self.result), *words.settling(self.result), *lines[2:]]
@@ -100,6 +107,7 @@ class Study:
         extra |= {
             "r_eff": {"start": start, "horizon": end},
             "calibration": self.calibration and self.calibration.to_dict(),
+            "outbreaks": self.outbreaks and self.outbreaks.to_dict(),
             "scenarios": [a._asdict() | {"scenario": a.scenario._asdict()} for a in self.averted],
         }
         return json.dumps(self.result.to_dict() | extra, indent=2, allow_nan=False)
@@ -158,6 +166,13 @@ def run(request: Request, progress: Callable[[str], None]) -> Study:
         classes = setting.classes(pooled)
     defaults = hiv.default_rates(setting.scales, setting.ageing)
     study = Study(result, defaults, setting, orders.compare(pooled, classes, holds))
+    starts_above = sum(study.by_order.r_eff[0].values()) > 1
+    if starts_above or result.valid_until is not None:
+        progress("Following the outbreaks")
+        try:
+            study = replace(study, outbreaks=outbreaks.find(pooled, starts_above))
+        except (multiscale.ReductionError, multiscale.SolveError) as error:
+            study = replace(study, no_outbreaks=str(error))
     if not holds:
         if request.calibrate or scenarios:
             progress("The reduction does not hold, so there is no calibration and no scenario.")

@@ -15,6 +15,7 @@ from multiscale.orbits.closing import Course
 from multiscale.orbits.exits import Kind, Passage
 from multiscale.orbits.field import Vector, norm
 from multiscale.orbits.groups import Supply
+from multiscale.orbits.stops import Obstacle
 from multiscale.solvers.integrate import Path, integrate
 from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.start import start_of
@@ -191,10 +192,15 @@ class Yardstick:
 
 
 def _end_of_comparison(course: Course) -> float:
-    """The horizon. For a cycle, the middle of an arc after its first turn, so that the period is
-    checked even if the horizon comes sooner."""
+    """The horizon, or the middle of an arc.
+
+    A cycle is compared past its first turn, so that the period is checked even if the horizon
+    comes sooner. An orbit with too many jumps cannot hold, so only its first are compared.
+    """
     if not course.cycle:
-        return course.end
+        times = [passage.time for passage in course.passages[_MORE_JUMPS:]]
+        is_cut = course.obstacle is Obstacle.TOO_LONG and len(times) > 1
+        return (times[0] + times[1]) / 2 if is_cut else course.end
     begin, period = course.cycle
     passages = course.passages_until(begin + (_MORE_JUMPS + 3) * period)
     later = np.array([p.time for p in passages if p.time > begin + period - course.instant])

@@ -238,8 +238,7 @@ def _notes(course: Course, found: Convergence) -> list[str]:
         groups = (g for arc in course.arcs for g in arc.branch.groups if g.supply is supply)
         if members := [member for group in groups for member in group.members]:
             notes.append(sentence.format(field.names(np.array(members))))
-    if course.cycle and found.rungs and found.until < course.end:
-        notes.append(
-            f"The orbit repeats, so the full model was compared up to {when(found.until)}."
-        )
+    if found.rungs and found.until != course.end:
+        why = "Since the orbit repeats, the" if course.cycle else "The"
+        notes.append(f"{why} full model was compared up to {when(found.until)}.")
     return notes

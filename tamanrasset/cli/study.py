@@ -94,12 +94,14 @@ def _as_text(done: "Study") -> str:
         paragraphs += words.calibrated(done.calibration)
     if done.averted:
         paragraphs += words.decision(done.averted)
-    lines = [
-        "\n\n".join(textwrap.fill(text, WIDTH) for text in paragraphs),
-        "",
-        str(done.result),
-        "",
-    ]
+    if done.outbreaks:
+        paragraphs += words.recurring(done.outbreaks)
+    lines = ["\n\n".join(textwrap.fill(text, WIDTH) for text in paragraphs), ""]
+    if done.outbreaks and done.outbreaks.pairs():
+        rows = words.outbreak_rows(done.outbreaks)
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        lines += [*("".join(map(str.rjust, row, widths)) for row in rows), ""]
+    lines += [str(done.result), ""]
     if done.result.reduced:
         lines += ["Reduced model", textwrap.indent(str(done.result.reduced), "  "), ""]
     lines += [

@@ -1,4 +1,4 @@
-"""Prevalence and incidence by class, their bands, and the map of the error."""
+"""Prevalence and incidence by class, their bands, the map of the error, and outbreaks."""
 
 import textwrap
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from tamanrasset.epidemiology.calibration import Calibration
 from tamanrasset.epidemiology.orders import GOOD
+from tamanrasset.epidemiology.outbreaks import Outbreaks
 
 MOST_CLASSES = 7
 _LABELS = {"prevalence": "prevalence, %", "incidence": "incidence, per\n100 person-years"}
@@ -110,4 +111,15 @@ def error_map(found: Calibration) -> Figure:
         row[0].set_ylabel("R_eff")
     figure.supxlabel("ε: about the time with HIV over the length of life")
     figure.colorbar(mesh, ax=grid, ticks=_LEVELS[1:-1], format="%g", label="largest error, %")
+    return figure
+
+
+def outbreaks(found: Outbreaks) -> Figure:
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    ax = figure.add_subplot()
+    eps = found.orbit.model.parameters["eps"]
+    ax.plot(found.times, found.susceptible["full"], color="#1b1b1b", label=f"full, ε = {eps:g}")
+    ax.plot(found.times, found.susceptible["limit"], "--", color="#d55e00", label="limit, ε → 0")
+    ax.set(xlabel="years", ylabel="susceptible people")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

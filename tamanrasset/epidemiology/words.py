@@ -7,9 +7,13 @@ import numpy as np
 import multiscale
 from tamanrasset.epidemiology.calibration import DRAWS, Calibration
 from tamanrasset.epidemiology.orders import GOOD, Orders, late
+from tamanrasset.epidemiology.outbreaks import Outbreak, Outbreaks
 from tamanrasset.epidemiology.scenarios import Averted
 
 Rows = list[list[str]]
+
+# A table shows so many outbreaks.
+_OUTBREAKS_SHOWN = 12
 
 NAMES = {"prevalence": "prevalence", "incidence": "incidence", "susceptible": "the susceptible"}
 
@@ -95,6 +99,51 @@ def _good_enough(orders: Orders, measure: str) -> str:
         f"For {NAMES[measure]}, {advice}. From year {half:g} the relative error is up to {listed}."
     )
     return text + " Order 0 has no infected people at all." * (measure == "prevalence")
+
+
+def recurring(found: Outbreaks) -> list[str]:
+    """What the outbreaks of the limit are, and how far they describe the full model."""
+    orbit, rates = found.orbit, found.orbit.model.parameters
+    if rates["alpha"]:
+        cause = (
+            "Infection from outside keeps some people infected at all times. So R_eff cannot build "
+            "up above 1 again, and in the limit no outbreak follows the first."
+        )
+    else:
+        cause = (
+            "With no infection from outside, the infected become very few while R_eff is below 1. "
+            "The next outbreak waits until they have grown back, which is well after R_eff has "
+            "passed 1."
+        )
+    limit, full = (f"{len(side):,}" if side else "none" for side in (found.limit, found.full))
+    if orbit.stop:
+        limit += f" up to year {orbit.stop.time:.3g}"
+    verb = "is inconclusive" if orbit.verdict == "inconclusive" else orbit.verdict
+    lines = [
+        f"In the limit of a short infection (eps to 0) an outbreak takes no time. {cause}",
+        f"Outbreaks by year {orbit.model.time:g}: {limit} in the limit, and {full} in the full "
+        f"model at eps = {rates['eps']:g}. There, an outbreak has the year in which new infections "
+        "peak, and all the infections from one trough to the next. The two come closer with a "
+        f"smaller eps. The check of the limit {verb}. {orbit.reason}",
+    ]
+    if len(found.pairs()) > _OUTBREAKS_SHOWN:
+        lines.append(f"The table has the first {_OUTBREAKS_SHOWN}, and the JSON has all.")
+    return lines
+
+
+def outbreak_rows(found: Outbreaks) -> Rows:
+    def cells(outbreak: Outbreak | None) -> list[str]:
+        if outbreak is None:
+            return ["none", ""]
+        return [
+            f"{outbreak.time:.2f}",
+            "not over" if outbreak.size is None else f"{outbreak.size:.1f}",
+        ]
+
+    rows = [["Outbreak", "Year, limit", "Infected, limit", "Year, full", "Infected, full"]]
+    for number, (limit, full) in enumerate(found.pairs()[:_OUTBREAKS_SHOWN], 1):
+        rows.append([str(number), *cells(limit), *cells(full)])
+    return rows
 
 
 def accuracy_rows(orders: Orders) -> Rows:
