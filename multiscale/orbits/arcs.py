@@ -334,7 +334,7 @@ def _arc(
     flow: _Flow, lengths: Vector, values: Vector, depths: Vector, ending: Ending, steps: int
 ) -> Arc:
     """Of points that rounding cannot tell apart, the last is kept."""
-    kept = np.isfinite(values).all(axis=1)
+    kept = np.array(np.isfinite(values).all(axis=1))
     kept[:-1] &= np.diff(lengths) > ATOL * lengths[1:]
     lengths, values = lengths[kept], values[kept]
 

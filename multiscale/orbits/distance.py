@@ -124,7 +124,7 @@ class Yardstick:
         rates = []
         for arc in self.course.arcs:
             for i in np.linspace(0, len(arc.times) - 1, 7)[1:-1].astype(int):
-                frame = arc.branch.frame(arc.points[i], arc.times[i])
+                frame = arc.branch.frame(arc.points[i], float(arc.times[i]))
                 groups = (g for g in arc.branch.groups if g.supply is not Supply.NEVER)
                 modes = [*frame.eigenvalues()]
                 modes += [g.leading(frame.jacobian) for g in groups if not g.is_held]

@@ -18,7 +18,7 @@ from multiscale.orbits.stops import Obstacle, Stopped
 _NUDGE = 1e-7
 # Where the eigenvalue is 0, the least of these is taken at which the fast terms stand clear of
 # rounding: they must be above the second figure times their largest slope.
-_NUDGES_AT_A_FOLD, _CLEAR = (1e-6, 1e-5, 1e-4, 1e-3), 1e-11
+_NUDGES_AT_A_FOLD, _CLEAR = (5e-5, 1e-3), 1e-11
 # The arc is compared at these two lengths before its end. A quantity that vanishes at the end
 # keeps a hundredth from the first to the second, and any other keeps more than the third figure.
 _FAR, _NEAR, _KEPT = 1e-4, 1e-6, 0.1

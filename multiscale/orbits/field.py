@@ -1,6 +1,6 @@
 """The fast and the slow terms of a model, as functions of one vector that holds every cell."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -106,5 +106,5 @@ class Field:
         return ", ".join(name for name, flags in chosen.items() if np.any(flags))
 
 
-def norm(vector: Vector) -> float:
+def norm(vector: NDArray[Any]) -> float:
     return float(np.abs(vector).max(initial=0.0))

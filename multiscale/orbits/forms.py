@@ -19,7 +19,7 @@ from multiscale.reduction.forms.powers import Scaling, in_whole_powers
 # Each step takes a dense singular value decomposition, which is too slow beyond so many states.
 MOST_STATES = 200
 # A rate is searched for factors up to so many operations and this power, to keep the algebra short.
-_SHORT_RATE, _LOW_DEGREE = 40, 4
+_SHORT_RATE, _LOW_DEGREE = 120, 4
 
 
 def prepared(model: Model) -> tuple[Model, Scaling]:
@@ -63,13 +63,13 @@ def _along_an_invariant_branch(model: Model) -> Model | None:
     """
     eps, field = symbol(model.small[0]), scales.inlined_field(model)
     in_events = {name for event in model.events for name in event.targets}
-    for factor, state in _factors_of_several_states(model):
+    for factor, state in _factors_to_try(model):
         involved = [other for other in field if factor.has(other)]
         if any(s.name in in_events or sp.count_ops(field[s]) > _SHORT_RATE for s in involved):
             continue
         gap = symbol(scales.fresh(f"{state}_gap", scales.names_of(model)))
         change = {state: (gap - factor.xreplace({state: sp.S.Zero})) / factor.diff(state)}
-        rate = sum(factor.diff(other) * field[other] for other in involved).xreplace(change)
+        rate = sp.Add(*(factor.diff(other) * field[other] for other in involved)).xreplace(change)
         if not _is_low(rate):
             continue
         cofactor = sp.cancel(rate / gap)
@@ -89,18 +89,32 @@ def _along_an_invariant_branch(model: Model) -> Model | None:
     return None
 
 
-def _factors_of_several_states(model: Model) -> Iterator[tuple[sp.Expr, sp.Symbol]]:
-    """Those of the fast terms, each with a state in which it is linear with a constant slope."""
+def _factors_to_try(model: Model) -> Iterator[tuple[sp.Expr, sp.Symbol]]:
+    """Those of the fast terms, each with a state in which it is linear with a constant slope.
+
+    A state with several invariant levels is not replaced, since it is needed near each of them.
+    """
     layer = scales.layer_field(model)
     short = [rate for rate in layer.values() if sp.count_ops(rate) <= _SHORT_RATE]
     factors = {factor for rate in short for factor in _factors(rate) if factor.is_Add}
     for factor in sp.ordered(factors):
         involved = [state for state in layer if factor.has(state)]
-        if len(involved) < 2 or factor.has(TIME) or not factor.is_polynomial(*involved):
+        if not involved or factor.has(TIME) or not factor.is_polynomial(*involved):
+            continue
+        if len(involved) == 1 and _count_of_levels(layer, involved[0]) != 1:
             continue
         linear = [state for state in involved if factor.diff(state).is_number]
         if linear:
             yield factor, linear[-1]
+
+
+def _count_of_levels(layer: scales.Field, state: sp.Symbol) -> int:
+    """The factors of a state's fast term that have no other state."""
+    if sp.count_ops(layer[state]) > _SHORT_RATE:
+        return 0
+    others = [TIME, *(other for other in layer if other != state)]
+    polynomials = (factor for factor in _factors(layer[state]) if factor.is_polynomial(state))
+    return sum(factor.has(state) and not factor.has(*others) for factor in polynomials)
 
 
 def _fast_part(rate: sp.Expr, eps: sp.Symbol) -> sp.Expr:

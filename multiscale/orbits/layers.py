@@ -23,6 +23,9 @@ _AT_REST, _ON_IT = 1e-10, 1e-14
 _VANISHED = 1e-8
 # A state that starts below this share may be a seed, whose own digits decide where it goes.
 _SEED = 1e-3
+# A jump creeps away in long steps, over which the rounding errors of its rates add up. So states
+# that are no seeds have this absolute tolerance, as a share of their sizes.
+_LAYER_ATOL = 1e-12
 # The first step, as a share of the shortest time constant.
 _FIRST_STEP = 1e-6
 # Rest is looked for once in so many steps.
@@ -53,7 +56,7 @@ def follow_jump(field: Field, start: Vector, t: float, sizes: Vector) -> Vector:
     if distance < _ON_IT and not seeds.any():
         return start[None]
 
-    atol = ATOL * sizes * np.where(seeds, norm((start / sizes)[seeds]), 1.0)
+    atol = sizes * np.where(seeds, ATOL * norm((start / sizes)[seeds]), _LAYER_ATOL)
 
     def solver_from(method: type[OdeSolver], w: Vector) -> OdeSolver:
         return method(
@@ -74,7 +77,9 @@ def follow_jump(field: Field, start: Vector, t: float, sizes: Vector) -> Vector:
             for _ in range(_STEPS_BETWEEN_LOOKS):
                 solver.step()
                 if solver.status != "running" or not (np.abs(solver.y) < limit).all():
-                    raise Stopped(Obstacle.ESCAPE)
+                    # At rest where it does not attract, the steps grow until the time overflows.
+                    is_at_rest = distance < _AT_REST and solver.t > _RUNAWAY
+                    raise Stopped(Obstacle.REPELLING if is_at_rest else Obstacle.ESCAPE)
                 points.append(np.where(held, 0.0, solver.y))
         sizes = np.maximum(sizes, np.abs(points[-_STEPS_BETWEEN_LOOKS:]).max(axis=0))
 
@@ -130,7 +135,15 @@ def _landing(field: Field, w: Vector, t: float, sizes: Vector, moving: Mask) -> 
     Near its end the layer is linear, and moves the point within the range of its Jacobian J. So
     the step d that is left solves J d = -h0 with d = J c, for some c.
     """
-    jacobian = _scaled_jacobian(field, w, t, sizes, moving)
+    dying = np.zeros(len(w), bool)
+    for members in blocks(field, w, t, sizes, np.abs(w) < _VANISHED * sizes):
+        is_member = np.isin(np.arange(len(w)), members)
+        # Beside a branch at 0 that repels, a state that small has a value of its own.
+        if _attracts(field, np.where(dying | is_member, 0.0, w), t, is_member):
+            dying |= is_member
+
+    # What is left of a dying group would blur the rank.
+    jacobian = _scaled_jacobian(field, np.where(dying, 0.0, w), t, sizes, moving)
     eigenvalues = np.abs(np.linalg.eigvals(jacobian))
     fibres = np.linalg.svd(jacobian)[0][:, : np.sum(eigenvalues > ZERO_RATE * eigenvalues.max())]
 
@@ -139,14 +152,7 @@ def _landing(field: Field, w: Vector, t: float, sizes: Vector, moving: Mask) -> 
         residual = fibres.T @ (field.fast(w, t) / sizes)[moving]
         step = np.linalg.lstsq(fibres.T @ jacobian @ fibres, residual)[0]
         w[moving] -= fibres @ step * sizes[moving]
-
-    for members in blocks(field, w, t, sizes, np.abs(w) < _VANISHED * sizes):
-        vanished = w.copy()
-        vanished[members] = 0.0
-        # Beside a branch at 0 that repels, a state that small has a value of its own.
-        if _attracts(field, vanished, t, np.isin(np.arange(len(w)), members)):
-            w = vanished
-    return w
+    return np.where(dying, 0.0, w)
 
 
 def _check_progress(points: Vector, spans: int) -> None:

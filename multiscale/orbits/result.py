@@ -114,13 +114,15 @@ def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
 def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]) -> SingularOrbit:
     """`multiscale.orbit` describes the arguments."""
     check_model(model)
-    horizon = float(read_times(model, None, 2)[-1]) - model.begin
     wanted = read_times(model, times, DEFAULT_POINTS)
+    if wanted.max() > (model.begin if model.time is None else model.time):
+        model = model.with_values(time=float(wanted.max()))
+    horizon = model._horizon()
     inner, scaling = prepared(model)
     power = float(scaling.power)
 
     say("Following the slow arcs and the jumps")
-    course = follow_orbit(Field(inner), max(horizon, wanted.max() - model.begin))
+    course = follow_orbit(Field(inner), horizon)
     found = convergence.compare(
         course, lambda eps: say(f"Solving the full model at eps = {eps ** (1 / power):.3g}")
     )

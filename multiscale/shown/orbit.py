@@ -53,7 +53,8 @@ def orbit(
     model : Model
         It has a horizon and one small parameter, in standard or non-standard form.
     times : array_like, optional
-        Those of `path`. By default they are equally spaced up to the horizon.
+        Those of `path`. By default they are equally spaced up to the horizon. A later one
+        moves the horizon.
     progress : callable, optional
         Called with a line of text at each step.
 
