@@ -18,6 +18,7 @@ EXPERIMENTS = {
     "reductions": (),
     "gallery": (),
     "prevalence": (),
+    "orbits": (),
     "sources": (),
     "fit_coverage": (),
     "verdicts": (),

@@ -49,7 +49,7 @@ class Distance(NamedTuple):
     lag : float
         The largest of the jumps that the full model makes, in the model's unit of time.
     missed : int
-        The jumps that it has not made by the end. Each is late by all the time that is left.
+        The jumps that it has not made by the end. Each is late by at least the time that is left.
     total : float
         The larger of `states` and every lag, the lags as shares of a typical arc.
     floor : float
@@ -173,7 +173,7 @@ class Yardstick:
                 continue
             time = self._halfway(jump, full, earliest, jump.time + lag)
             if time is None:
-                lags[i], is_made[i] = self._last - jump.time, False
+                lags[i], is_made[i] = max(self._last - jump.time, lag), False
             else:
                 earliest, lag = time, time - jump.time
                 lags[i] = lag

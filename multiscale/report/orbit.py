@@ -42,7 +42,7 @@ def _at_own_eps(result: SingularOrbit) -> list[str]:
         f"At the model's own eps = {own.eps:g}, the states are off by up to {percent(own.states)} "
         "of their sizes between the jumps"
     )
-    line += f", and a jump is off by up to {own.lag:.3g} in time." if own.lag else "."
+    line += f", and a jump is off by up to {own.lag:.2g} in time." if own.lag else "."
     if own.missed:
         line += f" The full model falls {own.missed:,} jump{'s' * (own.missed > 1)} short."
     return [line]
@@ -86,12 +86,12 @@ def error_rows(result: SingularOrbit) -> Rows:
     """A header, a row for each eps, and the orders."""
     rows = [["eps", "states", "lag", "error"]]
     for error in result.errors:
-        lag = f"{error.missed} missed" if error.missed else f"{error.lag:.3e}" if error.lag else "-"
-        total = f"{error.total:.3e}" if error.total > error.noise_floor else f"({error.total:.0e})"
-        rows.append([f"{error.eps:.3g}", f"{error.states:.3e}", lag, total])
+        lag = f"{error.missed} missed" if error.missed else f"{error.lag:.1e}" if error.lag else "-"
+        total = f"{error.total:.1e}" if error.total > error.noise_floor else f"({error.total:.0e})"
+        rows.append([f"{error.eps:.3g}", f"{error.states:.1e}", lag, total])
     return [
         *rows,
-        ["order", "", "", "-" if result.order is None else f"{result.order:.3f}"],
+        ["order", "", "", "-" if result.order is None else f"{result.order:.2f}"],
         ["expected", "", "", result.expected_rate],
     ]
 

@@ -10,9 +10,24 @@ from tamanrasset.checks import positive
 
 @dataclass(frozen=True, kw_only=True)
 class Beta:
-    """The density of the escape probability a goes as a^(escape - 1) (1 - a)^(infection - 1).
+    """An escape probability a with a beta distribution, of mean escape/(infection + escape).
 
-    So its mean is escape/(infection + escape).
+    Parameters
+    ----------
+    infection, escape : float
+        The density goes as a^(escape - 1) (1 - a)^(infection - 1).
+
+    Raises
+    ------
+    multiscale.InputError
+        If either is not positive.
+
+    Examples
+    --------
+    >>> from tamanrasset.stochastic import Beta, Household
+    >>> household = Household("greenwood", 1, 1, Beta(infection=1, escape=3))
+    >>> household.final_size.round(6).tolist()
+    [0.75, 0.25]
     """
 
     infection: float

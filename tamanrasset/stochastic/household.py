@@ -22,11 +22,32 @@ MAX_MIXED, MAX_SYMBOLIC = 40, 8
 
 @dataclass(frozen=True)
 class Household:
-    """In each generation a susceptible escapes with the probability `escape` (Greenwood), or that
-    to the power of the number of infectives (Reed-Frost).
+    """A chain binomial: an epidemic in generations, among a few people.
 
-    `escape` is a number, a Beta, or for small households a sympy symbol. The size W counts the
-    susceptibles ever infected. The duration T is the first generation that has no infective.
+    The size W counts the susceptibles ever infected. The duration T is the first generation that
+    has no infective. `final_size` and `duration` are their distributions, `mean_size` and
+    `mean_duration` their means, and `joint` has both together.
+
+    Parameters
+    ----------
+    model : {"greenwood", "reed-frost"}
+        In each generation a susceptible escapes with the probability `escape` (Greenwood), or that
+        to the power of the number of infectives (Reed-Frost).
+    susceptibles, infectives : int
+        At the start.
+    escape : float, Beta or sympy.Symbol
+        A symbol gives formulas, for small households.
+
+    Raises
+    ------
+    multiscale.InputError
+        If the model is unknown, the household too large, or `escape` no probability.
+
+    Examples
+    --------
+    >>> from tamanrasset.stochastic import Household
+    >>> Household("reed-frost", 2, 1, 0.5).final_size.tolist()
+    [0.25, 0.25, 0.5]
     """
 
     model: str
@@ -62,7 +83,28 @@ class Household:
         return sum(weight * function(node) for node, weight in zip(nodes, weights, strict=True))
 
     def chain_probability(self, cases: Sequence[int]) -> Any:
-        """That generations 1, 2, ... have these numbers of new cases. A whole chain ends in 0."""
+        """The probability that the generations have these numbers of new cases.
+
+        Parameters
+        ----------
+        cases : sequence of int
+            For the generations 1, 2, and so on. A whole chain ends in 0.
+
+        Returns
+        -------
+        float or sympy.Expr
+
+        Raises
+        ------
+        multiscale.InputError
+            If a number is negative or above the susceptibles.
+
+        Examples
+        --------
+        >>> from tamanrasset.stochastic import Household
+        >>> Household("greenwood", 2, 1, 0.5).chain_probability([1, 1, 0])
+        0.25
+        """
         new = [count("A number of cases", value, self.susceptibles) for value in cases]
         while len(new) > 1 and new[-2:] == [0, 0]:
             new.pop()
@@ -73,8 +115,25 @@ class Household:
         return self._averaged(lambda a: math.prod(self._step(a, *step) for step in steps))
 
     def transition_matrix(self) -> pd.DataFrame:
-        """From each row to each column. A state is (susceptibles, infectives), or for Greenwood the
-        susceptibles, as long as anyone is infectious."""
+        """The probabilities of going from each row to each column in one generation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A state is (susceptibles, infectives), or for Greenwood the susceptibles, as long as
+            anyone is infectious.
+
+        Raises
+        ------
+        multiscale.InputError
+            For a Beta, which gives no Markov chain, or for too many susceptibles.
+
+        Examples
+        --------
+        >>> from tamanrasset.stochastic import Household
+        >>> Household("greenwood", 2, 1, 0.5).transition_matrix().loc[2].tolist()
+        [0.25, 0.5, 0.25]
+        """
         if isinstance(self.escape, Beta):
             raise InputError("A mixture is no Markov chain. Give one escape probability.")
         n = self.susceptibles
@@ -153,5 +212,20 @@ class Household:
         return self.duration @ np.arange(len(self.duration))
 
     def generating_function(self, size: Any = 1, duration: Any = 1) -> Any:
-        """E[size^W duration^T], at numbers or sympy symbols."""
+        """E[size^W duration^T].
+
+        Parameters
+        ----------
+        size, duration : float or sympy.Symbol, optional
+
+        Returns
+        -------
+        float or sympy.Expr
+
+        Examples
+        --------
+        >>> from tamanrasset.stochastic import Household
+        >>> float(Household("greenwood", 1, 1, 0.5).generating_function(size=3))
+        2.0
+        """
         return sum(p * size**k * duration**t for (k, t), p in np.ndenumerate(self.joint) if p != 0)

@@ -28,10 +28,37 @@ def final_size(
     mean: float = 1.0,
     shape: float | None = None,
 ) -> np.ndarray:
-    """The probability that k of the susceptibles are ever infected, for k from 0 to all.
+    """The distribution of the number of susceptibles that an epidemic ever infects.
 
-    One infective infects one given susceptible at `rate`. `period` is "exponential", "constant" or
-    "gamma", with this `mean` and `shape`; or a frozen SciPy distribution; or observed periods.
+    Parameters
+    ----------
+    susceptibles, infectives : int
+        At the start.
+    rate : float
+        At which one infective infects one given susceptible.
+    period : str, frozen SciPy distribution or array_like, optional
+        The infectious period: "exponential", "constant" or "gamma"; a distribution; or observed
+        periods.
+    mean : float, optional
+        Of a period that is given by its name.
+    shape : float, optional
+        Of a gamma period.
+
+    Returns
+    -------
+    numpy.ndarray, shape (susceptibles + 1,)
+        The probability of each number, from 0 to all.
+
+    Raises
+    ------
+    multiscale.InputError
+        If there are too many people, or a rate or the period is wrong.
+
+    Examples
+    --------
+    >>> from tamanrasset.stochastic import final_size
+    >>> final_size(1, 1, rate=3).round(6).tolist()
+    [0.25, 0.75]
     """
     n, m = (
         count("susceptibles", susceptibles, MAX_PEOPLE),
