@@ -22,8 +22,6 @@ from multiscale.solvers.numeric.form import NumericalForm
 
 # A state that ends so many times beyond all its samples has blown up.
 _BLOWN_UP = 10.0
-# How the detail begins that the advice on orbits looks for.
-FAST_JUMP = "A fast term jumps"
 
 # By the key that a ReductionError carries.
 NAMES = {
@@ -128,7 +126,7 @@ def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
     for stage in reduced._stages:
         if jumps := fast_jumps(stage):
             return False, (
-                f"{FAST_JUMP} at t = {validity.shown(jumps[0])}. The reduced model misses "
+                f"A fast term jumps at t = {validity.shown(jumps[0])}. The reduced model misses "
                 "the new layer that starts there. Verify each stretch between the jumps on its own."
             )
         flips = _crossed(path, layer_field(stage.source).values(), jumps_only=True)

@@ -82,10 +82,11 @@ def compare(course: Course, say: Callable[[float], None]) -> Convergence:
             rungs.append(yardstick.measure(float(eps)))
             failure = None
         except Unsolved as error:
-            failure = f"The full model could not be solved at a small enough eps. {error}"
-            # At a large eps the full model may do what it does not do in the limit.
-            if rungs:
+            # One failure ends nothing: the solver may be at the edge of one of its methods. And
+            # at a large eps the full model may do what it does not do in the limit.
+            if rungs and failure:
                 break
+            failure = f"The full model could not be solved at a small enough eps. {error}"
         if len(rungs) >= _FEWEST_RUNGS and _has_told_all(rungs, rate, alike):
             break
 

@@ -92,6 +92,10 @@ class Field:
         self.own_start = self.full.vector(start_of(model))
         self.start = self.full.vector(start_of(scales.layer_problem(model)))
 
+    def __reduce__(self) -> tuple[type["Field"], tuple[Model]]:
+        """Tapes cannot be pickled, so another process makes them again."""
+        return Field, (self.model,)
+
     @property
     def has_fast_switches(self) -> bool:
         return any(rate.has(Switch) for rate in scales.layer_field(self.model).values())
@@ -100,10 +104,10 @@ class Field:
     def is_autonomous(self) -> bool:
         return not (self.full.form.system.depends_on_time or self.model.events)
 
-    def names(self, members: NDArray[np.intp]) -> str:
-        """The states that have one of these entries of the vector, for a message."""
+    def names(self, members: NDArray[np.intp]) -> list[str]:
+        """The states that have one of these entries of the vector."""
         chosen = self.full.named(np.isin(np.arange(len(self.start)), members).astype(float))
-        return ", ".join(name for name, flags in chosen.items() if np.any(flags))
+        return [name for name, flags in chosen.items() if np.any(flags)]
 
 
 def norm(vector: NDArray[Any]) -> float:

@@ -135,20 +135,21 @@ def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]
     stop = None
     verdict, reason = found.verdict, found.reason
     if course.obstacle:
-        stop = Stop(model.begin + course.end, *course.obstacle.value)
+        stop = Stop(float(model.begin + course.end), *course.obstacle.value)
         verdict, reason = INCONCLUSIVE, _reason_for(stop, course, found)
     jumps = [
-        Jump(model.begin + p.time, p.kind.value, *_states(model, course, p))
+        Jump(float(model.begin + p.time), p.kind.value, *_states(model, course, p))
         for p in course.passages
         if p.kind not in (Kind.START, Kind.EXCHANGE, Kind.HOLD)
     ]
     starts = (_states(model, course, p)[1] for p in course.passages[:1])
+    path = _path(model, course, wanted[wanted - model.begin <= course.end + course.instant])
     return SingularOrbit(
         model=model,
-        path=_path(model, course, wanted[wanted - model.begin <= course.end + course.instant]),
+        path=path,
         start=next(starts, None),
         jumps=tuple(jumps),
-        period=course.cycle.period if course.cycle else None,
+        period=float(course.cycle.period) if course.cycle else None,
         stop=stop,
         verdict=verdict,
         reason=reason,
@@ -157,7 +158,7 @@ def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]
         expected_rate=_rate_text(found.rate.order * power, found.rate),
         errors=tuple(map(error, found.rungs)),
         own_eps=found.own and error(found.own),
-        notes=(*notes_in(inner.description), *_notes(course, found)),
+        notes=(*notes_in(inner.description), *_notes(model, path, course, found)),
         _course=course,
     )
 
@@ -211,7 +212,7 @@ def _path(model: Model, course: Course, times: Vector) -> xr.Dataset:
     return path.assign_attrs(attributes(model) | settings)
 
 
-def _notes(course: Course, found: Convergence) -> list[str]:
+def _notes(model: Model, path: xr.Dataset, course: Course, found: Convergence) -> list[str]:
     field, notes = course.field, []
 
     def when(time: float) -> str:
@@ -232,14 +233,17 @@ def _notes(course: Course, found: Convergence) -> list[str]:
         )
 
     sentences = {
-        Supply.NEVER: "Nothing feeds {} from exactly 0, so the orbit stays on that branch "
+        Supply.NEVER: "From exactly 0, nothing feeds {}. So the orbit stays on that branch "
         "even where it repels. Any other start, however small, would leave it.",
         Supply.INFLOW: "An inflow feeds {}, so there is no delayed exit from 0 while it lasts.",
     }
     for supply, sentence in sentences.items():
         groups = (g for arc in course.arcs for g in arc.branch.groups if g.supply is supply)
         if members := [member for group in groups for member in group.members]:
-            notes.append(sentence.format(field.names(np.array(members))))
+            own = [name for name in field.names(np.array(members)) if name in model.states]
+            notes.append(sentence.format(", ".join(own) or "the distance from an invariant branch"))
+    if missing := [name for name in model.outputs if name not in path]:
+        notes.append(f"Left out of the path, for lack of a value at eps = 0: {', '.join(missing)}.")
     if found.rungs and found.until != course.end:
         why = "Since the orbit repeats, the" if course.cycle else "The"
         notes.append(f"{why} full model was compared up to {when(found.until)}.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from multiscale.analysis.hypotheses import FAST_JUMP
 from multiscale.analysis.own_eps import ROUGH, OwnEps
 from multiscale.analysis.verdict import Verdict
 from multiscale.model.clock import shown_time
@@ -37,8 +36,7 @@ def advice(result: Verdict) -> list[str]:
 def _to_the_orbit(result: Verdict) -> Iterator[str]:
     """If the reduction ends at something that a singular orbit passes, in a model that it takes."""
     model = result.model
-    jumps_in_time = any(h.detail.startswith(FAST_JUMP) for h in result.hypotheses)
-    is_passable = result.valid_until_kind in (FOLD, EXCHANGE) or jumps_in_time
+    is_passable = result.valid_until_kind in (FOLD, EXCHANGE)
     has_fixed_times = all(event.when is None and event.priority is None for event in model.events)
     is_taken = len(model.small) == 1 and model.size <= MOST_STATES and has_fixed_times
     if is_passable and is_taken and result.reduced and len(result.reduced._stages) == 1:

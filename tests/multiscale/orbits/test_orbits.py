@@ -1,5 +1,6 @@
 """Singular orbits against closed forms, quadrature, and SciPy on equations written out here."""
 
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -81,6 +82,10 @@ def test_the_path_is_a_dataset_like_any_other(van_der_pol, tmp_path):
     assert elapsed == pytest.approx(path["t"].values % HALF_PERIOD, abs=1e-8)
     multiscale.save_result(path, tmp_path / "path.nc")
     assert multiscale.load_result(tmp_path / "path.nc")["x"].equals(path["x"])
+
+
+def test_a_result_goes_to_another_process(van_der_pol):
+    assert pickle.loads(pickle.dumps(van_der_pol)).jumps == van_der_pol.jumps
 
 
 def test_the_lag_is_that_of_an_independent_solver(van_der_pol):
@@ -233,6 +238,11 @@ def test_slow_travel_gives_two_towns_one_delay():
     assert result.verdict == "holds"
 
 
+def test_a_delayed_exit_keeps_its_side():
+    result = orbit(model({"x": "1", "z": "z*(x + z)/eps"}, {"x": -1, "z": -0.5}, 3))
+    assert (result.verdict, result.jumps[0].after) == ("holds", close({"x": 1, "z": -1}))
+
+
 def test_two_invariant_levels():
     result = orbit(model({"z": "z*(1 - z)*x/eps", "x": "0.4 - z"}, {"z": 0.5, "x": -0.3}, 3))
     assert times_of(result) == close([0.6 / 0.4, 0.6 / 0.4 + 0.6 / 0.6])
@@ -243,7 +253,7 @@ def test_an_orbit_that_starts_on_the_branch_never_leaves_it():
     result = orbit(load("hiv7_outbreaks"))
     assert (result.verdict, result.jumps) == ("holds", ())
     assert result.path["S_cpn"][-1] == close(500 - 300 * np.exp(-0.08 * 40))
-    assert "exactly 0" in str(result)
+    assert "nothing feeds I_ps, I_hsh, I_cpn" in str(result)
 
 
 def test_a_start_on_the_branch_is_read_in_decimals():
