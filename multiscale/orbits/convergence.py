@@ -21,8 +21,9 @@ _TOP, _FEWEST_RUNGS, _MOST_RUNGS = 1e-2, 3, 10
 _SMALL = 1e-4
 # It ends at a rung of so many steps if the orbit holds by then, and at the second figure anyway.
 _COSTLY, _TOO_COSTLY = 50_000, 300_000
-# The limit is not said to be reached while the error is above this.
-_FAR_OFF = 1e-2
+# The limit is not said to be reached while the error is above the first figure. A ladder that is
+# costly still goes on down to the second.
+_FAR_OFF, _NEAR = 3e-2, 1e-2
 # Errors that fall at a lower order than this do not fall.
 _FLAT = 0.05
 
@@ -105,7 +106,7 @@ def _has_told_all(rungs: list[Distance], rate: Rate, alike: float) -> bool:
     if last.total <= last.floor < _FAR_OFF or last.steps > _TOO_COSTLY:
         return True
     series = _series(rungs, rate, alike)
-    if last.steps > _COSTLY and last.total < _FAR_OFF and series.judge(1.0) is Finding.MET:
+    if last.steps > _COSTLY and last.total < _NEAR and series.judge(1.0) is Finding.MET:
         return True
     return last.total < _SMALL and series.settled(1.0)
 

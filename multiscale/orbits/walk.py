@@ -55,6 +55,8 @@ class Walk:
         What has stopped it at `time`.
     sizes : ndarray, shape (states,)
         The largest magnitude of each state so far.
+    first_sizes : ndarray, shape (states,)
+        The least that they are taken to have.
     """
 
     def __init__(self, field: Field, horizon: float) -> None:
@@ -94,7 +96,12 @@ class Walk:
             raise Stopped(Obstacle.TOO_LONG)
         window = self.schedule.window(self.time, end)
         t = window.inside(self.time)
-        branch = Branch(self.field, self.point, window, self.sizes, self._groups(t))
+        groups = self._groups(t)
+        for group in (group for group in groups if group.supply is Supply.INFLOW):
+            telling = holding.telling_sizes(self.field, group, self.point, t, self.sizes)
+            self.sizes = np.maximum(self.sizes, telling)
+            self.first_sizes = np.maximum(self.first_sizes, telling)
+        branch = Branch(self.field, self.point, window, self.sizes, groups)
         arc = follow_arc(branch, self.point, self._depths, self._steps_left)
 
         self.arcs.append(arc)

@@ -271,6 +271,19 @@ def test_an_inflow_removes_the_delay(inflow, limit):
     assert result.path["S"][-1] == pytest.approx(rest, abs=1e-6)
 
 
+def test_a_tiny_inflow_to_an_empty_group_holds_it_at_its_threshold():
+    equations = {"S": "1 - S - 2*S*I/eps", "E": "(2*S*I - 3*E)/eps + 1e-14", "I": "(3*E - I)/eps"}
+    result = orbit(model(equations, {"S": 0.2, "E": 0, "I": 0}, 1))
+    assert (result.verdict, result.jumps) == ("holds", ())
+    assert result.path["S"][-1] == pytest.approx(0.5, abs=1e-6)
+
+
+def test_a_tiny_inflow_to_an_empty_group_makes_it_jump_at_its_threshold():
+    equations = {"x": "x*(1 - x - y/(0.25 + x))/eps + 1e-14", "y": "-y"}
+    (jump,) = orbit(model(equations, {"x": 0, "y": 0.5}, 1)).jumps
+    assert (jump.time, jump.after["x"]) == (close(np.log(2)), close(0.75))
+
+
 def test_a_threshold_lets_go_when_the_push_ends():
     """S is held at 1/2 until its supply 1 - t/4 falls below that, at t = 2."""
     equations = {"S": "1 - t/4 - S - 2*S*I/eps", "I": "(2*S - 1)*I/eps + eps"}
