@@ -31,6 +31,7 @@ EXPERIMENTS = {
     "benchmarks.study": (),
     "benchmarks.sweeps": ("numbalsoda", "roadrunner", "libsbml", "sksundae"),
     "benchmarks.doses": ("libsbml", "roadrunner"),
+    "benchmarks.sweep_kinds": ("numbalsoda",),
     "benchmarks.sweep_growth": (),
     "benchmarks.stratified_solve": ("sksundae",),
     "benchmarks.reduce_and_verify": (),
