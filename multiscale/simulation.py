@@ -130,16 +130,15 @@ def simulate(
     return result
 
 
+def variable(dimensions: tuple[str, ...], array: np.ndarray) -> xr.Variable:
+    """Otherwise xarray imports Dask to see if an array is Dask's, which outlasts a small job."""
+    return xr.Variable(dimensions, array, fastpath=True)
+
+
 def labelled(
     model: Model, times: np.ndarray, values: Values, own: Container[str] = ()
 ) -> xr.Dataset:
     """Values that have the times as their last axis, as a Dataset. It copies all but its `own`."""
-
-    def variable(dimensions: tuple[str, ...], array: np.ndarray) -> xr.Variable:
-        # Without `fastpath` xarray imports Dask to see whether the array is one of Dask's, which
-        # takes longer than a small solve.
-        return xr.Variable(dimensions, array, fastpath=True)
-
     variables = {}
     for name, array in values.items():
         dimensions = ("t", "cell")[: array.ndim]

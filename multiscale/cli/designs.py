@@ -20,8 +20,7 @@ def _fields(option: str, specs: list[str]) -> dict[str, list[str]]:
     for spec in specs:
         name, _, rest = (part.strip() for part in spec.partition("="))
         fields = [field.strip() for field in rest.split(":")]
-        plain = len(fields) - (fields[-1] == "log")
-        if not (plain == 2 if option == "--sample" else plain == 3 or len(fields) == 1) or not rest:
+        if not (rest and _has_the_form(option, fields)):
             raise InputError(f"{option} {spec}: write {_FORMS[option]}.")
         if name in found:
             raise InputError(f"{option}: '{name}' is given twice. Remove one.")
@@ -29,8 +28,17 @@ def _fields(option: str, specs: list[str]) -> dict[str, list[str]]:
     return found
 
 
+def _has_the_form(option: str, fields: list[str]) -> bool:
+    numbers = fields[:-1] if fields[-1] == "log" else fields
+    if option == "--sample":
+        return len(numbers) == 2
+    is_a_list = len(fields) == 1
+    return is_a_list or len(numbers) == 3
+
+
 def _range(place: str, fields: list[str]) -> list[object]:
-    return [*(read_number(end, place) for end in fields[:2]), *["log"] * (fields[-1] == "log")]
+    ends: list[object] = [read_number(end, place) for end in fields[:2]]
+    return [*ends, "log"] if fields[-1] == "log" else ends
 
 
 def _axis(name: str, fields: list[str]) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 import xarray as xr
 
@@ -26,6 +27,7 @@ from multiscale.model.nodes import symbol
 from multiscale.model.reading import read_names
 from multiscale.model.scales import needed
 from multiscale.reduction.reduce import derive, findings_of
+from multiscale.simulation import variable
 from multiscale.solvers.options import recorded_tolerances
 from multiscale.sweeps.job import models_for
 
@@ -89,7 +91,8 @@ def estimate(
     curves = rows.values(prediction.paths(best.x[None], rows.times, RTOL)[0])
 
     def labelled(times: np.ndarray, table: np.ndarray) -> xr.Dataset:
-        return xr.Dataset({n: ("t", table[:, i]) for i, n in enumerate(given.names)}, {"t": times})
+        series = {name: variable(("t",), table[:, i]) for i, name in enumerate(given.names)}
+        return xr.Dataset(series, {"t": pd.Index(times)})
 
     settings = recorded_tolerances(RTOL, None) | {
         "starts": starts,

@@ -5,7 +5,6 @@ from operator import attrgetter
 
 import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
-from scipy.stats import qmc
 
 from multiscale.errors import SolveError
 from multiscale.fitting import censoring, losses
@@ -170,12 +169,12 @@ class Objective:
         return optima
 
     def _first_guesses(self, starts: int) -> list[np.ndarray]:
-        """The user's guess, and then the best of a Sobol sample round it."""
+        """The user's guess, and then the best of a sample round it."""
         unknowns = self.prediction.unknowns
         times = self.rows.times
         values_a_run = self.prediction.model.size * len(times)
         count = max(runs_that_fit(values_a_run, _SCREENED_VALUES, _MOST_SCREENED), _FEWEST_SCREENED)
-        shares = qmc.Sobol(len(unknowns.names), seed=0).random(count if starts > 1 else 1)
+        shares = _latin_hypercube(count if starts > 1 else 1, len(unknowns.names))
         points = np.vstack([unknowns.guess, unknowns.spread(shares)])
 
         with np.errstate(all="ignore"):
@@ -200,3 +199,13 @@ class Objective:
             if np.allclose(self.sigma, before, rtol=_SETTLED, atol=0):
                 break
         return best
+
+
+def _latin_hypercube(points: int, dimensions: int) -> np.ndarray:
+    """Shape (points, dimensions), with one point in each equal part of every axis from 0 to 1.
+
+    SciPy has this too, but importing its statistics takes a quarter as long as a small fit.
+    """
+    middles = (np.arange(points) + 0.5) / points
+    draw = np.random.default_rng(0)
+    return np.column_stack([draw.permutation(middles) for _ in range(dimensions)])

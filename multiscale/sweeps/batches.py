@@ -57,17 +57,20 @@ def _linear_switches(form: NumericalForm, design: Design, end: float) -> np.ndar
     # With a `begin`, t is rounded, and the time of a flip has to be searched for.
     if model.begin or any(isinstance(switch, Pulse) for switch in form.system.time_switches):
         return None
-    evaluate, written = Evaluator(model, constants_of(model, design)), inlined_definitions(model)
-    found = [np.zeros(count(design))]
+    evaluate = Evaluator(model, constants_of(model, design))
+    written = inlined_definitions(model)
+    found = [np.zeros(count(design)), np.full(count(design), end)]
     for switch in form.system.time_switches:
         level = (switch.args[0] - sum(switch.args[1:])).xreplace(written)
         slope = along(level, {nodes.TIME: 1})
         curved = slope.has(nodes.TIME) or level.has(nodes.Switch) or isinstance(switch, nodes.Floor)
         if curved or nodes.varies_by_cell(level, cell_symbols(model)):
             return None
-        time = evaluate(-level / slope) + found[0]
+        time = np.broadcast_to(evaluate(-level / slope), count(design))
         found.append(np.where((time > 0) & (time < end), time, end))
-    stops = np.sort(np.column_stack([*found, found[0] + end]))
+
+    # A stop that is one with the last is moved to the end, which fills the row.
+    stops = np.sort(np.column_stack(found))
     stops[:, 1:][~stands_apart(stops[:, 1:], stops[:, :-1], end)] = end
     return np.sort(stops)
 

@@ -15,14 +15,10 @@ import xarray as xr
 from multiscale.formats.files import replacing
 from multiscale.formats.records import replacing_with_record
 from multiscale.formats.results import to_frame
+from multiscale.simulation import variable
 from multiscale.sweeps.job import STATUSES, Answers
 
 _DIMENSIONS = ("run", "t", "cell")
-
-
-def variable(dimensions: tuple[str, ...], array: np.ndarray) -> xr.Variable:
-    """Without `fastpath` xarray imports Dask, to see whether the array is one of Dask's."""
-    return xr.Variable(dimensions, array, fastpath=True)
 
 
 @dataclass(frozen=True)
