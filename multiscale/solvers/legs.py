@@ -9,6 +9,7 @@ those after which algebraic states must be solved for, and those that start a la
 
 from collections.abc import Callable
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -48,15 +49,20 @@ def in_legs(system: System, batch: Batch, solve: Solve) -> Outcome:
     land = batch.landings() if batch.landings else None
     while len(runs := np.flatnonzero(whole.status == Status.JUMPED)):
         assert whole.last is not None
-        t, y = whole.reached[runs], each(lambda values: values[runs], whole.last)
-        leg = replace(batch.take(runs), start=y, stops=_from(t, batch.stops[runs]))
-        status = np.where(whole.steps[runs] < batch.settings.max_steps, 0, Status.OUT_OF_STEPS)
+        y = each(itemgetter(runs), whole.last)
+        stops = _from(whole.reached[runs], batch.stops[runs])
+        leg = replace(batch.take(runs), start=y, stops=stops)
+
+        has_steps_left = whole.steps[runs] < batch.settings.max_steps
+        status = np.where(has_steps_left, Status.RUNNING, Status.OUT_OF_STEPS)
         if land is not None:
             y, faults = land(system, leg)
-            leg, status = replace(leg, start=y), np.where(faults > 0, faults, status)
-
+            leg = replace(leg, start=y)
+            status = np.where(faults > 0, faults, status)
         whole.status[runs] = status
-        if len(going := np.flatnonzero(status == Status.RUNNING)):
+
+        going = np.flatnonzero(status == Status.RUNNING)
+        if len(going):
             _append(whole, runs[going], solve(system, leg.take(going)), batch.times)
     return whole
 
@@ -68,11 +74,15 @@ def _from(t: np.ndarray, stops: np.ndarray) -> np.ndarray:
 
 
 def _append(whole: Outcome, runs: np.ndarray, leg: Outcome, times: np.ndarray) -> None:
+    """Add a further leg of some `runs` to their outcome so far."""
     is_new = times > whole.reached[runs, None]
     for values, more in zip(leaves(whole.saved), leaves(leg.saved), strict=True):
         values[runs] = np.where(is_new[..., None], more, values[runs])
     for values, more in zip(leaves(whole.last), leaves(leg.last), strict=True):
         values[runs] = more
-    whole.status[runs], whole.reached[runs] = leg.status, leg.reached
+
+    whole.status[runs] = leg.status
+    whole.reached[runs] = leg.reached
     whole.steps[runs] += leg.steps
-    whole.alarm[runs] = np.where(whole.alarm[runs] == Alarm.AMPLIFIED, Alarm.AMPLIFIED, leg.alarm)
+    was_amplified = whole.alarm[runs] == Alarm.AMPLIFIED
+    whole.alarm[runs] = np.where(was_amplified, Alarm.AMPLIFIED, leg.alarm)

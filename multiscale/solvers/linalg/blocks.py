@@ -65,6 +65,19 @@ def diagonal_blocks(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return sets, dense_blocks(matrix, sets)
 
 
+def assembled(sets: np.ndarray, blocks: np.ndarray, size: int) -> sparse.csr_array:
+    """The matrix of this `size` that has these `dense_blocks`."""
+    rows, columns = np.broadcast_arrays(sets[:, :, None], sets[:, None, :])
+    is_real = (rows < size) & (columns < size)
+    entries = blocks[is_real], (rows[is_real], columns[is_real])
+    return sparse.csr_array(entries, (size, size))
+
+
+def padding_of(sets: np.ndarray, size: int) -> np.ndarray:
+    """Blocks with a 1 on the diagonal of the padding, which keeps a smaller block regular."""
+    return np.eye(sets.shape[1]) * (sets == size)[:, None, :]
+
+
 def invert(
     xp: Arithmetic, rows: Sequence[Row], local: Mapping[int, CellMap], cells: int
 ) -> ListSolve:
@@ -164,8 +177,7 @@ def _batched(
     values = count * (width * size) ** 2
     limits.check(values, limits.COUPLED_VALUES, f"values in blocks of {width:,} cells", advice)
     identity = np.broadcast_to(np.eye(width), (count, width, width))
-    # A 1 on the diagonal of the padding keeps a block regular.
-    padding = identity * (sets == cells)[:, None, :]
+    padding = padding_of(sets, cells)
 
     def gathered(values: Any) -> Any:
         return xp.append(xp.per_cell(values, cells), 0.0)[sets]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_continuous_lyapunov
 
-from multiscale.solvers.linalg.blocks import diagonal_blocks
+from multiscale.solvers.linalg.blocks import assembled, diagonal_blocks, padding_of
 from multiscale.solvers.linalg.lowrank import LowRank
 
 # So many rows at most may belong to blocks that the low-rank part alone makes stable or definite.
@@ -20,20 +20,25 @@ _POWER_STEPS, _BALANCING_STEPS = 12, 20
 
 
 def norm(matrix: LowRank) -> float:
-    """The 2-norm, roughly."""
-    vector, transposed, size = np.cos(np.arange(matrix.shape[1]) ** 2), matrix.transposed(), 0.0
+    """The 2-norm, roughly, by power iteration from a fixed vector with no pattern."""
+    transposed = matrix.transposed()
+    vector = np.cos(np.arange(matrix.shape[1]) ** 2)
+    size = 0.0
     for _ in range(_POWER_STEPS):
         image = matrix.apply(vector / (np.linalg.norm(vector) or 1.0))
-        vector, size = transposed.apply(image), float(np.linalg.norm(image))
+        size = float(np.linalg.norm(image))
+        vector = transposed.apply(image)
     return size
 
 
 def balancing_units(matrix: LowRank) -> np.ndarray:
     """Units in which each row has about the size of its column (Osborne's iteration)."""
     sizes = LowRank(abs(matrix.blocks), np.abs(matrix.left), np.abs(matrix.right))
-    transposed, units = sizes.transposed(), np.ones(matrix.shape[0])
+    transposed = sizes.transposed()
+    units = np.ones(matrix.shape[0])
     for _ in range(_BALANCING_STEPS):
-        rows, columns = sizes.apply(units) / units, transposed.apply(1 / units) * units
+        rows = sizes.apply(units) / units
+        columns = transposed.apply(1 / units) * units
         # Half of Osborne's step, since all the units move at once.
         units *= np.divide(rows, columns, np.ones(len(units)), where=rows * columns > 0) ** 0.25
     return units
@@ -49,9 +54,10 @@ def is_positive_definite(matrix: LowRank) -> bool:
         return moved is not None and is_positive_definite(moved)
 
     # In the coordinates in which the blocks are the identity, the rest acts on a small space.
-    whiten = _assembled(sets, np.linalg.inv(np.linalg.cholesky(blocks)), matrix.shape[0])
+    whiten = assembled(sets, np.linalg.inv(np.linalg.cholesky(blocks)), matrix.shape[0])
     basis, left = np.linalg.qr(whiten @ matrix.left)
     small = left @ ((whiten @ matrix.right.T).T @ basis)
+    # The identity plus its symmetric part must be positive definite.
     return bool(np.linalg.eigvalsh(small + small.T).min(initial=0.0) > -2)
 
 
@@ -72,7 +78,7 @@ def lyapunov_matrix(matrix: LowRank) -> LowRank | None:
     else:
         identity = np.eye(blocks.shape[1])
         solutions = np.array([solve_continuous_lyapunov(block.T, -identity) for block in blocks])
-    result = LowRank.of_blocks(_assembled(sets, (solutions + solutions.mT) / 2, size))
+    result = LowRank.of_blocks(assembled(sets, (solutions + solutions.mT) / 2, size))
 
     half = result @ matrix
     residual = (half + half.transposed()).compressed()
@@ -83,9 +89,11 @@ def lyapunov_matrix(matrix: LowRank) -> LowRank | None:
         if np.linalg.norm(left) * np.linalg.norm(right) < _RESIDUAL:
             symmetric = (result + result.transposed()).scaled(0.5)
             return symmetric.compressed(_RESIDUAL / largest)
-        lefts, rights = inverse.apply(left), inverse.apply(right)
+        lefts = inverse.apply(left)
+        rights = inverse.apply(right)
         result += LowRank(sparse.csr_array((size, size)), 2 * shift * lefts, rights.T)
-        left, right = left - 2 * shift * lefts, right - 2 * shift * rights
+        left = left - 2 * shift * lefts
+        right = right - 2 * shift * rights
     return None
 
 
@@ -102,14 +110,7 @@ def _padded_blocks(matrix: LowRank, sign: float) -> tuple[np.ndarray, np.ndarray
     """A smaller block is filled up with a diagonal of this sign, and of its own size."""
     sets, blocks = diagonal_blocks(matrix.blocks)
     sizes = np.abs(blocks).max(axis=(1, 2), keepdims=True)
-    padding = np.eye(sets.shape[1]) * (sets == matrix.shape[0])[:, None, :]
-    return sets, blocks + sign * sizes * padding
-
-
-def _assembled(sets: np.ndarray, blocks: np.ndarray, size: int) -> sparse.csr_array:
-    rows, columns = np.broadcast_arrays(sets[:, :, None], sets[:, None, :])
-    real = (rows < size) & (columns < size)
-    return sparse.csr_array((blocks[real], (rows[real], columns[real])), (size, size))
+    return sets, blocks + sign * sizes * padding_of(sets, matrix.shape[0])
 
 
 def _with_diagonal(matrix: LowRank, sets: np.ndarray, value: float) -> LowRank | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from multiscale.solvers.linalg.blocks import diagonal_blocks
+from multiscale.solvers.linalg.blocks import assembled, diagonal_blocks, padding_of
 
 # A singular value below this share of the largest is rounding.
 _ROUNDING = 1e-15
@@ -61,18 +61,24 @@ class LowRank:
 
     def scaled(self, rows: float | np.ndarray, columns: float | np.ndarray = 1.0) -> "LowRank":
         """With a factor on each row and on each column, or one for all."""
-        rows, columns = np.full(self.shape[0], rows), np.full(self.shape[1], columns)
+        rows = np.full(self.shape[0], rows)
+        columns = np.full(self.shape[1], columns)
         blocks = self.blocks.copy()
         blocks.data *= np.repeat(rows, np.diff(blocks.indptr)) * columns[blocks.indices]
         return LowRank(blocks, rows[:, None] * self.left, self.right * columns)
 
     def compressed(self, tolerance: float = 0.0) -> "LowRank":
         """With no singular value in the low-rank part that is rounding or below `tolerance`."""
-        (lefts, left), (rights, right) = np.linalg.qr(self.left), np.linalg.qr(self.right.T)
+        # Between orthonormal bases of its columns and its rows, that part is a small matrix.
+        column_basis, left = np.linalg.qr(self.left)
+        row_basis, right = np.linalg.qr(self.right.T)
         u, values, v = np.linalg.svd(left @ right.T, full_matrices=False)
+
         kept = values > max(tolerance, _ROUNDING * values.max(initial=0.0))
         roots = np.sqrt(values[kept])
-        return LowRank(self.blocks, lefts @ u[:, kept] * roots, roots[:, None] * v[kept] @ rights.T)
+        left = column_basis @ u[:, kept] * roots
+        right = roots[:, None] * v[kept] @ row_basis.T
+        return LowRank(self.blocks, left, right)
 
     def __matmul__(self, other: "LowRank") -> "LowRank":
         left = np.hstack([self.apply(other.left), self.left])
@@ -83,11 +89,8 @@ class LowRank:
         """By the Woodbury identity. Raises LinAlgError if it or its blocks are singular."""
         size = self.shape[0]
         sets, dense = diagonal_blocks(self.blocks)
-        padding = np.eye(sets.shape[1]) * (sets == size)[:, None, :]
-        inverses = np.linalg.inv(dense + padding)
-        rows, columns = np.broadcast_arrays(sets[:, :, None], sets[:, None, :])
-        real = (rows < size) & (columns < size)
-        blocks = sparse.csr_array((inverses[real], (rows[real], columns[real])), self.shape)
+        inverses = np.linalg.inv(dense + padding_of(sets, size))
+        blocks = assembled(sets, inverses, size)
 
         left = blocks @ self.left
         core = np.eye(len(self.right)) + self.right @ left
