@@ -1,0 +1,181 @@
+"""The layer, for every eps at once: "The end of the layer", "Step 1" and "Step 2" in docs/proof.md.
+
+The names of the constants in `cross_tail` are those of that page.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from flint import arb
+
+from multiscale.proof.core.balls import (
+    Ball,
+    Floats,
+    Matrix,
+    NotClosed,
+    check_inside,
+    column,
+    float_above,
+    hull,
+    identity,
+    is_inside,
+    length,
+    magnitudes,
+    max_norm,
+    row_lengths,
+    up_to,
+    within,
+)
+from multiscale.proof.core.contraction import Contraction, Ellipsoid, Frame
+from multiscale.proof.core.equations import Equations, Local
+from multiscale.proof.core.inclusion import Step, Zonotope, advance
+from multiscale.proof.core.outer import OuterFront
+from multiscale.proof.core.paths import Path
+
+# Tries at the X of Lemma 4, which must be positive.
+_WIDENINGS, _TINY = 4, 1e-300
+
+
+class Basin(NamedTuple):
+    """Proposed: a tube in which the layer contracts, and a frame that shows it."""
+
+    tube: Floats
+    frame: Frame
+
+
+def layer_end(equations: Equations, last: Matrix, basin: Basin) -> Matrix:
+    """A box that holds the limit of the layer from every point of the box `last`."""
+    tube = column(basin.tube)
+    contraction = Contraction(Local(equations, last + within(tube), arb(0)), basin.frame)
+    travel = contraction.travel * contraction.norm(Local(equations, last, arb(0)).g)
+    check_inside(travel, tube)
+    return last + within(travel)
+
+
+class InnerStep(NamedTuple):
+    """Proposed, up to the fast time `end`: a bound on |u|."""
+
+    end: float
+    tube: Floats
+
+
+class InnerFront(NamedTuple):
+    """Proved: where u = (v - L)/eps is at the fast `time`, for every eps."""
+
+    time: float
+    u: Zonotope
+
+
+def inner_start(equations: Equations, eps_max: Ball) -> InnerFront:
+    _, slope = equations.start(up_to(eps_max))
+    return InnerFront(0.0, Zonotope.of(slope))
+
+
+def cross_inner(
+    equations: Equations, layer: Path, eps_max: Ball, front: InnerFront, proposed: InnerStep
+) -> tuple[InnerFront, Matrix, Step]:
+    """One step of u' = J u + h. The matrix holds h over the step."""
+    tube = column(proposed.tube)
+    box = layer.box(front.time, proposed.end) + within(tube * eps_max)
+    slope, forcing = equations.inner(box, up_to(eps_max))
+    step = advance(front.u, slope, forcing, arb(proposed.end) - front.time, tube)
+    return InnerFront(proposed.end, step.end), forcing, step
+
+
+def inner_sums(
+    equations: Equations, start: Matrix, steps: Sequence[tuple[Ball, Matrix]], reduced_rate: Matrix
+) -> Ball:
+    """A bound on the slow error over eps in step 1, from the span and the h of each step."""
+    error = equations.to_sums * start
+    largest = max_norm(error)
+    for span, forcing in steps:
+        rate = equations.to_sums * (forcing - reduced_rate)
+        largest = largest.max(max_norm(error + rate * up_to(span)))
+        error += rate * span
+    return largest
+
+
+class Tail(NamedTuple):
+    """Proved by step 2: where step 3 starts, a bound on the slow error over eps, and a box of R."""
+
+    front: OuterFront
+    sums: Ball
+    reduced_rate: Matrix
+
+
+def cross_tail(
+    equations: Equations,
+    paths: tuple[Path, Path],
+    eps_max: Ball,
+    front: InnerFront,
+    end: float,
+    basin: Basin,
+) -> Tail:
+    """From the fast time of `front` to the slow time `end`. `paths` are the layer and reduced."""
+    eps, tube = up_to(eps_max), column(basin.tube)
+    on_layer, on_reduced = paths[0].box(front.time, front.time), paths[1].box(0.0, end)
+    u = front.u.box()
+    core = hull(on_layer + u * eps, on_reduced)
+    local = Local(equations, core + within(tube), eps)
+    contraction = Contraction(local, basin.frame)
+    a, travel = contraction.rate, contraction.travel
+
+    # The shortest fast time that this step has. With the second test the worst eps is the largest.
+    sigma = end / eps_max - front.time
+    if not (sigma > 0 and a * end > eps_max):
+        raise NotClosed("the layer has no time to die out")
+
+    centre = local.resting_eta(0.0).mid()
+    rho = contraction.resting_radius(centre)
+    delta = contraction.norm(Local(equations, on_layer, arb(0)).g)
+    iota = contraction.norm(front.u.mapped(local.dg).box() - centre)
+    eta_bound = contraction.norm(centre) + rho + iota
+    y_max = delta + eps_max * eta_bound
+    y_integral = delta / a + end * eta_bound
+    radius = (rho + (delta / eps_max + iota) * (-a * sigma).exp()).upper()
+
+    # Where this step starts, smaller boxes serve.
+    near = Local(equations, on_layer + u * eps, arb(0))
+    projection = identity(equations.size) - near.fibres * near.dg
+    so_far = Local(equations, paths[1].box(0.0, float_above(eps_max * front.time)), arb(0))
+    reduced_rate = so_far.h + so_far.n * so_far.resting_eta(0.0)
+    q_first = front.u.mapped(projection).box() - reduced_rate * arb(front.time)
+    q_first += within(_omega(contraction, y_max, u) * y_max)
+
+    slope, by_eps = local.reduced_slopes(0.0)
+    forced = (magnitudes(slope) * travel + _omega(contraction, y_max, local.h)) * y_integral
+    forced += magnitudes(by_eps) * arb(end)
+    gain = magnitudes(slope) * arb(end)
+    q_max = gain.exp() * (magnitudes(q_first) + forced)
+    q = q_first + within(forced + gain * q_max)
+    check_inside(magnitudes(q) * eps_max + travel * (2 * y_max), tube)
+
+    eta_last = contraction.norm(centre) + radius
+    _, _, theta = _bending(contraction, travel)
+    p = q + within(theta * (eps_max * eta_last * eta_last / (2 * a)))
+    after = OuterFront(end, Zonotope.of(p), Ellipsoid(centre, contraction.frame, radius))
+    return Tail(after, max_norm(equations.to_sums * q), reduced_rate)
+
+
+def _bending(contraction: Contraction, bounds: Matrix) -> tuple[Matrix, Ball, Matrix]:
+    """kappa, beta and theta of Lemma 4, for all directions within `bounds`."""
+    frame, coframe = contraction.frame, contraction.coframe
+    dn, db, twist = contraction.local.twist(within(bounds))
+    return row_lengths(dn * frame), length(coframe * db * frame), row_lengths(twist * frame)
+
+
+def _omega(contraction: Contraction, y_max: Ball, directions: Matrix) -> Matrix:
+    """Lemma 4: in these directions, the slope of the layer's end is within omega |y| of P."""
+    a, travel = contraction.rate, contraction.travel
+    gamma = length(contraction.coframe * contraction.local.dg * directions)
+    unbent = magnitudes(directions) + travel * gamma
+
+    # Any X that passes the test will do.
+    reach = unbent
+    for _ in range(_WIDENINGS):
+        x = magnitudes(reach * 2 + column([_TINY] * reach.nrows()))
+        kappa, beta, theta = _bending(contraction, x)
+        reach = unbent + (travel * beta + kappa) * (y_max / a)
+        if is_inside(reach, x):
+            return theta * (2 / a)
+    raise NotClosed("the solution is not yet near enough to the manifold")

@@ -1,0 +1,50 @@
+"""Whether a proof can be asked for, and what is refused by name."""
+
+from importlib.util import find_spec
+
+from multiscale.analysis.verdict import Verdict
+from multiscale.errors import InputError
+from multiscale.model.scales import depth
+
+# The work of a step grows as the cube of the states, and the boxes get wider too.
+MOST_STATES = 16
+
+
+def check_installed() -> None:
+    if find_spec("flint") is None:
+        raise InputError(
+            "A proof needs the ball arithmetic of python-flint, which is in the extra 'prove'. "
+            'Install it with: pip install "multiscale[prove]"'
+        )
+
+
+def obstacle(result: Verdict) -> str | None:
+    """What puts a verification outside the scope of the proof, with a way round if there is one."""
+    model, reduced = result.model, result.reduced
+    if result.order:
+        return f"it is for order 0, and this reduction has order {result.order}"
+    if result.against:
+        return "it is for the derived reduction, and not for one given with `against`"
+    if model.strata:
+        return (
+            "the model has strata. If its totals obey a few equations of their own, write those "
+            "as a model and prove that"
+        )
+    if model.events:
+        return "the model has events"
+    if model.constraints:
+        return "the model has algebraic states"
+    if len(model.small) > 1:
+        return f"the model has nested scales, in {' and '.join(model.small)}"
+    if model.size > MOST_STATES:
+        return f"the model has {model.size:,} states, and the most is {MOST_STATES}"
+
+    eps = model.small[0]
+    if reduced and not reduced._derived.scaling.is_plain:
+        return (
+            f"the model is in fast time, or has a root of {eps}. Write it in slow time, with "
+            "whole powers of its small parameter"
+        )
+    if reduced and (depth(model) > 1 or len(reduced._stages) > 1):
+        return f"the model has more than one fast scale, such as 1/{eps} and 1/{eps}^2"
+    return None

@@ -1,0 +1,77 @@
+"""How large the error over eps is likely to be, and so how long a step of the proof may be.
+
+A step loses what its boxes add to an enclosure, which is of second order in its length. Steps that
+lose equally much lose least in all. So each may lose fineness^2 of the size of the error, and the
+constants then exceed the true ones by a multiple of the fineness.
+"""
+
+import numpy as np
+
+from multiscale.proof.core.balls import Matrix, column, radii
+from multiscale.proof.core.equations import Equations, Local
+from multiscale.proof.core.inclusion import Step
+from multiscale.proof.search.frames import decay_rate
+from multiscale.proof.search.stepping import THINNEST, floats, vector
+
+# A step may widen the enclosure by this share of itself, however coarse the pass.
+_MOST_FEEDBACK = 0.2
+# The uncertainty of the fast part of the error may be this times the fineness. It does not add up.
+_BLUR = 4.0
+# An error may be exactly 0. It counts as no less than this share of the lag: the distance that the
+# path moves in a fast time.
+_LEAST_ERROR = 1e-2
+
+
+class Gauge:
+    """Measures an error in three ways: in the slow sums, the states and the coordinates.
+
+    The first two are in the model's units, as the constants are. The third sees a state whose unit
+    is small, which may yet drive the others.
+
+    Attributes
+    ----------
+    least : ndarray of shape (3,)
+        The smallest error that counts, in each measure.
+    """
+
+    def __init__(self, equations: Equations, eps_max: float, fineness: float) -> None:
+        self.fineness, self._eps_max = fineness, eps_max
+        self._slowest = 1 / float(equations.problem.horizon)
+        self._views = floats(equations.to_sums), floats(equations.to_states), np.eye(equations.size)
+        self.least = np.full(3, THINNEST)
+        self._sizes = self.least
+
+    @property
+    def size(self) -> float:
+        """That of the error so far, in the coordinates."""
+        return float(self._sizes[-1])
+
+    def measures(self, error: np.ndarray) -> np.ndarray:
+        return np.array([np.abs(view @ error).max() for view in self._views])
+
+    def share(self, bounds: Matrix) -> float:
+        """The size of a box round 0, relative to the error, in the measure that is worst."""
+        widths = np.array([(np.abs(view) @ vector(bounds)).max() for view in self._views])
+        return float((widths / self._sizes).max())
+
+    def note_error(self, error: np.ndarray) -> None:
+        self._sizes = np.maximum(self._sizes, self.measures(error))
+
+    def note_lag(self, local: Local) -> None:
+        speed = np.abs(vector(local.h + local.n * local.resting_eta(0.0)))
+        lag = np.maximum(speed, _LEAST_ERROR * self._slowest) / decay_rate(floats(local.b))
+        seen = np.array([(np.abs(view) @ lag).max() for view in self._views])
+        self.least = np.maximum(self.least, _LEAST_ERROR * seen)
+        self._sizes = np.maximum(self._sizes, self.least)
+
+    def forget(self) -> None:
+        self._sizes = self.least
+
+    def excess(self, step: Step, box: Matrix, tube: list[float], blur: float = 0.0) -> float:
+        """The factor by which a step was too long. `box` holds the path over it."""
+        feedback = np.abs(np.linalg.eigvals(floats(step.feedback))).max() / _MOST_FEEDBACK
+        loss = self.share(step.feedback * step.reach + step.noise)
+        coarseness = max(loss**0.5, blur / _BLUR) / self.fineness
+        # A box that is mostly tube would not be much smaller for a shorter step.
+        moved = self.share(radii(box)) / (self._eps_max * self.share(column(tube)))
+        return float(max(feedback**0.5, min(coarseness, moved)))
