@@ -8,7 +8,7 @@ time. The rest is a small forcing. The set of errors is a zonotope, which can tu
 import math
 from typing import NamedTuple
 
-from flint import arb, arb_mat
+from flint import arb_mat
 
 from multiscale.proof.core.balls import (
     Ball,
@@ -16,8 +16,6 @@ from multiscale.proof.core.balls import (
     NotClosed,
     check_inside,
     column,
-    entrywise,
-    identity,
     magnitudes,
     max_norm,
     radii,
@@ -91,10 +89,10 @@ def advance(start: Zonotope, slope: Matrix, forcing: Matrix, span: Ball, tube: M
     """Follow e' = J e + d, given that J is in `slope` and d in `forcing` while |e| <= `tube`."""
     if not span > 0:
         raise NotClosed("the steps do not move forward")
-    flow, shift, stray, weight = _propagators(slope.mid(), forcing.mid(), span)
+    flow, shift, weight = _propagators(slope.mid(), forcing.mid(), span)
     feedback = weight * radii(slope)
     at_start = magnitudes(start.box())
-    unavoidable = stray * at_start + weight * magnitudes(forcing)
+    unavoidable = weight * magnitudes(start.mapped(slope.mid()).box() + forcing)
 
     reach = tube
     for _ in range(_SHARPENINGS):
@@ -108,8 +106,10 @@ def advance(start: Zonotope, slope: Matrix, forcing: Matrix, span: Ball, tube: M
 
 
 def _propagators(slope: Matrix, forcing: Matrix, span: Ball) -> tuple[Matrix, ...]:
-    """For E(s) = exp(J s) on [0, h]: E(h), the integral of E d, and bounds on |E - I| and on the
-    integral of |E|. They are found on a short span, which is then doubled."""
+    """For E(s) = exp(J s) on [0, h]: E(h), the integral of E d, and a bound on that of |E|.
+
+    They are found on a short span, which is then doubled.
+    """
     size = slope.nrows()
     stiffness = float(max_norm(row_sums(slope)) * span) / _SHORT
     if not stiffness < 2.0**_MOST_DOUBLINGS:
@@ -121,14 +121,10 @@ def _propagators(slope: Matrix, forcing: Matrix, span: Ball) -> tuple[Matrix, ..
     rows = [[*row, d] for row, d in zip(slope.tolist(), forcing.entries(), strict=True)]
     *top, _ = (arb_mat([*rows, [0] * (size + 1)]) * short).exp().tolist()
     flow, shift = arb_mat([row[:-1] for row in top]), column(row[-1] for row in top)
-    unit = identity(size)
-    growth = (magnitudes(slope) * short).exp()
-    stray, weight = magnitudes(growth - unit), growth * short
+    weight = (magnitudes(slope) * short).exp() * short
 
     for _ in range(doublings):
-        gain = magnitudes(flow)
-        stray = entrywise(arb.max, stray, magnitudes(flow - unit) + gain * stray)
-        weight = weight + gain * weight
+        weight = weight + magnitudes(flow) * weight
         shift = shift + flow * shift
         flow = flow * flow
-    return flow, shift, magnitudes(stray), magnitudes(weight)
+    return flow, shift, magnitudes(weight)

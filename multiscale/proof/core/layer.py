@@ -6,7 +6,7 @@ The names of the constants in `cross_tail` are those of that page.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from flint import arb
+from flint import arb, arb_mat
 
 from multiscale.proof.core.balls import (
     Ball,
@@ -140,10 +140,11 @@ def cross_tail(
     so_far = Local(equations, paths[1].box(0.0, float_above(eps_max * front.time)), arb(0))
     reduced_rate = so_far.h + so_far.n * so_far.resting_eta(0.0)
     q_first = front.u.mapped(projection).box() - reduced_rate * arb(front.time)
-    q_first += within(_omega(contraction, y_max, u) * y_max)
+    bending = _Bending(contraction, y_max)
+    q_first += within(bending.omega(u) * y_max)
 
     slope, by_eps = local.reduced_slopes(0.0)
-    forced = (magnitudes(slope) * travel + _omega(contraction, y_max, local.h)) * y_integral
+    forced = (magnitudes(slope) * travel + bending.omega(local.h)) * y_integral
     forced += magnitudes(by_eps) * arb(end)
     gain = magnitudes(slope) * arb(end)
     q_max = gain.exp() * (magnitudes(q_first) + forced)
@@ -151,31 +152,43 @@ def cross_tail(
     check_inside(magnitudes(q) * eps_max + travel * (2 * y_max), tube)
 
     eta_last = contraction.norm(centre) + radius
-    _, _, theta = _bending(contraction, travel)
-    p = q + within(theta * (eps_max * eta_last * eta_last / (2 * a)))
+    p = q + within(bending.theta * travel * (eps_max * eta_last * eta_last / (2 * a)))
     after = OuterFront(end, Zonotope.of(p), Ellipsoid(centre, contraction.frame, radius))
     return Tail(after, max_norm(equations.to_sums * q), reduced_rate)
 
 
-def _bending(contraction: Contraction, bounds: Matrix) -> tuple[Matrix, Ball, Matrix]:
-    """kappa, beta and theta of Lemma 4, for all directions within `bounds`."""
-    frame, coframe = contraction.frame, contraction.coframe
-    dn, db, twist = contraction.local.twist(within(bounds))
-    return row_lengths(dn * frame), length(coframe * db * frame), row_lengths(twist * frame)
+class _Bending:
+    """Lemma 4: how the layer's fibres bend, on the box of a contraction and for |y| <= `y_max`.
 
+    Attributes
+    ----------
+    theta : Matrix
+        Its column j bounds the bending in the direction of coordinate j.
+    """
 
-def _omega(contraction: Contraction, y_max: Ball, directions: Matrix) -> Matrix:
-    """Lemma 4: in these directions, the slope of the layer's end is within omega |y| of P."""
-    a, travel = contraction.rate, contraction.travel
-    gamma = length(contraction.coframe * contraction.local.dg * directions)
-    unbent = magnitudes(directions) + travel * gamma
+    def __init__(self, contraction: Contraction, y_max: Ball) -> None:
+        local, frame, coframe = contraction.local, contraction.frame, contraction.coframe
+        theta, feedback = [], []
+        for direction in identity(local.equations.size).tolist():
+            dn, db, twist = local.twist(column(direction))
+            kappa, beta = row_lengths(dn * frame), length(coframe * db * frame)
+            theta.append(row_lengths(twist * frame).entries())
+            feedback.append((contraction.travel * beta + kappa).entries())
+        self.theta = arb_mat(theta).transpose()
+        self._feedback = arb_mat(feedback).transpose() * (y_max / contraction.rate)
+        self._contraction = contraction
 
-    # Any X that passes the test will do.
-    reach = unbent
-    for _ in range(_WIDENINGS):
-        x = magnitudes(reach * 2 + column([_TINY] * reach.nrows()))
-        kappa, beta, theta = _bending(contraction, x)
-        reach = unbent + (travel * beta + kappa) * (y_max / a)
-        if is_inside(reach, x):
-            return theta * (2 / a)
-    raise NotClosed("the solution is not yet near enough to the manifold")
+    def omega(self, directions: Matrix) -> Matrix:
+        """In these directions, the slope of the layer's end is within omega |y| of P."""
+        contraction = self._contraction
+        gamma = length(contraction.coframe * contraction.local.dg * directions)
+        unbent = magnitudes(directions) + contraction.travel * gamma
+
+        # Any X that passes the test will do.
+        reach = unbent
+        for _ in range(_WIDENINGS):
+            x = magnitudes(reach * 2 + column([_TINY] * reach.nrows()))
+            reach = unbent + self._feedback * x
+            if is_inside(reach, x):
+                return self.theta * reach * (2 / contraction.rate)
+        raise NotClosed("the solution is not yet near enough to the manifold")

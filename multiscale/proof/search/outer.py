@@ -76,7 +76,7 @@ class OuterSearch:
         def attempt(tube: list[float]) -> tuple[tuple[OuterStep, Crossing], float]:
             proposed = OuterStep(end, tube, frame, pull)
             crossing = cross(equations, self._reduced, self._eps, front, proposed)
-            blur = gauge.share(radii(crossing.blur))
+            blur = gauge.share(radii(crossing.blur) + crossing.step.moved)
             return (proposed, crossing), gauge.excess(crossing.step, box, tube, blur)
 
         return in_a_tube(attempt, _TUBE_MARGIN * reach, _TUBE_MARGIN, gauge.size)
