@@ -20,6 +20,9 @@ def verify(
     against: Annotated[
         str | None, typer.Option(metavar="FILE", help="Judge this reduced model of your own.")
     ] = None,
+    prove: Annotated[
+        bool, typer.Option("--prove", help="Also prove the bound, in ball arithmetic.")
+    ] = False,
     fast: common.Fast = None,
     auto: common.Auto = False,
     keep: common.Keep = None,
@@ -32,7 +35,7 @@ def verify(
 ) -> None:
     """Check the theorems' hypotheses, and measure the error as eps shrinks.
 
-    Exits with 3 unless the verdict is "holds".
+    Exits with 3 unless the verdict is "holds". Whether a proof closes does not change that.
 
     Example: multiscale verify van_der_pol --time 0.6 --out report
     """
@@ -40,8 +43,11 @@ def verify(
     from multiscale.formats.files import make_folder
     from multiscale.formats.results import to_json
     from multiscale.model.reading import read_number
+    from multiscale.proof.request import check_installed
     from multiscale.report.search import search_files, search_sections, search_text
 
+    if prove:
+        check_installed()
     full, found = common.scaled(
         common.load_model(model, settings, time, full=True), fast, auto, tolerance, keep
     )
@@ -60,7 +66,13 @@ def verify(
         make_folder(out)
     with common.progress() as say:
         result = multiscale.verify(
-            full, order, eps=ladder, tolerance=tolerance, against=candidate, progress=say
+            full,
+            order,
+            eps=ladder,
+            tolerance=tolerance,
+            against=candidate,
+            prove=prove,
+            progress=say,
         )
     searched = {"auto": found.to_dict()} if found else {}
     common.show(to_json(result.to_dict() | searched) if as_json else result)

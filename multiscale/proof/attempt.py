@@ -39,7 +39,7 @@ def attempt_proof(result: Verdict, say: Progress) -> Proof:
         return Proof(status=Status.NOT_CLOSED, detail=detail)
 
     model = result.model
-    t_b = result.t_b or model.begin + _FIRST_SHARE * model._horizon()
+    t_b = model.begin + _FIRST_SHARE * model._horizon() if result.t_b is None else result.t_b
     with working_precision():
         try:
             equations = equations_of(result.reduced)
@@ -47,7 +47,7 @@ def attempt_proof(result: Verdict, say: Progress) -> Proof:
             return _refused(str(error))
         except NotClosed as error:
             return Proof(status=Status.NOT_CLOSED, detail=f"Nothing is proved: {error}.")
-        proof = _both_theorems(equations, t_b, say)
+        proof = _both_theorems(equations, float(t_b), say)
     return replace(proof, slow_sums=tuple(map(to_text, result.reduced.slow)))
 
 

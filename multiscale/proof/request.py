@@ -1,7 +1,5 @@
 """Whether a proof can be asked for, and what is refused by name."""
 
-from importlib.util import find_spec
-
 from multiscale.analysis.verdict import Verdict
 from multiscale.errors import InputError
 from multiscale.model.scales import depth
@@ -11,11 +9,12 @@ MOST_STATES = 16
 
 
 def check_installed() -> None:
-    if find_spec("flint") is None:
+    try:
+        import flint  # noqa: F401
+    except ImportError:
         raise InputError(
-            "A proof needs the ball arithmetic of python-flint, which is in the extra 'prove'. "
-            'Install it with: pip install "multiscale[prove]"'
-        )
+            "A proof needs the extra prove, for its ball arithmetic. Run: pip install python-flint"
+        ) from None
 
 
 def obstacle(result: Verdict) -> str | None:

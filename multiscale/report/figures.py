@@ -1,6 +1,6 @@
 """The figures of a verification."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import layer_field
+from multiscale.proof.result import Proof
 from multiscale.reduction.reduce import ReducedModel
 from multiscale.report.cells import shown
 from multiscale.report.drawing import axes, figure, label, set_scales
@@ -26,20 +27,22 @@ STYLES: dict[str, dict[str, Any]] = {
     "reduced": {"color": "#d55e00", "linestyle": "--", "linewidth": 1.6},
     "composite": {"color": "#0072b2", "linestyle": ":", "linewidth": 2.2},
 }
+# The colour and the marker of each kind of error.
+_LOOKS = {"slow": ("#009e73", "^"), "composite": ("#0072b2", "o"), "outer": ("#d55e00", "s")}
+_PROVED: dict[str, Any] = {"linewidth": 3.5, "alpha": 0.45, "solid_capstyle": "butt"}
 
 
-def plot_errors(result: Verdict, ax: Axes | None = None) -> Axes:
+def plot_errors(result: Verdict, ax: Axes | None = None, proof: Proof | None = None) -> Axes:
     if not result.eps:
         raise ReductionError(f"No errors were measured. {result.reason}")
     ax = axes(ax)
     eps, anchor = np.array(result.eps), 0.0
-    looks = {"slow": ("#009e73", "^"), "composite": ("#0072b2", "o"), "outer": ("#d55e00", "s")}
     own, floors = result.model.parameters[result.model.small[0]], []
     for kind, bound in result.bounds.items():
         if bound is None:
             continue
         errors, floor = np.array(bound.errors, float), np.array(bound.noise_floor, float)
-        colour, marker = looks[kind]
+        colour, marker = _LOOKS[kind]
         order = "no order" if bound.order is None else f"order {bound.order:.2f}"
         measured = np.where(errors > floor, errors, np.nan)
         ax.plot(eps, measured, color=colour, marker=marker, label=f"{kind}, {order}")
@@ -51,7 +54,9 @@ def plot_errors(result: Verdict, ax: Axes | None = None) -> Axes:
         if np.isfinite(measured).any():
             last = np.flatnonzero(np.isfinite(measured))[-1]
             anchor = max(anchor, 3 * measured[last] / eps[last] ** bound.expected_order)
-    if anchor:
+    if proof:
+        _draw_bounds(ax, result, proof)
+    if anchor and not (proof and proof.proved):
         slope = next(bound.expected_order for bound in result.bounds.values() if bound)
         ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope:.3g}")
     ax.plot(eps, np.max(floors, axis=0), ":", color="0.5", label="solver's noise floor")
@@ -61,6 +66,48 @@ def plot_errors(result: Verdict, ax: Axes | None = None) -> Axes:
     ax.grid(alpha=0.25)
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def _constants(result: Verdict, proof: Proof) -> Iterator[tuple[str, float, np.ndarray]]:
+    """Each kind of error with a proved constant, and the ends of the range of eps to draw."""
+    if proof.eps_max is None:
+        return
+    span = np.array([min(*result.eps, proof.eps_max / 10), proof.eps_max])
+    for kind, constant in (("slow", proof.slow_constant), ("outer", proof.outer_constant)):
+        if constant:
+            yield kind, constant, span
+
+
+def _draw_bounds(ax: Axes, result: Verdict, proof: Proof) -> None:
+    for kind, constant, span in _constants(result, proof):
+        name = f"{kind}, proved: {constant:g} ε"
+        ax.plot(span, constant * span, color=_LOOKS[kind][0], label=name, **_PROVED)
+    if proof.error_at_most:
+        own = result.model.parameters[result.model.small[0]]
+        name = f"outer, proved at its own ε: {proof.error_at_most:g}"
+        ax.plot(own, proof.error_at_most, "k_", markersize=16, markeredgewidth=1.5, label=name)
+
+
+def proved_constants(result: Verdict, proof: Proof) -> Figure:
+    """The proved constants above the measured errors over eps. Log axes would hide the gap."""
+    drawn = figure(3.4)
+    ax = drawn.add_subplot()
+    eps = np.array(result.eps)
+    for kind, constant, span in _constants(result, proof):
+        colour, marker = _LOOKS[kind]
+        ax.plot(
+            span, [constant] * 2, color=colour, label=f"{kind}, proved: {constant:g}", **_PROVED
+        )
+        if bound := result.bounds[kind]:
+            errors, floor = np.array(bound.errors, float), np.array(bound.noise_floor, float)
+            measured = np.where(errors > floor, errors / eps, np.nan)
+            ax.plot(eps, measured, color=colour, marker=marker, label=f"{kind}, measured")
+    set_scales(ax, "log", "linear")
+    ax.set(xlabel="ε", ylabel="largest error / ε", ylim=(0, 1.1 * ax.get_ylim()[1]))
+    ax.grid(alpha=0.25)
+    if ax.lines:
+        drawn.legend(loc="outside upper center", ncols=2, frameon=False)
+    return drawn
 
 
 def paths(solutions: xr.Dataset, kinds: Sequence[str]) -> Figure:

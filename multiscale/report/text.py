@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 from multiscale.analysis.verdict import Verdict
 from multiscale.model.clock import shown_time
+from multiscale.proof.result import Proof
 from multiscale.report.advice import advice, percent
+from multiscale.report.proof import TITLE, statements
 
 WIDTH = 96
 MARKS = {True: "yes", False: "NO", None: "?"}
@@ -96,7 +98,7 @@ def summary(result: Verdict) -> list[str]:
     return [result.reason, *advice(result), *result.notes]
 
 
-def verification_text(result: Verdict) -> str:
+def verification_text(result: Verdict, proof: Proof | None = None) -> str:
     model = result.model
     reason, *rest = summary(result)
     top = "\n".join(map(wrapped, [f"{headline(result)} {reason}", *rest]))
@@ -110,4 +112,6 @@ def verification_text(result: Verdict) -> str:
     if result.eps:
         parts.append(f"Largest errors (outer: {outer_span(result)})\n{columns(error_rows(result))}")
     parts.append("\n".join(map(wrapped, conclusions(result))))
+    if proof:
+        parts.append("\n".join([TITLE, *(wrapped(line, 2) for line in statements(model, proof))]))
     return "\n\n".join(filter(None, parts))

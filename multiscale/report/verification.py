@@ -15,9 +15,11 @@ from multiscale.formats.model_writer import to_toml
 from multiscale.formats.provenance import attributes
 from multiscale.formats.results import to_json
 from multiscale.model.model import Model
+from multiscale.proof.result import Proof
 from multiscale.reduction.reduce import ReducedModel, at_order
 from multiscale.report import drawing, figures, text
 from multiscale.report.page import Section, fragment, write_page
+from multiscale.report.proof import METHOD, TITLE, statements
 from multiscale.report.reduction import slow_and_fast, starts
 from multiscale.simulation import labelled
 from multiscale.solvers.follower import Follower
@@ -26,6 +28,7 @@ from multiscale.solvers.numeric.form import NumericalForm
 
 def write_report(
     result: Verdict,
+    proof: Proof | None,
     folder: str | os.PathLike[str],
     title: str | None,
     preface: str,
@@ -37,10 +40,10 @@ def write_report(
     files = {"verification.json": to_json(result.to_dict()) + "\n", **attachments}
     if not any(content is model for content in files.values()):
         files["verification-model.toml"] = model
-    parts = [_hypotheses(result), Section("Full model", equations=model)]
+    parts = [*_proof(result, proof), _hypotheses(result), Section("Full model", equations=model)]
     if result.reduced:
         parts += _equations(result, result.reduced)
-        parts += _evidence(result, result.reduced._inner)
+        parts += _evidence(result, result.reduced._inner, proof)
     write_page(
         folder,
         [*lead, *parts, *sections],
@@ -55,15 +58,31 @@ def write_report(
     )
 
 
-def verification_html(result: Verdict) -> str:
+def verification_html(result: Verdict, proof: Proof | None) -> str:
     title = f"{result.model.name}: {text.headline(result)}"
     parts = [
         Section(title, [*text.summary(result), *text.conclusions(result)]),
+        *([Section(TITLE, statements(result.model, proof))] if proof else []),
         _hypotheses(result),
     ]
     if result.eps:
         parts.append(Section("Largest errors", table=text.error_rows(result)))
     return fragment(parts)
+
+
+def _proof(result: Verdict, proof: Proof | None) -> Iterator[Section]:
+    if proof is None:
+        return
+    lines, drawn = statements(result.model, proof), {}
+    if proof.proved or proof.error_at_most is not None:
+        lines.append(METHOD)
+    if proof.proved and result.eps:
+        caption = (
+            "The errors over ε, in the model's units. A proved bound holds at every ε under its "
+            "line. Errors at the solver's noise floor are left out."
+        )
+        drawn[caption] = figures.proved_constants(result, proof)
+    yield Section(TITLE, lines, figures=drawn)
 
 
 def _hypotheses(result: Verdict) -> Section:
@@ -130,7 +149,7 @@ def _layer(result: Verdict, reduced: ReducedModel, solutions: xr.Dataset) -> Sec
     return Section("Layer", figures={caption: layer})
 
 
-def _evidence(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
+def _evidence(result: Verdict, reduced: ReducedModel, proof: Proof | None) -> Iterator[Section]:
     if (solutions := _solutions(result, reduced)) is not None:
         eps = solutions.attrs["eps"]
         caption = f"Full and reduced solutions at ε = {eps:g}."
@@ -143,7 +162,7 @@ def _evidence(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
     yield Section("Decay rate", figures={caption: figures.decay_rate(reduced)})
     if result.eps:
         errors = drawing.figure()
-        figures.plot_errors(result, errors.add_subplot())
+        figures.plot_errors(result, errors.add_subplot(), proof)
         meaning = (
             "Slow: the sums of states that the layer leaves unchanged. Composite: all states, "
             "against reduced plus layer solution. Outer: all states, against the reduced solution, "

@@ -25,6 +25,8 @@ _BITS = 128
 SERIES_TERMS = 10
 # A reported bound is rounded up to so many digits.
 _DIGITS = 3
+# Added to what is free to choose, but must be positive.
+TINY = 1e-300
 
 
 class NotClosed(Exception):
@@ -138,11 +140,20 @@ def length(matrix: Matrix) -> Ball:
 
 
 def largest_eigenvalue(symmetric: Matrix) -> Ball:
-    """An upper bound, by Gershgorin's discs."""
-    return greatest(
-        sum((entry.abs_upper() for j, entry in enumerate(row) if j != i), row[i])
-        for i, row in enumerate(symmetric.tolist())
-    )
+    """An upper bound, by Gershgorin's discs of D^-1 S D.
+
+    Any positive diagonal D is sound. This one keeps a large eigenvalue from blurring a small one.
+    """
+    rows = symmetric.tolist()
+    weights = [(row[i].abs_upper() + TINY).rsqrt().mid() for i, row in enumerate(rows)]
+    if not all(weight > 0 for weight in weights):
+        return arb("nan")
+
+    def disc(i: int, row: list[Ball]) -> Ball:
+        others = (entry.abs_upper() * weights[j] for j, entry in enumerate(row) if j != i)
+        return row[i] + sum(others, arb(0)) / weights[i]
+
+    return greatest(disc(i, row) for i, row in enumerate(rows))
 
 
 def inverse(matrix: Matrix, otherwise: str) -> Matrix:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from flint import arb, arb_mat
+from flint import arb_mat
 
 from multiscale.proof.core.balls import (
     Ball,
@@ -13,7 +13,9 @@ from multiscale.proof.core.balls import (
     inverse,
     largest_eigenvalue,
     length,
+    max_norm,
     row_lengths,
+    row_sums,
     within,
 )
 from multiscale.proof.core.equations import Local
@@ -62,5 +64,6 @@ class Ellipsoid(NamedTuple):
     def distance(self, centre: Matrix, contraction: Contraction) -> Ball:
         """A bound on how far its points are from `centre`, in another norm."""
         change = contraction.coframe * self.frame
-        stretch = largest_eigenvalue(change.transpose() * change).max(arb(0)).upper().sqrt()
+        # No eigenvalue of a matrix is larger than its largest row sum.
+        stretch = max_norm(row_sums(change.transpose() * change)).sqrt()
         return (stretch * self.radius + contraction.norm(self.centre - centre)).upper()

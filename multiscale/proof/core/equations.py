@@ -191,7 +191,7 @@ def _check(problem: Problem, form: Form) -> None:
     product = form.directions * form.constraints
     if not (factors <= set(problem.variables) and _vanishes(problem.layer_field - product)):
         raise OutOfScope("its fast terms could not be factored by the equations of the manifold")
-    if not _vanishes(problem.sums * form.directions):
+    if not _vanishes(problem.sums * form.directions.row_join(problem.layer_field)):
         raise OutOfScope("the layer could not be shown to conserve the slow sums")
 
 

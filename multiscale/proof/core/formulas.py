@@ -110,7 +110,8 @@ class Graph:
         if expr.func in _REWRITTEN:
             operand = sp.Dummy()
             return self.read(_REWRITTEN[expr.func](operand), {operand: parts[0]})
-        raise OutOfScope(f"the model has {str(expr):.60}, which is not a smooth real function")
+        name = getattr(expr, "word", expr.func.__name__ if expr.args else expr)
+        raise OutOfScope(f"the model uses {name}, which is not a smooth real function")
 
     def along(self, table: Table, direction: Mapping[Node, Node]) -> list[list[Node]]:
         """The derivative of each entry, as the inputs move at the given rates."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from flint import arb, arb_mat
 
 from multiscale.proof.core.balls import (
+    TINY,
     Ball,
     Floats,
     Matrix,
@@ -32,8 +33,8 @@ from multiscale.proof.core.inclusion import Step, Zonotope, advance
 from multiscale.proof.core.outer import OuterFront
 from multiscale.proof.core.paths import Path
 
-# Tries at the X of Lemma 4, which must be positive.
-_WIDENINGS, _TINY = 4, 1e-300
+# Tries at the X of Lemma 4.
+_WIDENINGS = 4
 
 
 class Basin(NamedTuple):
@@ -187,7 +188,7 @@ class _Bending:
         # Any X that passes the test will do.
         reach = unbent
         for _ in range(_WIDENINGS):
-            x = magnitudes(reach * 2 + column([_TINY] * reach.nrows()))
+            x = magnitudes(reach * 2 + column([TINY] * reach.nrows()))
             reach = unbent + self._feedback * x
             if is_inside(reach, x):
                 return self.theta * reach * (2 / contraction.rate)

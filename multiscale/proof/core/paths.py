@@ -24,14 +24,17 @@ Polynomial = Any
 
 
 class Flow(Protocol):
-    """An ODE for `size` states. Its rates may have more unknowns, each with a constraint."""
+    """An ODE for `size` states. Its rates may have more unknowns, each with a constraint.
+
+    It may have a parameter lambda, `pull`, that does not change the solution which is followed.
+    """
 
     size: int
 
-    def rates(self, unknowns: Sequence[Any]) -> list[Any]:
+    def rates(self, unknowns: Sequence[Any], pull: float) -> list[Any]:
         """The rates and then the constraints, on balls or series."""
 
-    def linearised(self, box: Matrix, constraints: Matrix) -> tuple[Matrix, Matrix]:
+    def linearised(self, box: Matrix, constraints: Matrix, pull: float) -> tuple[Matrix, Matrix]:
         """The Jacobian on a box, and what the rates lack where the constraints are not 0."""
 
 
@@ -42,11 +45,11 @@ class FullFlow:
         self.size = equations.size
         self._equations, self._eps, self._unit = equations, eps, unit
 
-    def rates(self, unknowns: Sequence[Any]) -> list[Any]:
+    def rates(self, unknowns: Sequence[Any], pull: float) -> list[Any]:
         (field,) = self._equations.field.values([*unknowns, self._eps])
         return [rate / self._unit for rate in field]
 
-    def linearised(self, box: Matrix, constraints: Matrix) -> tuple[Matrix, Matrix]:
+    def linearised(self, box: Matrix, constraints: Matrix, pull: float) -> tuple[Matrix, Matrix]:
         (jacobian,) = self._equations.jacobian(box, self._eps)
         return jacobian / self._unit, column([0] * self.size)
 
@@ -58,20 +61,21 @@ class ReducedFlow:
         self.size = equations.size
         self._equations = equations
 
-    def rates(self, unknowns: Sequence[Any]) -> list[Any]:
-        return self._equations.lifted.values([*unknowns, arb(0), arb(0)])[0]
+    def rates(self, unknowns: Sequence[Any], pull: float) -> list[Any]:
+        return self._equations.lifted.values([*unknowns, arb(0), arb(pull)])[0]
 
-    def linearised(self, box: Matrix, constraints: Matrix) -> tuple[Matrix, Matrix]:
+    def linearised(self, box: Matrix, constraints: Matrix, pull: float) -> tuple[Matrix, Matrix]:
         local = Local(self._equations, box, arb(0))
-        return local.reduced_slopes(0.0)[0], -(local.fibres * constraints)
+        return local.reduced_slopes(pull)[0], -(local.fibres * constraints)
 
 
 class Piece(NamedTuple):
-    """Proposed, up to the time `end`: for each unknown a polynomial on [-1, 1], and a tube."""
+    """Proposed, up to the time `end`: for each unknown a polynomial on [-1, 1], a tube, lambda."""
 
     end: float
     coefficients: Sequence[Floats]
     tube: Floats
+    pull: float
 
 
 class Stretch(NamedTuple):
@@ -105,7 +109,7 @@ def ranges(series: Iterable[Sequence[Ball]]) -> Matrix:
     )
 
 
-def _defects(flow: Flow, polynomials: list[Polynomial], span: Ball) -> list[Ball]:
+def _defects(flow: Flow, polynomials: list[Polynomial], span: Ball, pull: float) -> list[Ball]:
     """The ranges of f(p) - p' and of the constraints, by Taylor's theorem.
 
     The terms are taken at the middle, where they cancel, and the last anywhere on the piece.
@@ -115,7 +119,7 @@ def _defects(flow: Flow, polynomials: list[Polynomial], span: Ball) -> list[Ball
         def series(polynomial: Polynomial) -> Any:
             return arb_series(polynomial(arb_poly([point, 1])).coeffs())
 
-        values = flow.rates([series(p) for p in polynomials])
+        values = flow.rates([series(p) for p in polynomials], pull)
         for i in range(flow.size):
             values[i] = values[i] - series(polynomials[i].derivative()) * (2 / span)
         return [coefficients(value) for value in values]
@@ -129,10 +133,10 @@ def follow(flow: Flow, front: Front, piece: Piece) -> tuple[Front, Stretch, Step
     span, tube = arb(piece.end) - front.time, column(piece.tube)
     unknowns = [arb_poly(list(terms)) for terms in piece.coefficients]
     states = unknowns[: flow.size]
-    defects = _defects(flow, unknowns, span)
+    defects = _defects(flow, unknowns, span, piece.pull)
 
     box = ranges(p.coeffs() for p in states) + within(tube)
-    slope, lacking = flow.linearised(box, column(defects[flow.size :]))
+    slope, lacking = flow.linearised(box, column(defects[flow.size :]), piece.pull)
     error = front.states.shifted(-column(p(arb(-1)) for p in states))
     step = advance(error, slope, column(defects[: flow.size]) + lacking, span, tube)
 

@@ -8,17 +8,15 @@ constants then exceed the true ones by a multiple of the fineness.
 import numpy as np
 
 from multiscale.proof.core.balls import Matrix, column, radii
-from multiscale.proof.core.equations import Equations, Local
+from multiscale.proof.core.equations import Equations
 from multiscale.proof.core.inclusion import Step
-from multiscale.proof.search.frames import decay_rate
 from multiscale.proof.search.stepping import THINNEST, floats, vector
 
 # A step may widen the enclosure by this share of itself, however coarse the pass.
 _MOST_FEEDBACK = 0.2
 # The uncertainty of the fast part of the error may be this times the fineness. It does not add up.
 _BLUR = 4.0
-# An error may be exactly 0. It counts as no less than this share of the lag: the distance that the
-# path moves in a fast time.
+# An error may be exactly 0. It counts as no less than this share of the lag.
 _LEAST_ERROR = 1e-2
 
 
@@ -34,11 +32,13 @@ class Gauge:
         The smallest error that counts, in each measure.
     """
 
-    def __init__(self, equations: Equations, eps_max: float, fineness: float) -> None:
+    def __init__(
+        self, equations: Equations, lag: np.ndarray, eps_max: float, fineness: float
+    ) -> None:
+        """`lag` has, for each coordinate, the most that the path moves in a fast time."""
         self.fineness, self._eps_max = fineness, eps_max
-        self._slowest = 1 / float(equations.problem.horizon)
         self._views = floats(equations.to_sums), floats(equations.to_states), np.eye(equations.size)
-        self.least = np.full(3, THINNEST)
+        self.least = np.maximum(_LEAST_ERROR * self._widths(lag), THINNEST)
         self._sizes = self.least
 
     @property
@@ -51,20 +51,16 @@ class Gauge:
 
     def share(self, bounds: Matrix) -> float:
         """The size of a box round 0, relative to the error, in the measure that is worst."""
-        widths = np.array([(np.abs(view) @ vector(bounds)).max() for view in self._views])
-        return float((widths / self._sizes).max())
+        return float((self._widths(vector(bounds)) / self._sizes).max())
+
+    def _widths(self, bounds: np.ndarray) -> np.ndarray:
+        return np.array([(np.abs(view) @ bounds).max() for view in self._views])
 
     def note_error(self, error: np.ndarray) -> None:
         self._sizes = np.maximum(self._sizes, self.measures(error))
 
-    def note_lag(self, local: Local) -> None:
-        speed = np.abs(vector(local.h + local.n * local.resting_eta(0.0)))
-        lag = np.maximum(speed, _LEAST_ERROR * self._slowest) / decay_rate(floats(local.b))
-        seen = np.array([(np.abs(view) @ lag).max() for view in self._views])
-        self.least = np.maximum(self.least, _LEAST_ERROR * seen)
-        self._sizes = np.maximum(self._sizes, self.least)
-
     def forget(self) -> None:
+        """The error in the layer is no measure of what comes after it."""
         self._sizes = self.least
 
     def excess(self, step: Step, box: Matrix, tube: list[float], blur: float = 0.0) -> float:

@@ -74,7 +74,6 @@ class InnerSearch:
             self._contraction = Contraction(self._landing, self._frame)
         except NotClosed as error:
             raise Stuck(f"at the start, {error}") from None
-        gauge.note_lag(self._landing)
 
     def best_handover(self, work: Work) -> Handover:
         """Raises Stuck if there is none."""

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 from flint import arb
 
-from multiscale.proof.core.balls import NotClosed, as_written, radii
+from multiscale.proof.core.balls import Matrix, NotClosed, as_written, radii
 from multiscale.proof.core.equations import Local
 from multiscale.proof.core.outer import Crossing, OuterFront, OuterStep, cross
 from multiscale.proof.core.theorem import Limit, last_time
 from multiscale.proof.search.frames import frame_for
 from multiscale.proof.search.gauge import Gauge
 from multiscale.proof.search.limit import on_the_path
+from multiscale.proof.search.pieces import pull_at
 from multiscale.proof.search.stepping import Stepper, Work, floats, in_a_tube, vector
 
 _TUBE_MARGIN = 1.25
@@ -44,7 +45,10 @@ class OuterSearch:
 
         steps: list[OuterStep] = []
         while front.time < self._last:
-            trial = partial(self._trial, front, reach, self._look_round(front, stop))
+            point = self._reduced.box(front.time, front.time).mid()
+            with suppress(NotClosed):
+                self._note_error(front, point, stop)
+            trial = partial(self._trial, front, reach, pull_at(self._equations, point))
             step, crossing = stepper.step(trial, stop if front.time < stop else self._last)
             steps.append(step)
             front, reach = crossing.front, vector(crossing.reach)
@@ -53,18 +57,13 @@ class OuterSearch:
             self.bounds = np.maximum(self.bounds, [float(crossing.sums), outer])
         return steps
 
-    def _look_round(self, front: OuterFront, stop: float) -> float:
-        """Note the likely error here, and choose lambda: the rate of the reduced flow."""
-        rate = 0.0
-        with suppress(NotClosed):
-            local = Local(self._equations, self._reduced.box(front.time, front.time).mid(), arb(0))
-            self._gauge.note_lag(local)
-            error = vector(front.p.centre + local.fibres * local.resting_eta(0.0))
-            self._gauge.note_error(error)
-            slow, outer, _ = self._gauge.measures(error)
-            self.likely = np.maximum(self.likely, [slow, outer if front.time >= stop else 0.0])
-            rate = np.abs(np.linalg.eigvals(floats(local.reduced_slopes(0.0)[0]))).max()
-        return float(rate) + 1 / self._last
+    def _note_error(self, front: OuterFront, point: Matrix, stop: float) -> None:
+        """The centre of the enclosure is near the true error over eps."""
+        local = Local(self._equations, point, arb(0))
+        error = vector(front.p.centre + local.fibres * local.resting_eta(0.0))
+        self._gauge.note_error(error)
+        slow, outer, _ = self._gauge.measures(error)
+        self.likely = np.maximum(self.likely, [slow, outer if front.time >= stop else 0.0])
 
     def _trial(
         self, front: OuterFront, reach: np.ndarray, pull: float, end: float

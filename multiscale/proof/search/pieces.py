@@ -6,6 +6,7 @@ nature, and takes stiff steps. The core's own bounds choose each length, so no p
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -38,6 +39,15 @@ _SEED = 1e-3
 _WIDEST = 1e-2
 
 
+def pull_at(equations: Equations, point: Matrix) -> float:
+    """lambda: the rate of the reduced flow. Errors across the manifold then fade as others do."""
+    rate = 1 / float(equations.problem.horizon)
+    with suppress(NotClosed, np.linalg.LinAlgError):
+        slope, _ = Local(equations, point.mid(), arb(0)).reduced_slopes(0.0)
+        rate += float(np.abs(np.linalg.eigvals(floats(slope))).max())
+    return rate
+
+
 class Tracker:
     """Follows a flow from a box, and keeps the pieces that passed.
 
@@ -60,6 +70,7 @@ class Tracker:
         self.pieces: list[Piece] = []
         self.front = Front(0.0, Zonotope.of(start))
         self._equations, self._flow, self._tolerance = equations, flow, tolerance
+        self._pull = 0.0
         self._stepper = Stepper(0.0, np.inf, work, place)
 
         magnitudes = np.abs(vector(start))
@@ -69,6 +80,8 @@ class Tracker:
     def extend(self, span: float, last: float) -> None:
         """Add one piece, which is no longer than `span` and ends by `last`."""
         self._stepper.span = min(self._stepper.span, span)
+        if isinstance(self._flow, ReducedFlow):
+            self._pull = pull_at(self._equations, self.front.states.centre)
         piece, self.front, self._sizes = self._stepper.step(self._trial, last)
         self.pieces.append(piece)
 
@@ -83,7 +96,7 @@ class Tracker:
         coefficients[0] += unknowns[0]
 
         def attempt(tube: list[float]) -> tuple[tuple[Piece, Front, np.ndarray], float]:
-            piece = Piece(end, coefficients.T.tolist(), tube)
+            piece = Piece(end, coefficients.T.tolist(), tube, self._pull)
             front, _, step = follow(self._flow, self.front, piece)
             error = (vector(step.noise) / sizes).max() / self._tolerance
             feedback = np.abs(np.linalg.eigvals(floats(step.feedback))).max() / _MOST_FEEDBACK
@@ -97,15 +110,15 @@ class Tracker:
         if not isinstance(self._flow, ReducedFlow):
             return point
         local = Local(self._equations, column(point.tolist()), arb(0))
-        return np.concatenate([point, vector(local.resting_eta(0.0))])
+        return np.concatenate([point, vector(local.resting_eta(self._pull))])
 
     def _rates(self, point: np.ndarray) -> list[float]:
-        rates = self._flow.rates([arb(x) for x in self._unknowns(point).tolist()])
+        rates = self._flow.rates([arb(x) for x in self._unknowns(point).tolist()], self._pull)
         return [float(rate) for rate in rates[: len(point)]]
 
     def _jacobian(self, point: np.ndarray) -> np.ndarray:
         nothing = column([0] * self._equations.fast)
-        return floats(self._flow.linearised(column(point.tolist()), nothing)[0])
+        return floats(self._flow.linearised(column(point.tolist()), nothing, self._pull)[0])
 
     def _collocated(self, start: np.ndarray, span: float) -> np.ndarray:
         """The states at the nodes, of shape (nodes, states), by Newton's method."""
