@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from multiscale.analysis.comparison import Comparison
 from multiscale.analysis.verdict import Verdict
 from multiscale.model.printer import to_text
@@ -21,11 +23,13 @@ from multiscale.reduction.reduce import ReducedModel
 
 # The work for each path and for theorem A, in operations on balls. A piece of a path costs about
 # twice what a step of theorem A does. In all it comes to a minute or so.
-_PATH_WORK, _BOUND_WORK = 4_000_000, 30_000_000
+_PATH_WORK, _BOUND_WORK = 4_000_000, 24_000_000
 # What a step costs beside its formulas: a constant, and this for each entry of a Jacobian.
 _STEP_WORK, _ENTRY_WORK = 1000, 60
 # Where no error was measured there is no t_b. It is then this share of the horizon.
 _FIRST_SHARE = 0.1
+# The solver's noise is an estimate, so a measured error is trusted to this multiple of it.
+_NOISE_MARGIN = 10.0
 
 Progress = Callable[[str], None]
 
@@ -40,7 +44,8 @@ def attempt_proof(result: Verdict, say: Progress) -> Proof:
 
     model = result.model
     t_b = model.begin + _FIRST_SHARE * model._horizon() if result.t_b is None else result.t_b
-    with working_precision():
+    # The search meets overflows in steps that it then rejects.
+    with working_precision(), np.errstate(all="ignore"):
         try:
             equations = equations_of(result.reduced)
         except (OutOfScope, TooLarge) as error:
@@ -48,6 +53,8 @@ def attempt_proof(result: Verdict, say: Progress) -> Proof:
         except NotClosed as error:
             return Proof(status=Status.NOT_CLOSED, detail=f"Nothing is proved: {error}.")
         proof = _both_theorems(equations, float(t_b), say)
+    if conflict := _conflict(result, proof):
+        return Proof(status=Status.NOT_CLOSED, detail=conflict)
     return replace(proof, slow_sums=tuple(map(to_text, result.reduced.slow)))
 
 
@@ -56,6 +63,27 @@ def equations_of(reduced: ReducedModel) -> Equations:
     problem = Problem(reduced.full, reduced.slow)
     sizes = Comparison(reduced).sizes_in_the_limit()
     return Equations(problem, proposed_form(problem, reduced, sizes))
+
+
+def _conflict(result: Verdict, proof: Proof) -> str | None:
+    """The theorem is about the exact reduction, and the errors are those of the derived formulas.
+
+    If the two disagree, one has a fault, and nothing should be claimed.
+    """
+    for kind, constant in (("slow", proof.slow_constant), ("outer", proof.outer_constant)):
+        bound = result.bounds.get(kind)
+        if constant is None or proof.eps_max is None or bound is None:
+            continue
+        for eps, error, noise in zip(result.eps, bound.errors, bound.noise_floor, strict=True):
+            if error is None or noise is None or eps > proof.eps_max:
+                continue
+            if error > constant * eps + _NOISE_MARGIN * noise:
+                return (
+                    f"Nothing is claimed: the {kind} error measured at eps = {eps:g} is "
+                    f"{error:.3g}, above the bound of {constant * eps:.3g} that was found. One "
+                    "of the two is wrong, which is a fault of this program."
+                )
+    return None
 
 
 def _refused(reason: str) -> Proof:

@@ -64,7 +64,7 @@ def plot_errors(result: Verdict, ax: Axes | None = None, proof: Proof | None = N
     set_scales(ax, "log", "log")
     ax.set(xlabel="ε", ylabel="largest error")
     ax.grid(alpha=0.25)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", loc="upper left" if proof else "best")
     return ax
 
 
@@ -84,7 +84,7 @@ def _draw_bounds(ax: Axes, result: Verdict, proof: Proof) -> None:
         ax.plot(span, constant * span, color=_LOOKS[kind][0], label=name, **_PROVED)
     if proof.error_at_most:
         own = result.model.parameters[result.model.small[0]]
-        name = f"outer, proved at its own ε: {proof.error_at_most:g}"
+        name = f"outer, proved: {proof.error_at_most:g}"
         ax.plot(own, proof.error_at_most, "k_", markersize=16, markeredgewidth=1.5, label=name)
 
 

@@ -61,6 +61,8 @@ class Problem:
 
         weights = [self.written(total).diff(w) for total in sums for w in self.variables]
         self.sums = sp.Matrix(len(sums), len(self.variables), weights)
+        if self.sums.free_symbols:
+            raise OutOfScope("the weights of a slow sum are not constant")
 
     def _regular(self, expr: sp.Expr) -> sp.Expr:
         power, rest = _split(expr, self.eps)
@@ -144,6 +146,7 @@ class Equations:
             return [graph.read(x, known) for x in matrix]
 
         def constant(matrix: sp.Matrix) -> Matrix:
+            # Where there is no slow sum, the sum 0 stands in.
             return Formulas(graph, [], table(matrix if matrix.rows else sp.zeros(1, len(v))))()[0]
 
         forth, back = form.coordinates, form.coordinates.inv()
@@ -185,8 +188,8 @@ class Equations:
 
 def _check(problem: Problem, form: Form) -> None:
     """The identities that the argument needs, in exact algebra."""
-    if problem.sums.free_symbols or form.coordinates.free_symbols:
-        raise OutOfScope("a slow sum is not linear")
+    if form.coordinates.free_symbols:
+        raise OutOfScope("the coordinates are not linear")
     factors = form.directions.free_symbols | form.constraints.free_symbols
     product = form.directions * form.constraints
     if not (factors <= set(problem.variables) and _vanishes(problem.layer_field - product)):

@@ -110,8 +110,10 @@ class Graph:
         if expr.func in _REWRITTEN:
             operand = sp.Dummy()
             return self.read(_REWRITTEN[expr.func](operand), {operand: parts[0]})
-        name = getattr(expr, "word", expr.func.__name__ if expr.args else expr)
-        raise OutOfScope(f"the model uses {name}, which is not a smooth real function")
+        if not expr.args:
+            raise OutOfScope("a term has no finite real value at eps = 0")
+        name = getattr(expr, "word", expr.func.__name__)
+        raise OutOfScope(f"the model uses '{name}', and a proof needs smooth elementary functions")
 
     def along(self, table: Table, direction: Mapping[Node, Node]) -> list[list[Node]]:
         """The derivative of each entry, as the inputs move at the given rates."""

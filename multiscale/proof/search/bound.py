@@ -144,5 +144,4 @@ def _one_pass(task: _Task, eps_max: float, fineness: float) -> Outcome:
     bound, likely = inner.slow_error(handover)
     bounds = np.maximum(outer.bounds, [bound, 0.0])
     expected = np.max([outer.likely, [likely, 0.0], _NEGLIGIBLE * gauge.least[:2]], axis=0)
-    if __import__("os").environ.get("DBG"): print("   ", eps_max, round(fineness,4), bounds, expected, len(inner_steps), inner_steps and round(inner_steps[-1].end,2), len(outer_steps), before - work.left)  # fmt: skip #DBG
     return Outcome(certificate, float((bounds / expected).max()), before - work.left)

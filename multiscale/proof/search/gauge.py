@@ -10,6 +10,7 @@ import numpy as np
 from multiscale.proof.core.balls import Matrix, column, radii
 from multiscale.proof.core.equations import Equations
 from multiscale.proof.core.inclusion import Step
+from multiscale.proof.core.paths import Path
 from multiscale.proof.search.stepping import THINNEST, floats, vector
 
 # A step may widen the enclosure by this share of itself, however coarse the pass.
@@ -63,11 +64,14 @@ class Gauge:
         """The error in the layer is no measure of what comes after it."""
         self._sizes = self.least
 
-    def excess(self, step: Step, box: Matrix, tube: list[float], blur: float = 0.0) -> float:
-        """The factor by which a step was too long. `box` holds the path over it."""
+    def excess(self, step: Step, motion: float, blur: float = 0.0) -> float:
+        """The factor by which a step was too long. One with little `motion` is short enough."""
         feedback = np.abs(np.linalg.eigvals(floats(step.feedback))).max() / _MOST_FEEDBACK
         loss = self.share(step.feedback * step.reach + step.noise)
         coarseness = max(loss**0.5, blur / _BLUR) / self.fineness
-        # A box that is mostly tube would not be much smaller for a shorter step.
-        moved = self.share(radii(box)) / (self._eps_max * self.share(column(tube)))
-        return float(max(feedback**0.5, min(coarseness, moved)))
+        return float(max(feedback**0.5, min(coarseness, motion)))
+
+    def motion(self, path: Path, start: float, end: float, tube: list[float]) -> float:
+        """The size of a step's box, over the part of it that a shorter step would have too."""
+        fixed = column(tube) * self._eps_max + radii(path.box(start, start)) * 2
+        return self.share(radii(path.box(start, end))) / self.share(fixed)

@@ -137,7 +137,8 @@ class InnerSearch:
         def attempt(tube: list[float]) -> tuple[Crossed, float]:
             proposed = InnerStep(end, tube)
             after, forcing, step = cross_inner(equations, layer, self._eps, front, proposed)
-            return Crossed(proposed, after, forcing), gauge.excess(step, box, tube)
+            motion = gauge.motion(layer, front.time, end, tube)
+            return Crossed(proposed, after, forcing), gauge.excess(step, motion)
 
         reach = np.abs(vector(front.u.centre)) + vector(radii(front.u.box()))
         reach += drift * (end - front.time)

@@ -11,9 +11,9 @@ from multiscale.proof.core.equations import Equations, Local
 from multiscale.proof.core.layer import Basin, layer_end
 from multiscale.proof.core.paths import Flow, FullFlow, Piece, ReducedFlow
 from multiscale.proof.core.theorem import LimitCertificate, last_time
-from multiscale.proof.search.frames import frame_for
+from multiscale.proof.search.frames import decay_rate, frame_for
 from multiscale.proof.search.pieces import Tracker
-from multiscale.proof.search.stepping import Stuck, Work, floats, in_a_tube, vector
+from multiscale.proof.search.stepping import OutOfWork, Stuck, Work, floats, in_a_tube, vector
 
 # What one piece may add to an enclosure, in coordinates of size 1. Within these limits it is the
 # given share of the model's own eps over the slow time, so that theorem B is sharp.
@@ -25,6 +25,8 @@ _MOST_LAYER_PIECES = 3000
 # The layer has ended when what is left of it is at most this times the width of its enclosure.
 _SETTLED = 10.0
 _BASIN_MARGIN = 2.0
+# A basin that fails is tried again after the next piece, so many times.
+_MOST_BASINS = 30
 
 
 def in_the_layer(time: float) -> str:
@@ -81,37 +83,62 @@ def _to_the_horizon(
     place: Callable[[float], str],
 ) -> list[Piece]:
     last = last_time(equations.problem)
-    tracker = Tracker(equations, flow, start, _tolerance(equations), work, place)
-    tracker.extend(min(first_span, _FIRST_SPAN * last), last)
-    while tracker.front.time < last:
-        tracker.extend(np.inf, last)
-    return tracker.pieces
+
+    def pieces(tolerance: float) -> list[Piece]:
+        tracker = Tracker(equations, flow, start, tolerance, work, place)
+        tracker.extend(min(first_span, _FIRST_SPAN * last), last)
+        while tracker.front.time < last:
+            tracker.extend(np.inf, last)
+        return tracker.pieces
+
+    try:
+        return pieces(_tolerance(equations))
+    except Stuck as error:
+        if isinstance(error, OutOfWork) or _tolerance(equations) == _TIGHTEST:
+            raise
+        # A flow that magnifies errors may yet be enclosed from smaller ones.
+        with suppress(Stuck):
+            return pieces(_TIGHTEST)
+        raise
 
 
 def _layer(equations: Equations, work: Work) -> tuple[list[Piece], Basin, Matrix]:
-    """Follow the layer until a basin holds it. The box holds its limit."""
-    span, tolerance = _FIRST_SPAN * _fastest_time(equations), _tolerance(equations)
-    flow = FullFlow(equations, arb(0), arb(1))
-    tracker = Tracker(equations, flow, equations.start(arb(0))[0], tolerance, work, in_the_layer)
+    """Follow the layer until a basin holds it. The box holds its limit.
 
-    while len(tracker.pieces) < _MOST_LAYER_PIECES:
+    The tolerance is the tightest, since a basin magnifies what is left by the spread of the rates.
+    """
+    span = _FIRST_SPAN * _fastest_time(equations)
+    flow = FullFlow(equations, arb(0), arb(1))
+    tracker = Tracker(equations, flow, equations.start(arb(0))[0], _TIGHTEST, work, in_the_layer)
+
+    reason, tries = "it had not settled on an attracting manifold", 0
+    while len(tracker.pieces) < _MOST_LAYER_PIECES and tries < _MOST_BASINS:
         tracker.extend(span, np.inf)
         span = tracker.front.time
         last = tracker.front.states.box()
-        with suppress(NotClosed):
-            return tracker.pieces, *_basin(equations, last, tolerance)
-    raise Stuck(f"{in_the_layer(tracker.front.time)}, it had not settled on an attracting manifold")
+        width = _SETTLED * max(_TIGHTEST, vector(radii(last)).max())
+        if _distance_left(equations, last) < width:
+            try:
+                return tracker.pieces, *_basin(equations, last, width)
+            except NotClosed as error:
+                reason, tries = str(error), tries + 1
+    raise Stuck(f"{in_the_layer(tracker.front.time)}, {reason}")
 
 
-def _basin(equations: Equations, last: Matrix, tolerance: float) -> tuple[Basin, Matrix]:
-    """Raises NotClosed unless the layer has all but ended in the box `last`."""
-    local = Local(equations, last.mid(), arb(0))
-    allowed = _SETTLED * max(tolerance, vector(radii(last)).max())
-    if not np.abs(vector(local.fibres * local.g)).max() < allowed:
-        raise NotClosed("the layer has not ended")
-    frame = frame_for(floats(local.b))
+def _distance_left(equations: Equations, last: Matrix) -> float:
+    """From the middle of a box to an attracting manifold, roughly."""
+    try:
+        local = Local(equations, last.mid(), arb(0))
+        decay_rate(floats(local.b))
+    except NotClosed:
+        return np.inf
+    return float(np.abs(vector(local.fibres * local.g)).max())
+
+
+def _basin(equations: Equations, last: Matrix, width: float) -> tuple[Basin, Matrix]:
+    frame = frame_for(floats(Local(equations, last.mid(), arb(0)).b))
 
     def attempt(tube: list[float]) -> tuple[Basin, Matrix]:
         return Basin(tube, frame), layer_end(equations, last, Basin(tube, frame))
 
-    return in_a_tube(attempt, np.full(equations.size, allowed), _BASIN_MARGIN)
+    return in_a_tube(attempt, np.full(equations.size, width), _BASIN_MARGIN, size=1.0)

@@ -76,6 +76,7 @@ class OuterSearch:
             proposed = OuterStep(end, tube, frame, pull)
             crossing = cross(equations, self._reduced, self._eps, front, proposed)
             blur = gauge.share(radii(crossing.blur) + crossing.step.moved)
-            return (proposed, crossing), gauge.excess(crossing.step, box, tube, blur)
+            motion = gauge.motion(self._reduced, front.time, end, tube)
+            return (proposed, crossing), gauge.excess(crossing.step, motion, blur)
 
         return in_a_tube(attempt, _TUBE_MARGIN * reach, _TUBE_MARGIN, gauge.size)

@@ -90,7 +90,7 @@ class Stepper:
 
             try:
                 result, excess = trial(end)
-            except NotClosed as error:
+            except (NotClosed, np.linalg.LinAlgError) as error:
                 reason, self.span = str(error), _LEAST_FACTOR * (end - self.time)
                 continue
             most = 1.0 if failures else _MOST_FACTOR
