@@ -8,6 +8,7 @@ Example: python -m experiments.proofs --only 17 204
 import argparse
 import re
 import sys
+import textwrap
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -147,6 +148,11 @@ def tested(number: int) -> Tested:
     return Tested(drawn.kind, drawn.is_true, proof.proved, enclosed, closest, proof.detail)
 
 
+def example() -> None:
+    lines = str(multiscale.verify(multiscale.load(BUNDLED[0]), prove=True)).split("\n\n")[-1]
+    manual.fill("proved-example", f"\n\n{textwrap.indent(lines, '    ')}\n\n")
+
+
 def bundled() -> bool:
     """Fill the table of constants and draw the figure. Returns whether every bound held."""
     rows, held = [], True
@@ -176,7 +182,10 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2, help="cases at a time")
     given = parser.parse_args()
     numbers = given.only or range(CASES)
-    is_sound = bool(given.only) or bundled()
+    is_sound = True
+    if not given.only:
+        example()
+        is_sound = bundled()
 
     counts: Counter[tuple[str, int]] = Counter()
     with ProcessPoolExecutor(given.workers, get_context("spawn")) as pool:

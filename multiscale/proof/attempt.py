@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from multiscale.analysis.comparison import Comparison
 from multiscale.analysis.verdict import Verdict
 from multiscale.model.printer import to_text
 from multiscale.model.sizes import TooLarge
@@ -61,8 +60,7 @@ def attempt_proof(result: Verdict, say: Progress) -> Proof:
 def equations_of(reduced: ReducedModel) -> Equations:
     """Those of the full model. The reduction only suggests their form."""
     problem = Problem(reduced.full, reduced.slow)
-    sizes = Comparison(reduced).sizes_in_the_limit()
-    return Equations(problem, proposed_form(problem, reduced, sizes))
+    return Equations(problem, proposed_form(problem, reduced))
 
 
 def _conflict(result: Verdict, proof: Proof) -> str | None:

@@ -41,8 +41,8 @@ def obstacle(result: Verdict) -> str | None:
     eps = model.small[0]
     if reduced and not reduced._derived.scaling.is_plain:
         return (
-            f"the model is in fast time, or has a root of {eps}. Write it in slow time, with "
-            "whole powers of its small parameter"
+            f"the model is in fast time, or its small parameter is really a power or a root of "
+            f"{eps}. Write it in slow time, with fast terms of order 1/{eps}"
         )
     if reduced and (depth(model) > 1 or len(reduced._stages) > 1):
         return f"the model has more than one fast scale, such as 1/{eps} and 1/{eps}^2"

@@ -1,5 +1,6 @@
 """A proof in words, for a terminal and for a page."""
 
+import math
 from decimal import ROUND_CEILING, Context
 
 from multiscale.model.model import Model
@@ -17,7 +18,7 @@ _DIGITS = 3
 
 def _from_time(model: Model, t_b: float) -> str:
     """Rounded up, since nothing is proved of an earlier time."""
-    shared = len(str(int(abs(t_b) / (t_b - model.begin)))) - 1
+    shared = math.ceil(math.log10(max(abs(t_b) / (t_b - model.begin), 1)))
     return f"{Context(_DIGITS + shared, ROUND_CEILING).create_decimal(repr(t_b)).normalize():f}"
 
 

@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
+import numpy as np
 import sympy as sp
 
+from multiscale.analysis.comparison import Comparison
+from multiscale.analysis.ladder import automatic_eps
+from multiscale.errors import MultiscaleError
 from multiscale.model.budget import Budget, attempt
 from multiscale.model.nodes import ELAPSED, symbol
 from multiscale.model.rational import RationalFunctions
@@ -12,15 +17,19 @@ from multiscale.model.sizes import writer
 from multiscale.proof.core.equations import Form, Problem
 from multiscale.proof.core.formulas import OutOfScope
 from multiscale.reduction.reduce import ReducedModel
+from multiscale.solvers.arithmetic.state import magnitude
 
 # About two seconds of algebra.
 _ALGEBRA_STEPS = 2_000_000
+# Sizes are needed to a factor of two or so.
+_SIZE_SAMPLES, _SIZE_RTOL = 200, 1e-4
 
 Factors = tuple[sp.Matrix, sp.Matrix]
 
 
-def proposed_form(problem: Problem, reduced: ReducedModel, sizes: Mapping[str, float]) -> Form:
-    """`sizes` has a rough size for each state, in which the coordinates are then near 1."""
+def proposed_form(problem: Problem, reduced: ReducedModel) -> Form:
+    """The coordinates are scaled to sizes near 1, so the model's units do not matter."""
+    sizes = _sizes(reduced)
     units = {w: _power_of_two(sizes.get(w.name, 0.0)) for w in problem.states}
     units[ELAPSED] = _power_of_two(float(problem.horizon))
     fast = [symbol(name) for name in reduced.fast]
@@ -36,6 +45,18 @@ def proposed_form(problem: Problem, reduced: ReducedModel, sizes: Mapping[str, f
     directions, constraints = factors
     scale = sp.diag(*(units[z] for z in fast))
     return Form(coordinates, directions * scale, scale.inv() * constraints)
+
+
+def _sizes(reduced: ReducedModel) -> dict[str, float]:
+    """Of each state in the limit. One that is 0 there has a size only at some eps above 0."""
+    comparison = Comparison(reduced)
+    sizes = comparison.sizes_in_the_limit()
+    end = comparison.end if reduced.valid_until is None else reduced.valid_until - reduced.begin
+    times = np.linspace(0, end, _SIZE_SAMPLES)
+    with suppress(MultiscaleError):
+        path = comparison.solve(comparison.full, automatic_eps(comparison)[0], times, _SIZE_RTOL)
+        sizes = {name: max(sizes[name], magnitude(path.states[name])) for name in path.states}
+    return sizes
 
 
 def _power_of_two(size: float) -> sp.Rational:
