@@ -10,10 +10,12 @@ import re
 import sys
 import textwrap
 import time
+import warnings
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -24,7 +26,7 @@ import tamanrasset
 from experiments import manual
 from experiments.known_truth import KINDS, case
 from multiscale.model.nodes import TIME, symbol
-from multiscale.model.scales import inlined_field, inlined_start
+from multiscale.model.scales import fast_time_field, inlined_field, inlined_start
 from multiscale.proof.attempt import equations_of
 from multiscale.proof.core.balls import working_precision
 from multiscale.proof.search.limit import limit_certificate
@@ -44,6 +46,7 @@ CASES = 64
 SHARES = (1.0, 0.3, 0.01)
 # The two solutions are solved to the first tolerance, and trusted to the second, of a state's size.
 RTOL, NOISE = 1e-12, 1e-8
+_TIMES_IN_A_PART = 10
 COLUMNS = ("True", "Proved", "False", "Proved", "Own eps enclosed", "Bounds exceeded")
 
 
@@ -58,29 +61,63 @@ class Tested(NamedTuple):
     detail: str
 
 
-def by_scipy(
+def _solved(
+    rates: Callable[..., Any], start: np.ndarray, times: np.ndarray, sizes: np.ndarray, **more: Any
+) -> np.ndarray:
+    """Of shape (states, times). No step is longer than the gaps between the times near it."""
+    solution = [start]
+    for first in range(0, len(times) - 1, _TIMES_IN_A_PART):
+        part = times[first : first + _TIMES_IN_A_PART + 1]
+        settings = {"rtol": RTOL, "atol": RTOL * sizes, "max_step": np.diff(part).max(), **more}
+        with warnings.catch_warnings(action="ignore"):
+            solved = solve_ivp(rates, part[[0, -1]], solution[-1], "LSODA", part[1:], **settings)
+        if not solved.success:
+            solved = solve_ivp(rates, part[[0, -1]], solution[-1], "Radau", part[1:], **settings)
+        if not solved.success:
+            raise RuntimeError(f"SciPy failed: {solved.message}")
+        solution.extend(solved.y.T)
+    return np.array(solution).T
+
+
+def full_by_scipy(
     model: multiscale.Model, eps: float, times: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """The full solution, of shape (states, times). No step is longer than the gaps near it."""
     values = {symbol(name): x for name, x in (model.parameters | {model.small[0]: eps}).items()}
     states = [symbol(name) for name in model.states]
     field = sp.Matrix([inlined_field(model)[w].xreplace(values) for w in states])
     rates = sp.lambdify([TIME, states], list(field), cse=True)
     jacobian = sp.lambdify([TIME, states], field.jacobian(states), cse=True)
+    start = np.array([float(sp.S(inlined_start(model)[w]).subs(values)) for w in states])
+    # A seed needs a small relative error.
+    sizes = np.where(start != 0, np.minimum(np.abs(start), sizes), sizes)
+    return _solved(rates, start, times, sizes, jac=jacobian)
 
-    solution = [np.array([float(sp.S(inlined_start(model)[w]).subs(values)) for w in states])]
-    is_seed = solution[0] != 0
-    atol = RTOL * np.where(is_seed, np.minimum(np.abs(solution[0]), sizes), sizes)
-    for first in range(0, len(times) - 1, 20):
-        part = times[first : first + 21]
-        settings = {"jac": jacobian, "rtol": RTOL, "atol": atol, "max_step": np.diff(part).max()}
-        solved = solve_ivp(rates, part[[0, -1]], solution[-1], "LSODA", part[1:], **settings)
-        if not solved.success:
-            solved = solve_ivp(rates, part[[0, -1]], solution[-1], "Radau", part[1:], **settings)
-        if not solved.success:
-            raise RuntimeError(f"SciPy did not solve {model.name}: {solved.message}")
-        solution.extend(solved.y.T)
-    return np.array(solution).T
+
+def reduced_by_scipy(
+    reduced: multiscale.ReducedModel,
+    sums: np.ndarray,
+    start: np.ndarray,
+    times: np.ndarray,
+    sizes: np.ndarray,
+) -> np.ndarray:
+    """The slow sums move at their own rates, and the fast states so that their terms stay 0."""
+    model = reduced.full
+    eps, states = symbol(model.small[0]), [symbol(name) for name in model.states]
+    values = {symbol(name): x for name, x in model.parameters.items()} | {eps: 0}
+    field = fast_time_field(model)
+    drift = sp.Matrix([field[w].diff(eps).xreplace(values) for w in states])
+    fast = sp.Matrix([field[symbol(name)].xreplace(values) for name in reduced.fast])
+    parts = sp.lambdify([TIME, states], [drift, fast.jacobian(states), fast.diff(TIME)], cse=True)
+
+    def rates(t: float, w: np.ndarray) -> np.ndarray:
+        slow, by_state, by_time = parts(t, w)
+        matrix = np.vstack([sums, by_state]) * sizes
+        rows = np.abs(matrix).max(axis=1, keepdims=True)
+        return (
+            sizes * np.linalg.solve(matrix / rows, np.vstack([sums @ slow, -by_time]) / rows)[:, 0]
+        )
+
+    return _solved(rates, start, times, sizes)
 
 
 def _crowded_times(reduced: multiscale.ReducedModel) -> np.ndarray:
@@ -118,6 +155,8 @@ def closest_approach(result: multiscale.Verification) -> float:
     known = {symbol(name): value for name, value in model.parameters.items()}
     weights = [[s.diff(symbol(n)).subs(known) for n in model.states] for s in reduced.slow]
     sums = np.array(weights, float).reshape(-1, len(sizes))
+    if len(sums) + len(reduced.fast) == len(sizes):
+        limit = reduced_by_scipy(reduced, sums, limit[:, 0], times, sizes)
     views = {"slow": (sums, times >= 0), "outer": (np.eye(len(sizes)), times >= proof.t_b)}
 
     claims = [(model.parameters[model.small[0]], {"outer": proof.error_at_most})]
@@ -128,7 +167,7 @@ def closest_approach(result: multiscale.Verification) -> float:
 
     closest = 0.0
     for eps, bounds in (claim for claim in claims if claim[1]["outer"] is not None):
-        errors = by_scipy(model, eps, times, sizes) - limit
+        errors = full_by_scipy(model, eps, times, sizes) - limit
         for kind, bound in bounds.items():
             view, when = views[kind]
             largest = np.abs(view @ errors[:, when]).max(axis=1)
