@@ -110,7 +110,7 @@ def reduced_by_scipy(
     parts = sp.lambdify([TIME, states], [drift, fast.jacobian(states), fast.diff(TIME)], cse=True)
 
     def rates(t: float, w: np.ndarray) -> np.ndarray:
-        slow, by_state, by_time = parts(t, w)
+        slow, by_state, by_time = (np.array(part, float) for part in parts(t, w))
         matrix = np.vstack([sums, by_state]) * sizes
         rows = np.abs(matrix).max(axis=1, keepdims=True)
         return (

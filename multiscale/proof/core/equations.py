@@ -16,7 +16,7 @@ from multiscale.model.model import Model
 from multiscale.model.nodes import ELAPSED, TIME, symbol
 from multiscale.model.scales import inlined_field, inlined_start
 from multiscale.model.sizes import writer
-from multiscale.proof.core.balls import Ball, Matrix, exact, inverse
+from multiscale.proof.core.balls import Ball, Matrix, exact, identity, inverse
 from multiscale.proof.core.formulas import Formulas, Graph, Node, OutOfScope
 
 
@@ -126,7 +126,7 @@ class Equations:
     factors : v, eps -> N, g, Dg, B = Dg N, h
     turning : v, a direction -> the derivatives of N and of B in that direction
     lifted : v, eta, eps, lambda -> V = N eta + h above Y = Dg V + lambda g
-    lifted_slopes : the same -> dV/dv, dY/dv, dV/deps, dY/deps
+    lifted_slopes : the same, and a direction -> dV/dv, dV/deps, D(Dg direction + lambda g)
     """
 
     def __init__(self, problem: Problem, form: Form) -> None:
@@ -182,8 +182,9 @@ class Equations:
         drift = [graph.dot([*row, x], [*velocity, pull]) for row, x in zip(dg, g, strict=True)]
         inputs = [*v, *eta, eps, pull]
         self.lifted = Formulas(graph, inputs, _tall(velocity + drift))
-        slopes = (graph.jacobian(f, x) for x in (v, [eps]) for f in (velocity, drift))
-        self.lifted_slopes = Formulas(graph, inputs, *slopes)
+        frozen = [graph.dot([*row, x], [*direction, pull]) for row, x in zip(dg, g, strict=True)]
+        slopes = graph.jacobian(velocity, v), graph.jacobian(velocity, [eps])
+        self.lifted_slopes = Formulas(graph, inputs + direction, *slopes, graph.jacobian(frozen, v))
 
 
 def _check(problem: Problem, form: Form) -> None:
@@ -199,13 +200,14 @@ def _check(problem: Problem, form: Form) -> None:
 
 
 class Local:
-    """N, g, Dg, B, h and G = N B^-1 on a box, for every eps in a ball. B must be regular."""
+    """N, g, Dg, B, h, G = N B^-1 and P = I - G Dg on a box, for every eps in a ball."""
 
     def __init__(self, equations: Equations, box: Matrix, eps: Ball) -> None:
         self.equations, self.box, self.eps = equations, box, eps
         self.n, self.g, self.dg, self.b, self.h = equations.factors(box, eps)
         self.b_inverse = inverse(self.b, "an eigenvalue across the manifold may be zero")
         self.fibres = self.n * self.b_inverse
+        self.projection = identity(equations.size) - self.fibres * self.dg
 
     def resting_eta(self, pull: float) -> Matrix:
         """Where Y is 0."""
@@ -213,10 +215,12 @@ class Local:
 
     def reduced_slopes(self, pull: float) -> tuple[Matrix, Matrix]:
         """The derivatives of the reduced field R in v and in eps."""
-        slopes = self.equations.lifted_slopes(self.box, self.resting_eta(pull), self.eps, arb(pull))
-        v_by_state, y_by_state, v_by_eps, y_by_eps = slopes
+        velocity = self.projection * self.h - self.fibres * self.g * arb(pull)
+        by_state, by_eps, curvature = self.equations.lifted_slopes(
+            self.box, self.resting_eta(pull), self.eps, arb(pull), velocity
+        )
         # R has the mean of h over [0, eps], which changes half as fast as h.
-        return v_by_state - self.fibres * y_by_state, (v_by_eps - self.fibres * y_by_eps) / 2
+        return self.projection * by_state - self.fibres * curvature, self.projection * by_eps / 2
 
     def twist(self, direction: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """DN and DB in a direction, and DN - G DB with the G of any point of the box."""

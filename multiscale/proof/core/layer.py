@@ -137,10 +137,9 @@ def cross_tail(
 
     # Where this step starts, smaller boxes serve.
     near = Local(equations, on_layer + u * eps, arb(0))
-    projection = identity(equations.size) - near.fibres * near.dg
     so_far = Local(equations, paths[1].box(0.0, float_above(eps_max * front.time)), arb(0))
-    reduced_rate = so_far.h + so_far.n * so_far.resting_eta(0.0)
-    q_first = front.u.mapped(projection).box() - reduced_rate * arb(front.time)
+    reduced_rate = so_far.projection * so_far.h
+    q_first = front.u.mapped(near.projection).box() - reduced_rate * arb(front.time)
     bending = _Bending(contraction, y_max)
     q_first += within(bending.omega(u) * y_max)
 

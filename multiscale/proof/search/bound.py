@@ -104,7 +104,7 @@ def _survey(limit: Limit) -> tuple[float, np.ndarray]:
             rates.append(decay_rate(floats(local.b)))
         except NotClosed as error:
             raise Stuck(f"{on_the_path(equations)(time)}, {error}") from None
-        speed = np.abs(vector(local.h + local.n * local.resting_eta(0.0)))
+        speed = np.abs(vector(local.projection * local.h))
         lags.append(np.maximum(speed, _LEAST_MOTION / last) / rates[-1])
     return rates[0], np.max(lags, axis=0)
 

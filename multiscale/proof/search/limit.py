@@ -12,12 +12,15 @@ from multiscale.proof.core.layer import Basin, layer_end
 from multiscale.proof.core.paths import Flow, FullFlow, Piece, ReducedFlow
 from multiscale.proof.core.theorem import LimitCertificate, last_time
 from multiscale.proof.search.frames import decay_rate, frame_for
-from multiscale.proof.search.pieces import Tracker
+from multiscale.proof.search.pieces import Accuracy, Tracker
 from multiscale.proof.search.stepping import OutOfWork, Stuck, Work, floats, in_a_tube, vector
 
 # What one piece may add to an enclosure, in coordinates of size 1. Within these limits it is the
 # given share of the model's own eps over the slow time, so that theorem B is sharp.
 _LOOSEST, _TIGHTEST, _SHARE_OF_EPS = 1e-9, 1e-12, 1e-6
+# The share by which the variation of the Jacobian over a piece may widen an enclosure: at the first
+# try, and at the second.
+_FEEDBACK, _LOW_FEEDBACK = 0.25, 0.03
 # The first piece is this share of the fastest time.
 _FIRST_SPAN = 0.05
 # A layer that has not settled after so many pieces will not.
@@ -84,21 +87,21 @@ def _to_the_horizon(
 ) -> list[Piece]:
     last = last_time(equations.problem)
 
-    def pieces(tolerance: float) -> list[Piece]:
-        tracker = Tracker(equations, flow, start, tolerance, work, place)
+    def pieces(accuracy: Accuracy) -> list[Piece]:
+        tracker = Tracker(equations, flow, start, accuracy, work, place)
         tracker.extend(min(first_span, _FIRST_SPAN * last), last)
         while tracker.front.time < last:
             tracker.extend(np.inf, last)
         return tracker.pieces
 
     try:
-        return pieces(_tolerance(equations))
+        return pieces(Accuracy(_tolerance(equations), _FEEDBACK))
     except Stuck as error:
-        if isinstance(error, OutOfWork) or _tolerance(equations) == _TIGHTEST:
+        if isinstance(error, OutOfWork):
             raise
         # A flow that magnifies errors may yet be enclosed from smaller ones.
         with suppress(Stuck):
-            return pieces(_TIGHTEST)
+            return pieces(Accuracy(_TIGHTEST, _LOW_FEEDBACK))
         raise
 
 
@@ -109,7 +112,8 @@ def _layer(equations: Equations, work: Work) -> tuple[list[Piece], Basin, Matrix
     """
     span = _FIRST_SPAN * _fastest_time(equations)
     flow = FullFlow(equations, arb(0), arb(1))
-    tracker = Tracker(equations, flow, equations.start(arb(0))[0], _TIGHTEST, work, in_the_layer)
+    start, _ = equations.start(arb(0))
+    tracker = Tracker(equations, flow, start, Accuracy(_TIGHTEST, _FEEDBACK), work, in_the_layer)
 
     reason, tries = "it had not settled on an attracting manifold", 0
     while len(tracker.pieces) < _MOST_LAYER_PIECES and tries < _MOST_BASINS:

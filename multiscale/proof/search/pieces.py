@@ -8,6 +8,7 @@ nature, and takes stiff steps. The core's own bounds choose each length, so no p
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from flint import arb
@@ -30,8 +31,6 @@ _TO_SLOPES = polynomial.polyval(_NODES[1:], polynomial.polyder(_TO_COEFFICIENTS)
 _MOST_ITERATIONS = 12
 # Newton's method stops at this share of the tolerance.
 _NEWTON_SHARE = 1e-3
-# The share by which the variation of the Jacobian over a piece may widen the enclosure.
-_MOST_FEEDBACK = 0.25
 _TUBE_MARGIN = 2.0
 # A state that starts below this is a seed. It may grow, so it needs a small relative error.
 _SEED = 1e-3
@@ -48,6 +47,13 @@ def pull_at(equations: Equations, point: Matrix) -> float:
     return rate
 
 
+class Accuracy(NamedTuple):
+    """What one piece may add to the enclosure: an amount, and a share of what is there."""
+
+    tolerance: float
+    feedback: float
+
+
 class Tracker:
     """Follows a flow from a box, and keeps the pieces that passed.
 
@@ -62,14 +68,14 @@ class Tracker:
         equations: Equations,
         flow: Flow,
         start: Matrix,
-        tolerance: float,
+        accuracy: Accuracy,
         work: Work,
         place: Callable[[float], str],
     ) -> None:
-        """`tolerance` is what one piece may add to the enclosure."""
         self.pieces: list[Piece] = []
         self.front = Front(0.0, Zonotope.of(start))
-        self._equations, self._flow, self._tolerance = equations, flow, tolerance
+        self._equations, self._flow = equations, flow
+        self._tolerance, self._feedback = accuracy
         self._pull = 0.0
         self._stepper = Stepper(0.0, np.inf, work, place)
 
@@ -99,7 +105,7 @@ class Tracker:
             piece = Piece(end, coefficients.T.tolist(), tube, self._pull)
             front, _, step = follow(self._flow, self.front, piece)
             error = (vector(step.noise) / sizes).max() / self._tolerance
-            feedback = np.abs(np.linalg.eigvals(floats(step.feedback))).max() / _MOST_FEEDBACK
+            feedback = np.abs(np.linalg.eigvals(floats(step.feedback))).max() / self._feedback
             return (piece, front, sizes), max(error ** (1 / _DEGREE), feedback**0.5)
 
         guess = _TUBE_MARGIN**2 * (width + self._tolerance * sizes)
