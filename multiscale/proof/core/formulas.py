@@ -226,7 +226,7 @@ class Formulas:
             if name == "number":
                 self._numbers[node] = exact(first)
             elif name != "input":
-                self._program.append((node, _EVALUATORS[name], first, *(second or [None])))
+                self._program.append((node, _EVALUATORS[name], first, next(iter(second), None)))
 
     @property
     def size(self) -> int:

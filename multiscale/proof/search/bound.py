@@ -143,5 +143,6 @@ def _one_pass(task: _Task, eps_max: float, fineness: float) -> Outcome:
 
     bound, likely = inner.slow_error(handover)
     bounds = np.maximum(outer.bounds, [bound, 0.0])
-    expected = np.max([outer.likely, [likely, 0.0], _NEGLIGIBLE * gauge.least[:2]], axis=0)
+    expected = np.maximum(outer.likely, [likely, 0.0])
+    expected = np.maximum(expected, _NEGLIGIBLE * gauge.least[:2])
     return Outcome(certificate, float((bounds / expected).max()), before - work.left)

@@ -27,6 +27,7 @@ from multiscale.proof.core.contraction import Ellipsoid
 from multiscale.proof.core.equations import Equations, Form, Problem
 from multiscale.proof.core.formulas import Formulas, Graph, OutOfScope, coefficients
 from multiscale.proof.core.inclusion import Zonotope, advance
+from multiscale.proof.core.layer import Basin, InnerStep, cross_inner, cross_tail, inner_start
 from multiscale.proof.core.outer import OuterFront, OuterStep, cross
 from multiscale.proof.search.bound import bound_certificate
 from multiscale.proof.search.limit import full_pieces, limit_certificate
@@ -156,6 +157,32 @@ def test_a_repelling_stretch(frame):
             step(start, end, frame)
     with pytest.raises(NotClosed, match="could not be shown to attract"):
         step(0.4999, 0.5001, frame)
+
+
+@pytest.mark.parametrize("handover", [1.5, 3, 6])
+def test_step_2_holds_the_exact_solution_however_much_of_the_layer_is_left(handover):
+    """x = exp(z - 1 - t), on curved fibres with G = (x, 1). So eps p = x - x z - exp(-1 - t)."""
+    rates = {"x": "-x*z/eps", "z": "-z/eps + 1"}
+    model = multiscale.Model(rates, {"x": 1, "z": 1}, {"eps": 0.01}, small="eps", time=1)
+    x, z = symbol("x"), symbol("z")
+    form = Form(sp.eye(2), sp.Matrix([-x, -1]), sp.Matrix([z]))
+    equations, eps_max, end = Equations(Problem(model, []), form), arb(1e-3), 0.012
+    limit = theorem.Limit(equations, limit_certificate(equations, Work(1000)))
+
+    front = inner_start(equations, eps_max)
+    for time in np.linspace(0, handover, 101)[1:].tolist():
+        front, _, _ = cross_inner(equations, limit.layer, eps_max, front, InnerStep(time, [9, 9]))
+    basin = Basin([2 * np.exp(-handover) + 0.01, 2.1 * np.exp(-handover) + 0.01], [[1.0]])
+    after = cross_tail(equations, (limit.layer, limit.reduced), eps_max, front, end, basin).front
+
+    p, eta = after.p.box(), after.eta.image(arb_mat([[1]]))[0, 0]
+    assert handover < 6 or p[0, 0].rad() < 0.2
+    for eps in (eps_max, eps_max / 3, eps_max / 1e6):
+        z_end = eps + (1 - eps) * (-end / eps).exp()
+        gap = (z_end - 1 - end).exp() * (1 - z_end) - (-1 - arb(end)).exp()
+        assert p[0, 0].contains(gap / eps)
+        assert p[1, 0].contains(0)
+        assert eta.contains(z_end / eps)
 
 
 def test_steps_that_leave_out_a_part_of_the_time(proof):
