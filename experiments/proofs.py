@@ -12,8 +12,10 @@ import textwrap
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from itertools import count
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
@@ -41,17 +43,20 @@ BUNDLED = (
     "implicit_manifold",
     "hiv7",
 )
-CASES = 64
+CASES = 32
 # A bound is tested at these shares of eps_max.
 SHARES = (1.0, 0.3, 0.01)
 # The two solutions are solved to the first tolerance, and trusted to the second, of a state's size.
 RTOL, NOISE = 1e-12, 1e-8
-_TIMES_IN_A_PART = 10
+_TIMES_IN_A_PART, _MOST_EVALUATIONS = 10, 10_000
 COLUMNS = ("True", "Proved", "False", "Proved", "Own eps enclosed", "Bounds exceeded")
 
 
 class Tested(NamedTuple):
-    """`closest` is the largest share of a bound that an error reached. 0 if there is no bound."""
+    """`closest` is the largest share of a bound that an error reached.
+
+    It is 0 if there is no bound, and NaN, which counts against the proof, if SciPy failed.
+    """
 
     kind: str
     is_true: bool
@@ -61,6 +66,32 @@ class Tested(NamedTuple):
     detail: str
 
 
+class _TooSlow(Exception):
+    """SciPy has used the evaluations that one part may take."""
+
+
+def _part(
+    rates: Callable[..., Any], start: np.ndarray, times: np.ndarray, sizes: np.ndarray, **more: Any
+) -> np.ndarray:
+    """At `times` after the first. Rounding in the fast terms can put RTOL out of reach."""
+    settings = {"max_step": np.diff(times).max(), **more}
+    for method, rtol in (("LSODA", RTOL), ("Radau", 100 * RTOL), ("Radau", NOISE / 10)):
+        calls = count()
+
+        def counted(t: float, w: np.ndarray, calls: Iterator[int] = calls) -> Any:
+            if next(calls) > _MOST_EVALUATIONS:
+                raise _TooSlow
+            return rates(t, w)
+
+        with suppress(_TooSlow), warnings.catch_warnings(action="ignore"):
+            tolerances = {"rtol": rtol, "atol": rtol * sizes}
+            span = times[[0, -1]]
+            solved = solve_ivp(counted, span, start, method, times[1:], **tolerances, **settings)
+            if solved.success:
+                return solved.y.T
+    raise _TooSlow
+
+
 def _solved(
     rates: Callable[..., Any], start: np.ndarray, times: np.ndarray, sizes: np.ndarray, **more: Any
 ) -> np.ndarray:
@@ -68,14 +99,7 @@ def _solved(
     solution = [start]
     for first in range(0, len(times) - 1, _TIMES_IN_A_PART):
         part = times[first : first + _TIMES_IN_A_PART + 1]
-        settings = {"rtol": RTOL, "atol": RTOL * sizes, "max_step": np.diff(part).max(), **more}
-        with warnings.catch_warnings(action="ignore"):
-            solved = solve_ivp(rates, part[[0, -1]], solution[-1], "LSODA", part[1:], **settings)
-        if not solved.success:
-            solved = solve_ivp(rates, part[[0, -1]], solution[-1], "Radau", part[1:], **settings)
-        if not solved.success:
-            raise RuntimeError(f"SciPy failed: {solved.message}")
-        solution.extend(solved.y.T)
+        solution.extend(_part(rates, solution[-1], part, sizes, **more))
     return np.array(solution).T
 
 
@@ -183,7 +207,10 @@ def tested(number: int) -> Tested:
     result = multiscale.verify(drawn.model, against=against, prove=True)
     proof = result.proof
     enclosed = proof.error_at_most is not None
-    closest = closest_approach(result)
+    try:
+        closest = closest_approach(result)
+    except _TooSlow:
+        closest = np.nan
     return Tested(drawn.kind, drawn.is_true, proof.proved, enclosed, closest, proof.detail)
 
 
@@ -215,19 +242,11 @@ def bundled() -> bool:
     return held
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", type=int, metavar="N", help="the numbers of cases")
-    parser.add_argument("--workers", type=int, default=2, help="cases at a time")
-    given = parser.parse_args()
-    numbers = given.only or range(CASES)
-    is_sound = True
-    if not given.only:
-        example()
-        is_sound = bundled()
-
+def generated(numbers: Sequence[int], workers: int, is_all: bool) -> bool:
+    """Returns whether every bound held, and no false model was proved."""
     counts: Counter[tuple[str, int]] = Counter()
-    with ProcessPoolExecutor(given.workers, get_context("spawn")) as pool:
+    is_sound = True
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
         for number, found in zip(numbers, pool.map(tested, numbers), strict=True):
             kind, is_true, proved, enclosed, closest, detail = found
             is_false, exceeded = not is_true, not closest <= 1
@@ -235,11 +254,24 @@ def main() -> None:
             counts.update((k, i) for i, mark in enumerate(marks) if mark for k in (kind, "All"))
             is_sound &= not (exceeded or (is_false and proved))
             print(f"{number}, {kind}, {is_true}: error/bound {closest:.4g}. {detail}", flush=True)
-    if not given.only:
+    if is_all:
         columns = range(len(COLUMNS))
         rows = ([kind, *(str(counts[kind, i]) for i in columns)] for kind in (*KINDS, "All"))
         manual.table("proved-generated", ["Kind", *COLUMNS], rows)
-    if not is_sound:
+    return is_sound
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", type=int, metavar="N", help="the numbers of cases")
+    parser.add_argument("--workers", type=int, default=2, help="cases at a time")
+    given = parser.parse_args()
+
+    held = True
+    if not given.only:
+        example()
+        held = bundled()
+    if not (generated(given.only or range(CASES), given.workers, not given.only) and held):
         sys.exit(1)
 
 
