@@ -55,7 +55,7 @@ def plot_errors(result: Verdict, ax: Axes | None = None, proof: Proof | None = N
             last = np.flatnonzero(np.isfinite(measured))[-1]
             anchor = max(anchor, 3 * measured[last] / eps[last] ** bound.expected_order)
     if proof:
-        _draw_bounds(ax, result, proof)
+        _draw_bounds(ax, result, proof, np.nanmin(floors, initial=np.inf))
     if anchor and not (proof and proof.proved):
         slope = next(bound.expected_order for bound in result.bounds.values() if bound)
         ax.plot(eps, anchor * eps**slope, "k--", linewidth=1, label=f"expected slope {slope:.3g}")
@@ -78,11 +78,14 @@ def _constants(result: Verdict, proof: Proof) -> Iterator[tuple[str, float, np.n
             yield kind, constant, span
 
 
-def _draw_bounds(ax: Axes, result: Verdict, proof: Proof) -> None:
+def _draw_bounds(ax: Axes, result: Verdict, proof: Proof, floor: float) -> None:
+    """A bound under the noise `floor` may be all but 0, and would flatten everything else."""
     for kind, constant, span in _constants(result, proof):
+        if constant * span[-1] < floor:
+            continue
         name = f"{kind}, proved: {constant:g} ε"
         ax.plot(span, constant * span, color=_LOOKS[kind][0], label=name, **_PROVED)
-    if proof.error_at_most:
+    if proof.error_at_most is not None and proof.error_at_most > floor:
         own = result.model.parameters[result.model.small[0]]
         name = f"outer, proved: {proof.error_at_most:g}"
         ax.plot(own, proof.error_at_most, "k_", markersize=16, markeredgewidth=1.5, label=name)

@@ -19,7 +19,7 @@ _DIGITS = 3
 def _from_time(model: Model, t_b: float) -> str:
     """Rounded up, since nothing is proved of an earlier time."""
     shared = math.ceil(math.log10(max(abs(t_b) / (t_b - model.begin), 1)))
-    return f"{Context(_DIGITS + shared, ROUND_CEILING).create_decimal(repr(t_b)).normalize():f}"
+    return _exactly(float(Context(_DIGITS + shared, ROUND_CEILING).create_decimal(repr(t_b))))
 
 
 def _exactly(number: float) -> str:
