@@ -27,6 +27,7 @@ import multiscale
 import tamanrasset
 from experiments import manual
 from experiments.known_truth import KINDS, case
+from multiscale.analysis.verdict import errors_at_own_eps
 from multiscale.model.nodes import TIME, symbol
 from multiscale.model.scales import fast_time_field, inlined_field, inlined_start
 from multiscale.proof.attempt import equations_of
@@ -233,7 +234,7 @@ def bundled() -> bool:
         for kind, proved in (("slow", proof.slow_constant), ("outer", proof.outer_constant)):
             measured = result.bounds[kind].constant
             row.append(f"{proved:g} ({f'{measured:.3g}' if measured else 'noise'})")
-        own = f"{proof.error_at_most:g} ({result._errors_at_own_eps['outer']:.3g})"
+        own = f"{proof.error_at_most:g} ({errors_at_own_eps(result)['outer']:.3g})"
         rows.append([*row, own, manual.rounded(seconds)])
         if name == "`hiv7`":
             manual.figure("proof", proved_constants(result, proof))

@@ -30,13 +30,6 @@ LAYERS = [
 RANK = {part: rank for rank, parts in enumerate(LAYERS) for part in parts}
 
 
-# OLD SPELLING: begin
-NOT_YET_REWRITTEN = (
-    *("solvers/", "sweeps/", "cli/", "interop/", "orbits/", "proof/"),
-    *("analysis/verify.py", "analysis/causes.py", "analysis/hypotheses.py"),
-    *("report/verification.py", "report/figures.py", "report/text.py", "report/advice.py"),
-)
-# OLD SPELLING: end
 # Public in all but their spelling: the methods of a NamedTuple, and the hook of sympy's printers.
 NOT_PRIVATE = {"_replace", "_asdict", "_fields", "_field_defaults", "_make", "_print"}
 
@@ -119,9 +112,6 @@ def circle_of_imports(files):
 
 def test_no_files_import_each_other_in_a_circle():
     files = sources()
-    # OLD SPELLING: begin
-    files = {file: text for file, text in files.items() if not file.startswith(NOT_YET_REWRITTEN)}
-    # OLD SPELLING: end
     assert circle_of_imports(files) == set()
 
 
@@ -200,9 +190,6 @@ def trespasses(files):
 
 def test_no_package_reaches_into_another():
     found = trespasses(sources())
-    # OLD SPELLING: begin
-    found = {(file, name) for file, name in found if not file.startswith(NOT_YET_REWRITTEN)}
-    # OLD SPELLING: end
     assert found == set()
 
 

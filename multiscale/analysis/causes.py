@@ -14,9 +14,10 @@ import sympy as sp
 from multiscale.analysis.rest import rightmost_eigenvalue
 from multiscale.model import nodes
 from multiscale.model.clock import shown_time
+from multiscale.model.model import horizon_of
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of
 from multiscale.reduction.stage import hints_of, known_sizes
 from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
@@ -62,12 +63,12 @@ class Amplification:
 
 def amplification(reduced: ReducedModel) -> Amplification | None:
     """The largest in a layer or on the manifold, if any is notable."""
-    stages, found = reduced._stages, []
+    stages, found = findings_of(reduced).stages, []
     for layer in (stage.layer for stage in stages):
         sizes = with_seeds(layer.scales, layer.start)
         found.append(_growth(Follower(layer.form, layer.duration, sizes), layer.duration, True))
     if stages[-1].reduced.derivatives:
-        end = reduced.full._horizon()
+        end = horizon_of(reduced.full)
         follower = Follower(NumericalForm(stages[-1].reduced), end, known_sizes(stages))
         found.append(_growth(follower, end, False))
     largest = max(found, key=lambda growth: growth.exponent)
@@ -91,8 +92,8 @@ def _growth(follower: Follower, end: float, in_layer: bool) -> Amplification:
 
 def switch_on_path(reduced: ReducedModel) -> str | None:
     """A sentence on a jump of the equations that the reduced path stays on, if there is one."""
-    path: Path = reduced._validity.path
-    hints = hints_of(reduced._stages)
+    path: Path = findings_of(reduced).validity.path
+    hints = hints_of(findings_of(reduced).stages)
     jumps = (e.atoms(nodes.Comparison, nodes.Sign) for e in inlined_field(reduced.full).values())
     for jump in sp.ordered(set().union(*jumps)):
         level = jump.args[0] - sum(jump.args[1:])

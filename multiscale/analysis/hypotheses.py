@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 
 from multiscale.analysis.stability import LongRun
-from multiscale.errors import ReductionError
+from multiscale.errors import ReductionError, ran_out_of_steps
 from multiscale.model import nodes
 from multiscale.model.model import Model
 from multiscale.model.printer import to_text
 from multiscale.model.scales import inlined_field, layer_field
 from multiscale.reduction.forms.jumps import fast_jumps
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of
 from multiscale.reduction.spectrum import describe
 from multiscale.reduction.validity import EVENT, PAIR
 from multiscale.solvers.arithmetic.state import magnitude
@@ -65,7 +65,7 @@ def after_refusal(error: ReductionError) -> list[Hypothesis]:
 
 def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
     """The four hypotheses that the bounds on [0, T] need."""
-    validity = reduced._validity
+    validity = findings_of(reduced).validity
     bounded = f"Bounded on each of {len(validity.times) - 1:,} stretches"
     if validity.until is not None:
         attracting = _hypothesis("attracting", False, validity.sentence(), 0.0)
@@ -75,7 +75,7 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
         attracting = _hypothesis("attracting", None, "Not checked, since the reduced solve failed.")
     else:
         i = int(np.argmin(validity.rates))
-        unit = "eps" if (power := reduced._slowest_power) == 1 else f"eps^{power:.3g}"
+        unit = "eps" if (power := findings_of(reduced).slowest_power) == 1 else f"eps^{power:.3g}"
         rate, holds = float(validity.rates[i]), None if validity.failure else True
         detail = (
             f"{bounded}: every fast mode decays. The smallest rate that was met is "
@@ -91,10 +91,10 @@ def on_horizon(reduced: ReducedModel) -> list[Hypothesis]:
         when = validity.shown(validity.until or 0.0)
         detail = f"The layer's Jacobian is singular across the manifold at t = {when}."
         isolated = _hypothesis("isolated", False, detail)
-    ends = (describe(stage.layer.end(), stage.layer) for stage in reduced._stages)
+    ends = (describe(stage.layer.end(), stage.layer) for stage in findings_of(reduced).stages)
     end = "; the next, slower one at ".join(ends)
     detail = f"Integrated from the start, the layer ends at {end}."
-    if count := len(reduced._course.jumps):
+    if count := len(findings_of(reduced).course.jumps):
         detail += f" Each layer that events start, {count:,} in all, ends on the manifold too."
     basin = _hypothesis("basin", True, detail)
     return [_hypothesis("smooth", *_smoothness(reduced)), isolated, attracting, basin]
@@ -119,11 +119,11 @@ def _crossed(path: Path, expressions: Iterable[sp.Expr], jumps_only: bool) -> li
 
 
 def _smoothness(reduced: ReducedModel) -> tuple[bool | None, str]:
-    validity, full = reduced._validity, reduced.full
+    validity, full = findings_of(reduced).validity, reduced.full
     if validity.failure:
         return None if _may_be_the_solver(reduced) else False, str(validity.failure)
     path, states = validity.path, [nodes.symbol(name) for name in full.states]
-    for stage in reduced._stages:
+    for stage in findings_of(reduced).stages:
         if jumps := fast_jumps(stage):
             return False, (
                 f"A fast term jumps at t = {validity.shown(jumps[0])}. The reduced model misses "
@@ -154,13 +154,13 @@ def _may_be_the_solver(reduced: ReducedModel) -> bool:
 
     Algebraic states can stop it at a bounded point at which the manifold still attracts.
     """
-    validity = reduced._validity
+    validity = findings_of(reduced).validity
     assert validity.failure is not None
     sizes = {name: magnitude(values) for name, values in validity.path.states.items()}
     last = {name: magnitude(value) for name, value in validity.path.last.items() if name in sizes}
     is_bounded = all(size <= _BLOWN_UP * sizes[name] for name, size in last.items())
-    has_constraints = bool(reduced._stages[-1].reduced.constraints)
-    return validity.failure._out_of_steps or (has_constraints and is_bounded)
+    has_constraints = bool(findings_of(reduced).stages[-1].reduced.constraints)
+    return ran_out_of_steps(validity.failure) or (has_constraints and is_bounded)
 
 
 def _first_singular(model: Model, path: Path, until: float | None) -> float | None:

@@ -92,3 +92,8 @@ class Verdict:
         return joined.assign_coords(solution=kinds).assign_attrs(
             attributes(self.model), eps=eps, order=self.order, rtol=rtol
         )
+
+
+def errors_at_own_eps(verdict: Verdict) -> Mapping[str, float]:
+    """Each kind of error at the model's own eps, for figures."""
+    return verdict._errors_at_own_eps

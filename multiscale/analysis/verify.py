@@ -13,11 +13,11 @@ from multiscale.analysis.own_eps import at_own_eps
 from multiscale.analysis.stability import LongRun, Stability, long_run
 from multiscale.analysis.verdict import Verdict
 from multiscale.errors import InputError, ReductionError
-from multiscale.model.model import Model, check_model
+from multiscale.model.model import Model, check_model, horizon_of
 from multiscale.model.reading import read_number
 from multiscale.model.remarks import notes_in
 from multiscale.reduction import negative_start
-from multiscale.reduction.reduce import ReducedModel, derive
+from multiscale.reduction.reduce import ReducedModel, derive, findings_of, inner_reduction
 
 MAX_RUNGS = 100
 # This share of the top rung is well inside the asymptotic range.
@@ -34,7 +34,7 @@ def find_verdict(
 ) -> Verdict:
     """`multiscale.verify` describes the arguments."""
     check_model(model)
-    model._horizon()
+    horizon_of(model)
     ladder_eps = None if eps is None else _read_ladder(eps)
     if tolerance is not None and (tolerance := read_number(tolerance, "tolerance")) <= 0:
         raise InputError(f"tolerance: it must be positive, not {tolerance:g}.")
@@ -63,11 +63,11 @@ def find_verdict(
         say("Following the layer and deriving the reduced model")
         reduced = derive(model, order)
         say("Checking the hypotheses along the path")
-        found = hypotheses.on_horizon(reduced._inner)
+        found = hypotheses.on_horizon(inner_reduction(reduced))
     except ReductionError as error:
         return _refused(result, error)
 
-    validity = reduced._validity
+    validity = findings_of(reduced).validity
     result = replace(
         result, reduced=reduced, valid_until=reduced.valid_until, valid_until_kind=validity.kind
     )
@@ -105,7 +105,7 @@ def _cut_short(result: Verdict, reduced: ReducedModel, found: list[Hypothesis]) 
     """The reduced solution does not hold, or does not exist, up to the horizon."""
     verdict, reason, _ = by_hypotheses(found)
     if result.valid_until is not None:
-        reason = f"{reduced._validity.sentence()} Try a horizon before then."
+        reason = f"{findings_of(reduced).validity.sentence()} Try a horizon before then."
     empty = _unmeasured(result.order)
     return replace(
         result,
@@ -174,11 +174,15 @@ def _notes(ladder: Ladder, own: float, stability: Stability) -> list[str]:
         for e in dict.fromkeys([*ladder.eps, own])
         if e in ladder.failures
     ]
-    if comparison.candidate is None and (negative := reduced._negative_start):
+    if comparison.candidate is None and (negative := findings_of(reduced).negative_start):
         notes.append(negative_start.sentence(negative, reduced.order))
     if stability.eps_star and own >= stability.eps_star:
         notes.append(f"At the model's own eps = {own:g} the equilibrium is no longer stable.")
-    if missing := [name for name in reduced._derived.model.states if name not in comparison.names]:
+    if missing := [
+        name
+        for name in findings_of(reduced).derivation.model.states
+        if name not in comparison.names
+    ]:
         notes.append(f"Not compared, since the given reduction lacks them: {', '.join(missing)}.")
     if comparison.times_move:
         notes.append(

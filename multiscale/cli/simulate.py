@@ -158,13 +158,15 @@ def _draw(paths: "xr.Dataset", path: Path) -> None:
 def _reduced(model: "Model", order: int, composite: bool) -> "ReducedModel":
     """A loss of attraction is an error here. The composite solution has no negative start."""
     from multiscale.reduction import negative_start
-    from multiscale.reduction.reduce import derive
+    from multiscale.reduction.reduce import derive, findings_of
 
     reduced = derive(model, order)
     if reduced.valid_until is not None:
-        raise ReductionError(f"{reduced._validity.sentence()} Give a --time before then.")
-    if reduced._validity.undecided:
-        warnings.warn(reduced._validity.sentence(), ReductionWarning, stacklevel=1)
-    if not composite and (negative := reduced._negative_start):
+        raise ReductionError(
+            f"{findings_of(reduced).validity.sentence()} Give a --time before then."
+        )
+    if findings_of(reduced).validity.undecided:
+        warnings.warn(findings_of(reduced).validity.sentence(), ReductionWarning, stacklevel=1)
+    if not composite and (negative := findings_of(reduced).negative_start):
         warnings.warn(negative_start.sentence(negative, order), ReductionWarning, stacklevel=1)
     return reduced

@@ -263,18 +263,6 @@ class Model:
         """Work that depends on the equations alone. Copies with new parameters share it."""
         return {}
 
-    # OLD SPELLING: begin
-    def _horizon(self) -> float:
-        return horizon_of(self)
-
-    def _with_values_of(self, other: "Model") -> "Model":
-        return with_values_of(self, other)
-
-    def _legend(self) -> list[str]:
-        return legend(self)
-
-    # OLD SPELLING: end
-
     def replace(self, **changes: Any) -> "Model":
         """A new Model with whole arguments of the constructor replaced.
 

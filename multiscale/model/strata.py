@@ -189,13 +189,6 @@ class Strata:
         """
         return ", ".join(f"{axis} {self.table[axis][cell]}" for axis in self.axes)
 
-    # OLD SPELLING: begin
-    def _with(self, **fields: Any) -> "Strata":
-        strata = with_table(self, fields.get("table", self.table))
-        return with_states(strata, fields.get("states", self.states))
-
-    # OLD SPELLING: end
-
     def _codes(self, axis: str, order: Sequence[str] = ()) -> Indices:
         """For each cell, the place of its label among the classes of an axis, or in `order`."""
         index = {label: i for i, label in enumerate(order or self.classes(axis))}

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.model.nodes import symbol
 from multiscale.orbits.arcs import Arc, End
 from multiscale.orbits.branch import Branch
@@ -70,7 +70,7 @@ def full_solution(model: Model, course: Course) -> Curve | None:
     inner = course.field.model
     eps = inner.parameters[inner.small[0]]
     # Past an obstacle, the full model shows what the orbit could not follow.
-    end = model._horizon() if course.obstacle and not course.passages[MOST_JUMPS:] else None
+    end = horizon_of(model) if course.obstacle and not course.passages[MOST_JUMPS:] else None
     times = np.linspace(0, end or end_of_picture(course), _FIRST_TIMES)
 
     for _ in range(_ROUNDS):

@@ -15,7 +15,7 @@ from multiscale.formats.provenance import attributes, record
 from multiscale.formats.results import plain
 from multiscale.model.clock import shown_time
 from multiscale.model.evaluate import can_evaluate
-from multiscale.model.model import Model, check_model
+from multiscale.model.model import Model, check_model, horizon_of
 from multiscale.model.nodes import symbol
 from multiscale.model.remarks import notes_in
 from multiscale.model.scales import inlined_definitions
@@ -117,7 +117,7 @@ def find_orbit(model: Model, times: ArrayLike | None, say: Callable[[str], None]
     wanted = read_times(model, times, DEFAULT_POINTS)
     if wanted.max() > (model.begin if model.time is None else model.time):
         model = model.with_values(time=float(wanted.max()))
-    horizon = model._horizon()
+    horizon = horizon_of(model)
     inner, scaling = prepared(model)
     power = float(scaling.power)
 
@@ -248,3 +248,8 @@ def _notes(model: Model, path: xr.Dataset, course: Course, found: Convergence) -
         why = "Since the orbit repeats, the" if course.cycle else "The"
         notes.append(f"{why} full model was compared up to {when(found.until)}.")
     return notes
+
+
+def course_of(orbit: SingularOrbit) -> Course:
+    """The arcs and the jumps as they were followed, for figures."""
+    return orbit._course

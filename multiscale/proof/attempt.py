@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from multiscale.analysis.verdict import Verdict
+from multiscale.model.model import horizon_of
 from multiscale.model.printer import to_text
 from multiscale.model.sizes import TooLarge
 from multiscale.proof.core import theorem
@@ -42,7 +43,7 @@ def attempt_proof(result: Verdict, say: Progress) -> Proof:
         return Proof(status=Status.NOT_CLOSED, detail=detail)
 
     model = result.model
-    t_b = model.begin + _FIRST_SHARE * model._horizon() if result.t_b is None else result.t_b
+    t_b = model.begin + _FIRST_SHARE * horizon_of(model) if result.t_b is None else result.t_b
     # The search meets overflows in steps that it then rejects.
     with working_precision(), np.errstate(all="ignore"):
         try:

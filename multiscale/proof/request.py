@@ -3,6 +3,7 @@
 from multiscale.analysis.verdict import Verdict
 from multiscale.errors import InputError
 from multiscale.model.scales import depth
+from multiscale.reduction.reduce import findings_of
 
 # The work of a step grows as the cube of the states, and the boxes get wider too.
 MOST_STATES = 16
@@ -39,11 +40,11 @@ def obstacle(result: Verdict) -> str | None:
         return f"the model has {model.size:,} states, and the most is {MOST_STATES}"
 
     eps = model.small[0]
-    if reduced and not reduced._derived.scaling.is_plain:
+    if reduced and not findings_of(reduced).derivation.scaling.is_plain:
         return (
             f"the model is in fast time, or its small parameter is really a power or a root of "
             f"{eps}. Write it in slow time, with fast terms of order 1/{eps}"
         )
-    if reduced and (depth(model) > 1 or len(reduced._stages) > 1):
+    if reduced and (depth(model) > 1 or len(findings_of(reduced).stages) > 1):
         return f"the model has more than one fast scale, such as 1/{eps} and 1/{eps}^2"
     return None

@@ -79,41 +79,6 @@ class ReducedModel(Model):
         derivation = findings_of(self).derivation
         return derive, (derivation.model, self.order, derivation.states)
 
-    # OLD SPELLING: begin
-    @property
-    def _stages(self) -> Any:
-        return findings_of(self).stages
-
-    @property
-    def _chain(self) -> Any:
-        return findings_of(self).chain
-
-    @property
-    def _derived(self) -> Any:
-        return findings_of(self).derivation
-
-    @property
-    def _course(self) -> Any:
-        return findings_of(self).course
-
-    @property
-    def _validity(self) -> Any:
-        return findings_of(self).validity
-
-    @property
-    def _slowest_power(self) -> Any:
-        return findings_of(self).slowest_power
-
-    @property
-    def _negative_start(self) -> Any:
-        return findings_of(self).negative_start
-
-    @property
-    def _inner(self) -> "ReducedModel":
-        return inner_reduction(self)
-
-    # OLD SPELLING: end
-
     @property
     def fast(self) -> tuple[str, ...]:
         """The states that follow the others."""

@@ -7,6 +7,7 @@ from multiscale.analysis.verdict import Verdict
 from multiscale.model.clock import shown_time
 from multiscale.model.model import Model
 from multiscale.orbits.forms import MOST_STATES
+from multiscale.reduction.reduce import findings_of
 from multiscale.reduction.validity import EXCHANGE, FOLD
 
 # A sentence names so many states, and shows a formula of at most so many characters.
@@ -39,7 +40,7 @@ def _to_the_orbit(result: Verdict) -> Iterator[str]:
     is_passable = result.valid_until_kind in (FOLD, EXCHANGE)
     has_fixed_times = all(event.when is None and event.priority is None for event in model.events)
     is_taken = len(model.small) == 1 and model.size <= MOST_STATES and has_fixed_times
-    if is_passable and is_taken and result.reduced and len(result.reduced._stages) == 1:
+    if is_passable and is_taken and result.reduced and len(findings_of(result.reduced).stages) == 1:
         yield "To go on past that point, use `multiscale orbit`: it joins slow arcs by fast jumps."
 
 

@@ -8,13 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from multiscale.analysis.verdict import Verdict
+from multiscale.analysis.verdict import Verdict, errors_at_own_eps
 from multiscale.errors import ReductionError
 from multiscale.model.evaluate import Evaluator, constants
 from multiscale.model.nodes import symbol
 from multiscale.model.scales import layer_field
 from multiscale.proof.result import Proof
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of
 from multiscale.report.cells import shown
 from multiscale.report.drawing import axes, figure, label, set_scales
 from multiscale.report.totals import Pooling
@@ -49,7 +49,7 @@ def plot_errors(result: Verdict, ax: Axes | None = None, proof: Proof | None = N
         noise = np.where((errors <= floor) & (errors > 0), errors, np.nan)
         ax.plot(eps, noise, color=colour, marker=marker, fillstyle="none", linestyle="none")
         floors.append(floor)
-        if error := result._errors_at_own_eps.get(kind):
+        if error := errors_at_own_eps(result).get(kind):
             ax.plot(own, error, color=colour, marker="*", markersize=11, linestyle="none")
         if np.isfinite(measured).any():
             last = np.flatnonzero(np.isfinite(measured))[-1]
@@ -136,7 +136,7 @@ def paths(solutions: xr.Dataset, kinds: Sequence[str]) -> Figure:
 
 
 def decay_rate(reduced: ReducedModel) -> Figure:
-    validity, result = reduced._validity, figure(3.0)
+    validity, result = findings_of(reduced).validity, figure(3.0)
     ax = result.add_subplot()
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.plot(reduced.begin + validity.times, validity.rates, color="#0072b2")

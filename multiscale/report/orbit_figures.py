@@ -15,7 +15,7 @@ from multiscale.model.scales import layer_field
 from multiscale.orbits import curves
 from multiscale.orbits.curves import Curve
 from multiscale.orbits.exits import Kind
-from multiscale.orbits.result import SingularOrbit
+from multiscale.orbits.result import SingularOrbit, course_of
 from multiscale.reduction.forms.powers import in_whole_powers
 from multiscale.report.drawing import axes, figure, label, set_scales
 from multiscale.report.figures import MAX_PANELS
@@ -75,7 +75,7 @@ def _scale(slow: list[Curve], fast: list[Curve], name: str) -> str:
 
 
 def plot_portrait(result: SingularOrbit, ax: Axes | None = None) -> Axes:
-    ax, model, course = axes(ax), result.model, result._course
+    ax, model, course = axes(ax), result.model, course_of(result)
     slow, fast = curves.slow_arcs(model, course), curves.fast_jumps(model, course)
     x, y = _plane(model, slow, fast)
 
@@ -108,7 +108,7 @@ def _draw_branches(ax: Axes, result: SingularOrbit, x: str, y: str) -> None:
     if is_planar and not any(rate.has(TIME) for rate in layer_field(scaled).values()):
         branches = list(_branches_in_view(ax, scaled, x, y))
     else:
-        branches = list(curves.branches_along(result.model, result._course))
+        branches = list(curves.branches_along(result.model, course_of(result)))
 
     for name, side, style in (("attracting", True, _ATTRACTING), ("repelling", False, _REPELLING)):
         parts = [
@@ -163,7 +163,7 @@ def portrait(result: SingularOrbit) -> Figure:
 
 def paths(result: SingularOrbit) -> Figure:
     """A panel for each state."""
-    model, course = result.model, result._course
+    model, course = result.model, course_of(result)
     slow, fast = curves.slow_arcs(model, course), curves.fast_jumps(model, course)
     full = curves.full_solution(model, course)
     names = model.states[:MAX_PANELS]

@@ -8,7 +8,7 @@ from multiscale import __version__
 from multiscale.formats.model_writer import to_toml
 from multiscale.formats.results import to_csv, to_json
 from multiscale.orbits import curves
-from multiscale.orbits.result import SingularOrbit
+from multiscale.orbits.result import SingularOrbit, course_of
 from multiscale.report import orbit, orbit_figures
 from multiscale.report.page import Section, write_page
 
@@ -35,7 +35,7 @@ def write_report(result: SingularOrbit, folder: str | os.PathLike[str]) -> None:
 
 
 def _sections(result: SingularOrbit) -> Iterator[Section]:
-    course = result._course
+    course = course_of(result)
     is_cut = curves.end_of_picture(course) < course.end
     span = f" The first {curves.MOST_JUMPS} jumps are drawn." if is_cut else ""
     caption = "The orbit follows a branch of the critical manifold until it jumps to another."

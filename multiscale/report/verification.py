@@ -14,9 +14,9 @@ from multiscale.errors import MultiscaleError
 from multiscale.formats.model_writer import to_toml
 from multiscale.formats.provenance import attributes
 from multiscale.formats.results import to_json
-from multiscale.model.model import Model
+from multiscale.model.model import Model, horizon_of
 from multiscale.proof.result import Proof
-from multiscale.reduction.reduce import ReducedModel, at_order
+from multiscale.reduction.reduce import ReducedModel, at_order, findings_of, inner_reduction
 from multiscale.report import drawing, figures, text
 from multiscale.report.page import Section, fragment, write_page
 from multiscale.report.proof import METHOD, TITLE, statements
@@ -43,7 +43,7 @@ def write_report(
     parts = [*_proof(result, proof), _hypotheses(result), Section("Full model", equations=model)]
     if result.reduced:
         parts += _equations(result, result.reduced)
-        parts += _evidence(result, result.reduced._inner, proof)
+        parts += _evidence(result, inner_reduction(result.reduced), proof)
     write_page(
         folder,
         [*lead, *parts, *sections],
@@ -105,9 +105,9 @@ def _equations(result: Verdict, reduced: ReducedModel) -> Iterator[Section]:
 
 def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     """The full solution on the horizon, and the reduced one for as long as it holds."""
-    full, path = reduced.full, reduced._validity.path
-    times = np.union1d(path.times, np.linspace(0, full._horizon(), 200))
-    follower = Follower(NumericalForm(full), full._horizon(), reduced._course.sizes())
+    full, path = reduced.full, findings_of(reduced).validity.path
+    times = np.union1d(path.times, np.linspace(0, horizon_of(full), 200))
+    follower = Follower(NumericalForm(full), horizon_of(full), findings_of(reduced).course.sizes())
     solved = follower.solve(times, 1e-8)
     slow, whole = (
         labelled(full, full.begin + p.times, p.states).drop_duplicates("t") for p in (path, solved)
@@ -115,7 +115,7 @@ def _until_failure(reduced: ReducedModel) -> xr.Dataset:
     parts = [whole, slow.sel(t=slice(reduced.valid_until))]
     joined = xr.concat(parts, "solution", join="outer", coords="minimal", compat="override")
     filled = joined.interpolate_na("t").assign_coords(solution=["full", "reduced"])
-    return filled.assign_attrs(attributes(full), eps=reduced._derived.scaling.own)
+    return filled.assign_attrs(attributes(full), eps=findings_of(reduced).derivation.scaling.own)
 
 
 def _solutions(result: Verdict, reduced: ReducedModel) -> xr.Dataset | None:
@@ -131,19 +131,22 @@ def _solutions(result: Verdict, reduced: ReducedModel) -> xr.Dataset | None:
 
 def _layer(result: Verdict, reduced: ReducedModel, solutions: xr.Dataset) -> Section:
     """That of the first event or of the start, at the model's own eps unless it is too long."""
-    span = 7 / reduced._validity.rates[0]
-    begin = reduced.begin + next((jump.time for jump in reduced._course.jumps), 0.0)
-    if solutions.attrs["eps"] ** reduced._slowest_power * span > result.model._horizon() / 4:
+    span = 7 / findings_of(reduced).validity.rates[0]
+    begin = reduced.begin + next((jump.time for jump in findings_of(reduced).course.jumps), 0.0)
+    if (
+        solutions.attrs["eps"] ** findings_of(reduced).slowest_power * span
+        > horizon_of(result.model) / 4
+    ):
         with suppress(MultiscaleError):
             solutions = result.solutions(result.eps[min(1, len(result.eps) - 1)])
     eps = solutions.attrs["eps"]
-    which = "The layer after the first event" if reduced._course.jumps else "The layer"
+    which = "The layer after the first event" if findings_of(reduced).course.jumps else "The layer"
     caption = (
         f"{which} enlarged, at ε = {eps:g}. The reduced solution starts where the layer ends, "
         "and the composite adds the layer back."
     )
     layer = figures.paths(
-        solutions.sel(t=slice(begin, begin + eps**reduced._slowest_power * span)),
+        solutions.sel(t=slice(begin, begin + eps ** findings_of(reduced).slowest_power * span)),
         list(figures.STYLES),
     )
     return Section("Layer", figures={caption: layer})

@@ -16,7 +16,7 @@ from multiscale.model.rational import RationalFunctions
 from multiscale.model.sizes import writer
 from multiscale.proof.core.equations import Form, Problem
 from multiscale.proof.core.formulas import OutOfScope
-from multiscale.reduction.reduce import ReducedModel
+from multiscale.reduction.reduce import ReducedModel, findings_of
 from multiscale.solvers.arithmetic.state import magnitude
 
 # About two seconds of algebra.
@@ -123,7 +123,7 @@ def _manifold(
     """Each fast state as a formula in the slow ones. Empty unless all have one."""
     known: dict[sp.Expr, sp.Expr] = {}
     written = writer(known)
-    for name, expr in reduced._stages[0].reduced.definitions.items():
+    for name, expr in findings_of(reduced).stages[0].reduced.definitions.items():
         known[symbol(name)] = written(expr)
     formulas = {z: problem.written(known.get(z, z)) for z in fast}
     slow = set(problem.variables) - set(fast)

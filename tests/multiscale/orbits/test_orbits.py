@@ -14,6 +14,7 @@ from multiscale import InputError, Model, ReductionError, load, orbit
 from multiscale.orbits import convergence, walk
 from multiscale.orbits.closing import follow_orbit
 from multiscale.orbits.field import Field
+from multiscale.orbits.result import course_of
 
 FORMS = Path(__file__).parents[2] / "cases" / "forms"
 # van der Pol from z = 2: the integral of (1 - z^2)/z down to the fold at z = 1.
@@ -103,7 +104,7 @@ def test_the_lag_is_that_of_an_independent_solver(van_der_pol):
 def test_a_wrong_orbit_does_not_hold(van_der_pol):
     """The orbit of van der Pol, beside a model whose slow flow is 0.1 % quicker."""
     other = Field(model({"x": "-1.001*z", "z": CUBIC}, {"x": "2/3", "z": 2}, 2))
-    found = convergence.compare(replace(van_der_pol._course, field=other), lambda eps: None)
+    found = convergence.compare(replace(course_of(van_der_pol), field=other), lambda eps: None)
     assert found.verdict == "fails"
 
 
