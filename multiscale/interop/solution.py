@@ -31,9 +31,9 @@ from multiscale.solvers.options import check_tolerances, read_times
 from multiscale.solvers.start import start_of
 
 DEFAULT_POINTS = 101
-# A slope is taken this share of its value further on. Two switches that fall together at round
-# values then come apart, and each shows its own effect.
-_ASIDE = 1e-9
+# With switches in time or events, a slope is taken this share of its value further on. Two that
+# fall together at round values then come apart, and each shows its own effect.
+_ASIDE = 1e-11
 
 
 def solution_function(
@@ -94,7 +94,8 @@ def solution_function(
 
     tolerances = Tolerances(float(rtol), atol, int(max_steps))
     outputs = partial(_outputs, model, start_of(model), elapsed, tolerances)
-    solve = _differentiable(outputs)
+    aside = _ASIDE if model.events or system_of(model).time_switches else 0.0
+    solve = _differentiable(outputs, aside)
 
     def solution(values: Mapping[str, Any] | None = None) -> dict[str, Any]:
         with jax.enable_x64(True):
@@ -136,14 +137,16 @@ def _outputs(
     return {name: path[position] for name, path in jax.vmap(at)(ordered, states).items()}
 
 
-def _differentiable(outputs: Callable[[Values, Any], Values]) -> Callable[[Values, Any], Values]:
+def _differentiable(
+    outputs: Callable[[Values, Any], Values], aside: float
+) -> Callable[[Values, Any], Values]:
     """The compiled function, with a rule for derivatives that is linear in the direction.
 
     Its second argument is the caller's precision. The product with the direction has that, since
     JAX transposes it later, where float64 may be off.
     """
     plain = jax.jit(lambda values: outputs(values, jnp.zeros(())))
-    jacobian = jax.jit(partial(_jacobian, outputs))
+    jacobian = jax.jit(partial(_jacobian, outputs, aside))
 
     @partial(jax.custom_jvp, nondiff_argnums=(1,))
     def solve(values: Values, precision: Any) -> Values:
@@ -197,7 +200,9 @@ def _mapped_in_float64(function: Callable[..., Values]) -> Callable[..., Values]
     return guarded
 
 
-def _jacobian(outputs: Callable[[Values, Any], Values], values: Values, varied: Values) -> Values:
+def _jacobian(
+    outputs: Callable[[Values, Any], Values], aside: float, values: Values, varied: Values
+) -> Values:
     """Each output's slope by each of the `varied` numbers, which is the first axis."""
     point, unflattened = ravel_pytree(varied)
 
@@ -206,9 +211,9 @@ def _jacobian(outputs: Callable[[Values, Any], Values], values: Values, varied: 
 
     def along(unit: Any) -> Values:
         size = jax.lax.stop_gradient(jnp.abs(point @ unit))
-        aside = point + _ASIDE * size * unit
+        moved = point + aside * size * unit
         relative = jnp.where(size > 0, 1 / size, 0.0)
-        found, slopes = jax.jvp(of_numbers, (aside, jnp.zeros(())), (unit, relative))
+        found, slopes = jax.jvp(of_numbers, (moved, jnp.zeros(())), (unit, relative))
         return {name: jnp.where(jnp.isnan(found[name]), jnp.nan, slopes[name]) for name in found}
 
     return jax.lax.map(along, jnp.eye(len(point)))

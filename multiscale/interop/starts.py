@@ -39,11 +39,11 @@ def traced_start(model: Model, values: Values, relative: Any, tolerances: Tolera
     if model.origin:
         source, order = model.origin.model, model.origin.order
         layer = layer_of(source, order)
-        terms = _at_rest(source, order, moving, relative, tolerances)
+        terms, sizes = _at_rest(source, order, moving, relative, tolerances)
         eps = Evaluator(source, with_moving(source, moving), jnp)(symbol(source.small[-1]))
         ends = layer.summed(terms, eps)
         leading = {state: terms[state] for state in ends}
-        for is_off in off_branch(model, given, leading, layer.scales, jnp).values():
+        for is_off in off_branch(model, given, leading, sizes, jnp).values():
             is_sound &= ~jnp.any(is_off)
 
     evaluate = at_start(model, given, ends, chosen, jnp)
@@ -60,8 +60,8 @@ def with_moving(model: Model, moving: Values) -> Values:
 
 def _at_rest(
     source: Model, order: int, moving: Values, relative: Any, wanted: Tolerances
-) -> Values:
-    """The constant of each term's tail, as `tails.py` describes."""
+) -> tuple[Values, Values]:
+    """The constant of each term's tail and its size, as `tails.py` describes."""
     layer, problem = layer_of(source, order), layer_problem(source, order)
     tolerances = Tolerances(tails.fine_rtol(wanted.rtol), None, tails.MAX_STEPS)
     start = traced_start(problem, moving, relative, wanted)
@@ -69,13 +69,22 @@ def _at_rest(
     spans = tails.spans(layer.duration)
     longest_window = spans[-1] * tails.WINDOW
 
+    def sizes_at(end: Values) -> Values:
+        first, last = ({name: _largest(at[name]) for name in layer.tails} for at in (start, end))
+        return tails.sizes_in_runs(layer, first, last, jnp)
+
     def longer(last: _Trial) -> _Trial:
         share = jnp.asarray(spans / spans[-1])[last.spans]
         paths = traced_paths(problem, layer.start, traced, longest_window, tolerances, share)
-        ends, is_at_rest, has_arrived = {}, jnp.array(True), jnp.array(True)
+        reached = {name: path[-1] for name, path in paths.items()}
+        evaluate = Evaluator(problem, with_moving(problem, moving) | reached | {"t": 0.0}, jnp)
+        is_at_rest = tails.has_had_time(layer, evaluate, share * spans[-1], _largest)
+        has_arrived = jnp.array(True)
+
+        ends, sizes = {}, sizes_at(reached)
         for name, tail in layer.tails.items():
             degree = len(tail) - 1
-            size = tails.size_for_rest(jnp.abs(start[name]).max(), layer.scales[name], degree, jnp)
+            size = tails.size_for_rest(_largest(start[name]), sizes[name], degree, jnp)
             ends[name], fits = tails.fitted(paths[name], degree, size, wanted.rtol, xp=jnp)
             is_at_rest &= fits.all()
             has_arrived &= jnp.isfinite(paths[name]).all()
@@ -85,4 +94,9 @@ def _at_rest(
         return ~last.is_at_rest & last.has_arrived & (last.spans < len(spans))
 
     found = jax.lax.while_loop(goes_on, longer, _Trial(0, start, False, True))
-    return {name: jnp.where(found.is_at_rest, end, jnp.nan) for name, end in found.ends.items()}
+    ends = {name: jnp.where(found.is_at_rest, end, jnp.nan) for name, end in found.ends.items()}
+    return ends, sizes_at(ends)
+
+
+def _largest(values: Any) -> Any:
+    return jnp.abs(values).max()

@@ -4,12 +4,14 @@ import hashlib
 import logging
 import pickle
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, lru_cache
 from itertools import islice
 from pathlib import Path
 from queue import Empty, SimpleQueue
+from threading import Thread
 from typing import Any
 
 from multiscale import __version__
@@ -95,8 +97,6 @@ def on_cluster(
     packed = pickle.dumps(replace(job, engine=engine))
 
     with _connected(client) as client:
-        from concurrent.futures import CancelledError
-
         from distributed import KilledWorker
 
         try:
@@ -116,7 +116,7 @@ def _as_they_finish(
     task = _task()
     waiting = iter(chunks.items())
     running: dict[Any, int] = {}
-    finished: SimpleQueue[Any] = SimpleQueue()
+    finished: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
     had_workers = True
 
     try:
@@ -125,7 +125,7 @@ def _as_they_finish(
             vacancies = _CHUNKS_IN_A_THREAD * max(threads, 1) - len(running)
             for index, design in islice(waiting, max(vacancies, 0)):
                 future = client.submit(task, release(), job, design, pure=False)
-                future.add_done_callback(finished.put)
+                Thread(target=_fetch, args=(future, finished), daemon=True).start()
                 running[future] = index
             if not running:
                 return
@@ -135,10 +135,10 @@ def _as_they_finish(
             had_workers = bool(threads)
 
             try:
-                future = finished.get(timeout=_RECOUNT_SECONDS)
+                future, answers = finished.get(timeout=_RECOUNT_SECONDS)
             except Empty:
                 continue
-            yield running.pop(future), _answers_of(future)
+            yield running.pop(future), _checked(answers)
     finally:
         with suppress(OSError):
             if client.status == "running":
@@ -153,8 +153,17 @@ def _say_that_it_waits(address: str) -> None:
     )
 
 
-def _answers_of(future: Any) -> Answers:
-    answers = future.result()
+def _fetch(future: Any, finished: SimpleQueue[tuple[Any, Any]]) -> None:
+    """In a thread, since even a finished chunk waits for a new worker if its own has just died."""
+    try:
+        finished.put((future, future.result()))
+    except BaseException as error:
+        finished.put((future, error))
+
+
+def _checked(answers: Any) -> Answers:
+    if isinstance(answers, BaseException):
+        raise answers
     if isinstance(answers, str):
         raise InputError(
             f"A worker has another multiscale than this machine: {answers}, against {release()}. "

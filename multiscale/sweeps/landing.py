@@ -11,7 +11,7 @@ from multiscale.solvers.start import layer_of
 from multiscale.sweeps.batches import constants_of, count, rows_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
-from multiscale.sweeps.layers import Layers
+from multiscale.sweeps.layers import Layers, largest, sizes_of
 from multiscale.sweeps.starts import starts
 
 
@@ -35,8 +35,8 @@ class ManyRuns(Lander):
         layer = layer_of(source, model.origin.order)
         begun = {term: 0 * start[state] for state, names in layer.terms.items() for term in names}
         begun |= start
-        sizes = {name: np.abs(np.atleast_2d(values)).max(axis=0) for name, values in begun.items()}
-        scales = {name: np.maximum(size, layer.scales[name]) for name, size in sizes.items()}
+        sizes = sizes_of(layer, begun, begun)
+        scales = {name: np.maximum(largest(begun[name]), size) for name, size in sizes.items()}
 
         rows = rows_of(self._design, runs) | {LAYER_BEGIN: model.begin + t}
         problem = with_values_of(layer.problem, source)

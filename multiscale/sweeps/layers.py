@@ -1,11 +1,12 @@
 """Following the layers of many runs until they are at rest, as `solvers/tails.py` describes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from multiscale.model.evaluate import Evaluator
 from multiscale.model.model import Model
 from multiscale.solvers import tails
 from multiscale.solvers.drivers.batch import Atol, Batch
@@ -14,7 +15,7 @@ from multiscale.solvers.numeric.form import NumericalForm, Values
 from multiscale.solvers.start import in_any_cell
 from multiscale.solvers.step.control import Status
 from multiscale.solvers.step.sizes import RELATIVE_RANGE
-from multiscale.sweeps.batches import batch_of, deeper, rows_of
+from multiscale.sweeps.batches import batch_of, constants_of, deeper, rows_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
 
@@ -36,7 +37,7 @@ class Layers:
 
     Each method takes the runs' values, their starts, and their faults so far. It gives the constant
     of each term's tail, and the faults with NO_REST for a run that does not come to rest. The
-    states have the sizes that they have in the `layer`, unless each run has its own `scales`.
+    sizes of the states follow from those in the `layer`, unless each run has its own `scales`.
     """
 
     problem: Model
@@ -51,19 +52,19 @@ class Layers:
 
     def quickly(self, rows: Design, start: Values, faults: np.ndarray) -> tuple[Values, np.ndarray]:
         """At order 0: one long span, to the tolerance with which the full model would pass it."""
-        times = tails.spans(self.layer.duration)[_QUICK_SPAN] * _QUICK_WINDOW
+        span = tails.spans(self.layer.duration)[_QUICK_SPAN]
         rtol = min(self.rtol, _COARSEST)
-        batch = batch_of(self._form, rows, start, times, rtol, None, tails.MAX_STEPS)
+        batch = batch_of(self._form, rows, start, span * _QUICK_WINDOW, rtol, None, tails.MAX_STEPS)
         batch = deeper(batch, _QUICK_RANGE / RELATIVE_RANGE)
 
-        ends, is_at_rest, _ = self._judged(batch, self._sizes(start), _QUICK_WINDOW)
+        ends, is_at_rest, _ = self._judged(batch, rows, start, self.scales, _QUICK_WINDOW)
         return ends, np.where((faults == 0) & ~is_at_rest, Status.NO_REST, faults)
 
     def carefully(
         self, rows: Design, start: Values, faults: np.ndarray
     ) -> tuple[Values, np.ndarray]:
         """At any order: over longer and longer spans, to a much finer tolerance."""
-        rtol, sizes = tails.fine_rtol(self.rtol), self._sizes(start)
+        rtol = tails.fine_rtol(self.rtol)
         ends = {name: np.full(start[name].shape, np.nan) for name in self.layer.tails}
         is_usable = faults == 0
         faults = np.where(is_usable, Status.NO_REST, faults)
@@ -73,50 +74,58 @@ class Layers:
                 if not len(waiting):
                     return
                 runs = rows_of(rows, waiting), rows_of(start, waiting)
+                scales = self.scales and rows_of(self.scales, waiting)
                 times = span * tails.WINDOW
                 batch = batch_of(self._form, *runs, times, rtol, atol, tails.MAX_STEPS)
-                found, is_at_rest, has_arrived = self._judged(
-                    batch, rows_of(sizes, waiting), tails.WINDOW
-                )
+                found, is_at_rest, has_arrived = self._judged(batch, *runs, scales, tails.WINDOW)
+
                 for name, values in found.items():
                     ends[name][..., waiting] = values
                 faults[waiting[is_at_rest]] = 0
                 waiting = waiting[has_arrived & ~is_at_rest]
 
         # Only the default atol can follow a seed, or sizes that differ between the runs.
-        seeds = self._by_term(start, lambda first, size, degree: tails.is_seed(first, size))
-        needs_watch = np.any(list(seeds.values()), axis=0) | (self.scales is not None)
+        known = self.layer.scales
+        seeds = [tails.is_seed(largest(start[name]), known[name]) for name in self.layer.tails]
+        needs_watch = np.any(seeds, axis=0) | (self.scales is not None)
         atol = {
-            name: _ATOL_SHARE * rtol * EASE ** (len(tail) - 1) * self.layer.scales[name]
+            name: _ATOL_SHARE * rtol * EASE ** (len(tail) - 1) * known[name]
             for name, tail in self.layer.tails.items()
         }
         follow(np.flatnonzero(is_usable & ~needs_watch), atol)
         follow(np.flatnonzero(is_usable & needs_watch), None)
         return ends, faults
 
-    def _by_term(self, start: Values, function: Callable[..., np.ndarray]) -> Values:
-        """`function(magnitude of the start, size, degree)`, which has the shape (runs,)."""
-        sizes = self.scales or self.layer.scales
-        firsts = {name: np.abs(np.atleast_2d(start[name])).max(axis=0) for name in self.layer.tails}
-        return {
-            name: function(firsts[name], sizes[name], len(tail) - 1)
-            for name, tail in self.layer.tails.items()
-        }
-
-    def _sizes(self, start: Values) -> Values:
-        return self._by_term(start, tails.size_for_rest)
-
     def _judged(
-        self, batch: Batch, sizes: Values, window: np.ndarray
+        self, batch: Batch, rows: Design, start: Values, scales: Values | None, window: np.ndarray
     ) -> tuple[Values, np.ndarray, np.ndarray]:
         """Solve a batch. For each run: its ends, whether it is at rest, and whether it arrived."""
         outcome = self.engine.solve(self._form.system, batch).outcome
-        paths = self._form.system.unpack(outcome.saved)
         has_arrived = outcome.status == Status.ARRIVED
+        paths = self._form.system.unpack(outcome.saved)
+        samples = {name: np.ascontiguousarray(np.moveaxis(v, -2, 0)) for name, v in paths.items()}
 
-        ends, is_at_rest = {}, has_arrived.copy()
+        last = {name: values[-1] for name, values in samples.items()}
+        evaluate = Evaluator(self.problem, constants_of(self.problem, rows) | last)
+        is_at_rest = has_arrived & tails.has_had_time(
+            self.layer, evaluate, batch.times[-1], largest
+        )
+
+        ends = {}
+        sizes = scales or sizes_of(self.layer, start, last)
         for name, tail in self.layer.tails.items():
-            samples = np.ascontiguousarray(np.moveaxis(paths[name], -2, 0))
-            ends[name], fits = tails.fitted(samples, len(tail) - 1, sizes[name], self.rtol, window)
+            degree = len(tail) - 1
+            size = tails.size_for_rest(largest(start[name]), sizes[name], degree)
+            ends[name], fits = tails.fitted(samples[name], degree, size, self.rtol, window)
             is_at_rest &= ~in_any_cell(~fits)
         return ends, is_at_rest, has_arrived
+
+
+def largest(values: Any) -> np.ndarray:
+    """The magnitude in each run of values that broadcast to (cells, runs)."""
+    return np.abs(np.atleast_2d(values)).max(axis=0)
+
+
+def sizes_of(layer: Layer, start: Values, end: Values) -> Values:
+    first, last = ({name: largest(at[name]) for name in layer.tails} for at in (start, end))
+    return tails.sizes_in_runs(layer, first, last)

@@ -12,7 +12,7 @@ from multiscale.solvers.step.control import Status
 from multiscale.sweeps.batches import constants_of, count, distinct, rows_of
 from multiscale.sweeps.designs import Design
 from multiscale.sweeps.engine import Engine
-from multiscale.sweeps.layers import Layers
+from multiscale.sweeps.layers import Layers, sizes_of
 
 # This follows the statuses of a run. A start without a fault has 0.
 BAD_START = 4
@@ -46,10 +46,10 @@ def _after_layer(
     assert model.origin is not None
     source = model.origin.model
     layer = layer_of(source, model.origin.order)
-    terms, faults = _terms_at_rest(source, layer, design, engine, rtol, is_quick)
+    terms, sizes, faults = _terms_at_rest(source, layer, design, engine, rtol, is_quick)
 
     leading = {state: terms[state] for state in layer.terms}
-    for is_off in off_branch(model, constants_of(model, design), leading, layer.scales).values():
+    for is_off in off_branch(model, constants_of(model, design), leading, sizes).values():
         faults[(faults == 0) & in_any_cell(is_off)] = Status.OTHER_BRANCH
     ends = layer.summed(terms, small_value(source, constants_of(source, design)))
 
@@ -62,10 +62,10 @@ def _after_layer(
 
 def _terms_at_rest(
     source: Model, layer: Layer, design: Design, engine: Engine, rtol: float, is_quick: bool
-) -> tuple[Values, np.ndarray]:
-    """The constant of each term's tail. `layer` is that of the model's own values.
+) -> tuple[Values, Values, np.ndarray]:
+    """The constant of each term's tail, its size, and each run's fault.
 
-    Runs that agree in all that the layer reads share one solve.
+    `layer` is that of the model's own values. Runs that agree in all that it reads share one solve.
     """
     problem = with_values_of(layer.problem, source)
     shared = {name: values for name, values in design.items() if name not in source.states}
@@ -76,7 +76,9 @@ def _terms_at_rest(
         start, faults = starts(problem, rows, engine, rtol)
         layers = Layers(problem, layer, engine, rtol)
         ends, faults = (layers.quickly if is_quick else layers.carefully)(rows, start, faults)
+        sizes = sizes_of(layer, start, ends)
     else:
         ends = {name: tail[0][..., None] for name, tail in layer.tails.items()}
+        sizes = {name: np.array([size]) for name, size in layer.scales.items()}
         faults = np.zeros(1, int)
-    return {name: end[..., index] for name, end in ends.items()}, faults[index]
+    return rows_of(ends, index), rows_of(sizes, index), faults[index]

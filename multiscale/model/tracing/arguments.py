@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from multiscale.errors import suggest
+from multiscale.model.parser import canonical
 from multiscale.model.tracing.terms import Terms, Untraceable
 
 
@@ -16,6 +17,7 @@ class _ByName:
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
+            key = canonical(key)
             if key not in self._names:
                 raise Untraceable(f"No value is called '{key}'. {suggest(key, self._names)}")
             key = self._names.index(key)

@@ -7,6 +7,7 @@ takes no such objects. So a function that uses it is traced by JAX, and that pro
 import inspect
 import traceback
 from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ _LIBRARIES = ("multiscale.model", "numpy", "scipy", "sympy", "jax", "jaxlib", "c
 
 def named(values: Any, letter: str, argument: str) -> dict[str, Any]:
     """A dictionary as it is, or a list with the names y0, y1 and so on."""
+    if hasattr(values, "_asdict"):
+        values = values._asdict()
     if values is None or isinstance(values, Mapping):
         return {read_name(name, argument): value for name, value in (values or {}).items()}
     if np.ndim(values) != 1:
@@ -41,14 +44,14 @@ def equations_of(f: Any, states: Sequence[str], parameters: Sequence[str]) -> di
         try:
             # The function may write into its y.
             rates = _by_state(f(t, NamedTerms(states, list(y)), p), states)
-        except Exception as error:
+        except (Exception, Untraceable) as error:
             if not _is_from_jax(error):
                 raise
             rates = _through_jax(f, [t, y, p], states, parameters)
         return {name: expression_of(rate) for name, rate in zip(states, rates, strict=True)}
     except InputError:
         raise
-    except Exception as error:
+    except (Exception, Untraceable) as error:
         raise InputError(f"Cannot read the function{_place(error)}\n{_advice(error)}") from error
 
 
@@ -67,11 +70,14 @@ def _with_three_arguments(f: Any, parameters: Sequence[str]) -> Callable[[Any, A
             "lambda t, y, p: f(y, t, *p)."
         )
 
+    kinds = [argument.kind for argument in arguments.values()]
+    positional = sum(kind < inspect.Parameter.VAR_POSITIONAL for kind in kinds)
+
     def call(t: Any, y: Any, p: Any) -> Any:
-        if len(names) == 2 and all(a.kind is not a.VAR_POSITIONAL for a in arguments.values()):
-            return f(t, y)
         if names[2:] and names[2] in parameters:
             return f(t, y, **{n: p[parameters.index(n)] for n in names[2:] if n in parameters})
+        if positional == 2:
+            return f(t, y, *p) if inspect.Parameter.VAR_POSITIONAL in kinds else f(t, y)
         return f(t, y, p)
 
     return call
@@ -102,25 +108,29 @@ def _by_state(rates: Any, states: Sequence[str]) -> list[Any]:
 def _through_jax(
     f: Any, terms: list[Any], states: Sequence[str], parameters: Sequence[str]
 ) -> list[Any]:
-    """An array of JAX cannot also have names, so y and p are tried as either."""
+    """An array of JAX cannot also have names, so y and p are tried in several forms."""
     import jax
 
     from multiscale.model.tracing.programs import run
 
-    def traced(y_has_names: bool, p_has_names: bool) -> Any:
+    def as_array(names: Sequence[str], values: Any) -> Any:
+        return values
+
+    def as_dict(names: Sequence[str], values: Any) -> Any:
+        return dict(zip(names, values, strict=True))
+
+    def traced(as_y: Any, as_p: Any) -> Any:
         def rates(t: Any, y: Any, p: Any) -> list[Any]:
-            y = NamedTracers(states, list(y)) if y_has_names else y
-            p = NamedTracers(parameters, list(p)) if p_has_names else p
-            return _by_state(f(t, y, p), states)
+            return _by_state(f(t, as_y(states, y), as_p(parameters, p)), states)
 
         return jax.make_jaxpr(rates)(np.zeros(()), np.zeros(len(states)), np.zeros(len(parameters)))
 
     failures = []
     with jax.enable_x64(True):
-        for choice in ((False, True), (True, True), (False, False)):
+        for choice in product((as_array, NamedTracers), (NamedTracers, as_array, as_dict)):
             try:
                 program = traced(*choice)
-            except (TypeError, AttributeError, IndexError) as error:
+            except (TypeError, AttributeError, LookupError) as error:
                 failures.append(error)
             else:
                 return run(program, [np.array(values, object) for values in terms])

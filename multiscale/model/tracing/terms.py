@@ -13,8 +13,11 @@ import sympy as sp
 from multiscale.model import nodes
 
 
-class Untraceable(Exception):
-    """The function does something that equations cannot say. The text has what to write."""
+class Untraceable(BaseException):
+    """The function does something that equations cannot say. The text has what to write.
+
+    It is no Exception, so that the function cannot catch it and go on with another value.
+    """
 
 
 NO_BRANCHES = (
@@ -24,7 +27,8 @@ NO_BRANCHES = (
 )
 NO_FLOATS = (
     "A state, a parameter or t cannot be made a plain number here. For math.exp(x) write "
-    "np.exp(x). Return a list, or fill np.zeros_like(y), instead of np.zeros(n)."
+    "np.exp(x). Return a list, or fill np.zeros_like(y), instead of np.zeros(n), and leave "
+    "out dtype=float."
 )
 
 
@@ -38,6 +42,14 @@ def no_function(name: str) -> Untraceable:
 def _holds(value: sp.Expr) -> sp.Expr:
     """1 or 0."""
     return value if isinstance(value, nodes.Comparison) else nodes.Unequal(value, 0)
+
+
+def _minimum(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    return b if a is sp.oo else a if b is sp.oo else nodes.Minimum(a, b)
+
+
+def _maximum(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    return b if -a is sp.oo else a if -b is sp.oo else nodes.Maximum(a, b)
 
 
 # By the names of NumPy's ufuncs.
@@ -59,9 +71,10 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     "reciprocal": lambda x: 1 / x,
     "hypot": lambda a, b: sp.sqrt(a**2 + b**2),
     "exp2": lambda x: 2**x,
-    "expm1": lambda x: sp.exp(x) - 1,
+    # These two forms keep their digits near 0.
+    "expm1": lambda x: sp.tanh(x / 2) * (sp.exp(x) + 1),
+    "log1p": lambda x: 2 * sp.asinh(x / (2 * sp.sqrt(1 + x))),
     "expit": lambda x: 1 / (1 + sp.exp(-x)),
-    "log1p": lambda x: sp.log(1 + x),
     "log2": lambda x: sp.log(x) / sp.log(2),
     "log10": lambda x: sp.log(x) / sp.log(10),
     "absolute": nodes.Absolute,
@@ -71,9 +84,9 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     "ceil": lambda x: -nodes.Floor(-x),
     "floor_divide": lambda a, b: nodes.Floor(a / b),
     "remainder": lambda a, b: a - b * nodes.Floor(a / b),
-    "minimum": nodes.Minimum,
-    "maximum": nodes.Maximum,
-    "clip": lambda x, low, high: nodes.Minimum(nodes.Maximum(x, low), high),
+    "minimum": _minimum,
+    "maximum": _maximum,
+    "clip": lambda x, low, high: _minimum(_maximum(x, low), high),
     "heaviside": lambda x, tie: nodes.Less(0, x) + tie * nodes.Equal(x, 0),
     "where": nodes.Where,
     "less": nodes.Less,
@@ -89,6 +102,7 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
 }
 FUNCTIONS |= {f"bitwise_{name}": FUNCTIONS[f"logical_{name}"] for name in ("and", "or")}
 FUNCTIONS["invert"] = FUNCTIONS["logical_not"]
+_TESTS = ("less", "greater", "equal", "not_equal", "logical", "bitwise", "invert")
 
 
 def expression_of(value: Any) -> sp.Expr:
@@ -103,13 +117,20 @@ def expression_of(value: Any) -> sp.Expr:
     return sp.Rational(repr(number)) if math.isfinite(number) else sp.sympify(number)
 
 
-def applied(name: str, *arguments: Any) -> Any:
-    """One of FUNCTIONS on numbers, Terms, or arrays of those."""
+def applied(name: str, *arguments: Any, is_written: bool = False) -> Any:
+    """One of FUNCTIONS on numbers, Terms, or arrays of those.
+
+    If it `is_written` by the user, a sum of two tests is refused: NumPy takes that for "or", and
+    Python for a count.
+    """
     if name not in FUNCTIONS:
         raise no_function(name)
 
     def on_one(*values: Any) -> Term:
-        return Term(FUNCTIONS[name](*map(expression_of, values)))
+        are_tests = all(isinstance(value, Term) and value.is_test for value in values)
+        if is_written and name == "add" and are_tests:
+            raise Untraceable("A sum of two tests is ambiguous. Write a | b, or 1.0*a + 1.0*b.")
+        return Term(FUNCTIONS[name](*map(expression_of, values)), name.startswith(_TESTS))
 
     arrays = [np.array(argument, object) for argument in arguments]
     return _recording(np.frompyfunc(on_one, len(arguments), 1)(*arrays))
@@ -135,7 +156,7 @@ class _NumpyHooks:
         if method == "__call__" and ufunc is not np.matmul:
             if options:
                 raise no_function(f"{ufunc.__name__} with the option {next(iter(options))}")
-            found = applied(ufunc.__name__, *inputs)
+            found = applied(ufunc.__name__, *inputs, is_written=True)
         elif ufunc is np.matmul:
             found = np.matmul(*_plain(inputs))
         else:
@@ -164,16 +185,18 @@ class _NumpyHooks:
 
 def _operator(name: str, swapped: bool = False) -> Callable[..., Any]:
     def method(*operands: Any) -> Any:
-        return applied(name, *(operands[::-1] if swapped else operands))
+        return applied(name, *(operands[::-1] if swapped else operands), is_written=True)
 
     return method
 
 
+@numbers.Real.register
 class Term(_NumpyHooks):
-    """A number that is known as an expression only."""
+    """A number that is known as an expression only. One that `is_test` is 1 or 0."""
 
-    def __init__(self, expression: sp.Expr) -> None:
+    def __init__(self, expression: sp.Expr, is_test: bool = False) -> None:
         self.expression = expression
+        self.is_test = is_test
 
     def __repr__(self) -> str:
         return str(self.expression)

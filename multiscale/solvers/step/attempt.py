@@ -201,6 +201,6 @@ def kept_exact(xp: Any, y: State, y0: State, y1: State) -> State:
 
     def shown(value: Any, start: Any, end: Any) -> Any:
         is_rounding = xp.less_equal(xp.abs(value - start), _ROUNDING * xp.abs(start))
-        return xp.where(xp.equal(start, end) & is_rounding, start, value)
+        return xp.moved_to(value, xp.where(xp.equal(start, end) & is_rounding, start, value))
 
     return each(shown, y, y0, y1)

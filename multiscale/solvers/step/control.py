@@ -149,7 +149,12 @@ def tolerance(xp: Arithmetic, y: State, atol: State, settings: Settings) -> Stat
 
 
 def lifted(xp: Arithmetic, y: State, lowest: State) -> State:
-    return each(lambda value, bound: xp.where(xp.less(value, bound), bound, value), y, lowest)
+    """A state that is put on its bound keeps its slope, which is no rounding error."""
+
+    def raised(value: Any, bound: Any) -> Any:
+        return xp.moved_to(value, xp.where(xp.less(value, bound), bound, value))
+
+    return each(raised, y, lowest)
 
 
 def instant(t: Any, settings: Settings) -> Any:

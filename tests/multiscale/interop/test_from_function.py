@@ -1,6 +1,7 @@
 """A traced function has the values of the function itself, or is refused with what to write."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -87,6 +88,11 @@ def test_the_equations_have_the_values_of_the_function(f):
         lambda t, y, p: jnp.negative(p.size * y),
         lambda t, y, size: -size * y,
         lambda t, y: -2 * y,
+        lambda t, y, *values: -values[0] * y,
+        partial(lambda t, y, k: -k * y, k=2),
+        jax.jit(lambda t, y, p: -p["size"] * y),
+        lambda t, y: -2 * np.clip(y, 0, np.inf) if np.isscalar(t) else 0,
+        lambda t, y: -1e17 * (np.log1p(1e-17 * y) + np.expm1(1e-17 * y)),
     ],
 )
 def test_the_ways_to_read_states_and_parameters(f):
@@ -109,6 +115,13 @@ def branching(t, y, p):
     return [1]
 
 
+def forgiving(t, y, p):
+    try:
+        return [math.exp(y[0])]
+    except Exception:
+        return [0]
+
+
 def into_floats(t, y, p):
     rates = np.zeros(1)
     rates[0] = -y[0]
@@ -123,6 +136,8 @@ def into_floats(t, y, p):
         (lambda t, y, p: [jnp.exp(t) if t < 1 else 0], "np.where"),
         (lambda t, y, p: [jnp.exp(t) * (1 if t < 1 else 0)], "jnp.where"),
         (lambda t, y, p: [math.exp(y[0])], "write np.exp"),
+        (forgiving, "write np.exp"),
+        (lambda t, y, p: (y < 1) + (y < 2), "ambiguous"),
         (into_floats, "zeros_like"),
         (lambda t, y, p: jnp.exp(y) * np.exp(t), "both numpy and jax.numpy"),
         (lambda t, y, p: np.arctan2(y, t), "no function arctan2"),

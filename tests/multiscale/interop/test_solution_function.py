@@ -66,7 +66,10 @@ def test_a_dose_and_a_switch_on_a_state(float64):
     doses = [{"at": "when", "set": {"x": "x + dose"}}]
     values = {"k": 1, "dose": 2, "when": 1}
     model = Model({"x": "-k*x", "y": "x > 1"}, {"x": 0, "y": 0}, values, events=doses)
-    found = jax.jacfwd(solution_function(model, [4]))({"k": 0.5, "dose": 3.0, "when": 0.5})
+    differentiated = jax.jacfwd(solution_function(model, [4, 1]))
+    none_yet = differentiated({"k": 0.5, "dose": 0.0, "when": 0.5})
+    np.testing.assert_allclose(none_yet["x"]["dose"], exp([-1.75, -0.25]), rtol=1e-5)
+    found = differentiated({"k": 0.5, "dose": 3.0, "when": 0.5})
     left = exp(-0.5 * 3.5)
     of_x, of_y = ([found[state][name][0] for name in values] for state in "xy")
     np.testing.assert_allclose(of_x, [-3.5 * 3 * left, left, 0.5 * 3 * left], rtol=1e-4)
@@ -86,10 +89,12 @@ def test_the_start_of_a_reduced_model_is_differentiated_through_its_layer(float6
 
 
 def test_a_first_order_reduction(float64):
-    # z = exp(-k t/eps) adds eps/k to x in the layer.
-    model = Model({"x": "z", "z": "-k*z/eps"}, {"x": 1, "z": 1}, {"k": 1, "eps": 0.01}, small="eps")
-    solve = solution_function(reduce(model.replace(time=1), order=1), [1])
-    np.testing.assert_allclose(solve({"k": 0.1})["x"], 1.1, rtol=1e-6)
+    # The layer takes z from 1 to a, and eps (1 - a) from x. At a = 0, z ends on its bound.
+    equations = {"x": "-z", "z": "(a*x - z)/eps"}
+    model = Model(equations, {"x": 1, "z": 1}, {"a": 2, "eps": 0.01}, small="eps", time=1)
+    solve = solution_function(reduce(model, order=1), [0])
+    found = jax.value_and_grad(lambda a: solve({"a": a})["x"][0])(0.0)
+    np.testing.assert_allclose(found, [0.99, 0.01], rtol=1e-5)
 
 
 def test_a_column_of_cells(float64):

@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from distributed import Client
 import multiscale
 from multiscale import Model, save
 
-RUNS = 400
+RUNS = 800
 
 
 class Shell:
@@ -38,6 +39,10 @@ class Shell:
         process = subprocess.Popen([sys.executable, "-m", *words.split()], text=True, **settings)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
+        # A command that hangs must fail the test, and not stop all the others.
+        watchdog = threading.Timer(300, process.kill)
+        watchdog.start()
+        self._stack.callback(watchdog.cancel)
         return process
 
     def worker(self, **settings):

@@ -71,6 +71,17 @@ def test_the_start_of_each_reduced_run_is_the_end_of_its_own_layer():
     np.testing.assert_allclose(result["S"][:, 0], expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_layer_in_far_smaller_amounts_or_far_slower_is_still_followed(order):
+    binding = "on*(L*R - c*C)/eps"
+    equations = {"L": f"-{binding}", "R": f"-{binding}", "C": binding}
+    values = {"c": 1, "on": 1, "eps": 1e-3}
+    model = Model(equations, {"L": "2*c", "R": "c", "C": 0}, values, small="eps", time=1)
+    c, on = np.array([[1e-3, 1e-9, 1e-12, 1e-9, 1, 1e6], [1, 1, 1, 1e9, 1e-10, 1]])
+    result = sweep(model, {"c": c, "on": on}, [0], kind="reduced", order=order)
+    np.testing.assert_allclose(result["C"][:, 0] / c, 2 - np.sqrt(2), rtol=1e-6)
+
+
 def test_a_corrected_start_follows_swept_starts():
     s, eps = np.array([0.5, 1, 3]), np.array([0.01, 0.02, 0.03])
     result = sweep(load("michaelis_menten"), {"s": s, "eps": eps}, [0], kind="reduced", order=1)
