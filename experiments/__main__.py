@@ -22,6 +22,7 @@ EXPERIMENTS = {
     "sources": (),
     "fit_coverage": (),
     "verdicts": (),
+    "proofs": ("flint",),
     "sbml_suite": ("libsbml", "roadrunner"),
     "biomodels": ("libsbml", "roadrunner"),
     "searches": ("libsbml", "roadrunner"),

@@ -31,7 +31,7 @@ def model(
     survey: str | os.PathLike[str] | None = None,
     exposure: str | os.PathLike[str] | None = None,
 ) -> "multiscale.Model":
-    """The stratified HIV model. docs/tamanrasset.md has its equations and assumptions.
+    """The stratified HIV model. `print` of the result shows its equations.
 
     Parameters
     ----------

@@ -36,6 +36,8 @@ RESULTS = [
     "fitting.result.Estimate",
     "fitting.result.Profile",
     "formats.tables.Table",
+    "orbits.result.Jump",
+    "proof.result.Proof",
     "reduction.branches.Branch",
     "reduction.reduce.ReducedModel",
     "scaling.auto.Proposal",
@@ -46,12 +48,10 @@ RESULTS = [
     "scaling.search.reach.Reach",
     "scaling.search.steps.Step",
     "shown.fit.Fit",
+    "shown.orbit.Orbit",
     "shown.timescales.Timescales",
     "shown.verification.Verification",
 ]
-# OLD DOCSTRINGS: begin
-NOT_YET_DOCUMENTED = ("grid", "sample", "sweep", "verify", "Verification")
-# OLD DOCSTRINGS: end
 
 
 def located(path):
@@ -106,10 +106,6 @@ def test_public_docstrings_are_complete():
     results = [located(path) for path in RESULTS]
     gaps = {}
     for name, item in public_objects().items():
-        # OLD DOCSTRINGS: begin
-        if name.partition(".")[0] in NOT_YET_DOCUMENTED:
-            continue
-        # OLD DOCSTRINGS: end
         is_result = item in results
         needs_example = name in multiscale.__all__ or not is_result
         gaps[name] = gaps_in(item, is_result=is_result, needs_example=needs_example)

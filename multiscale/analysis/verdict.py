@@ -76,7 +76,27 @@ class Verdict:
     def solutions(self, eps: float | None = None) -> xr.Dataset:
         """The "full", "reduced" and "composite" paths along the dimension `solution`.
 
-        The times crowd into the layer. `eps` defaults to the model's own.
+        Parameters
+        ----------
+        eps : float, optional
+            By default, the model's own.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each output on `solution` and `t`. The times crowd into the layer.
+
+        Raises
+        ------
+        ReductionError
+            If there is no reduced solution on the horizon.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> result = multiscale.verify(multiscale.load("michaelis_menten"))
+        >>> result.solutions(0.1)["solution"].values.tolist()
+        ['full', 'reduced', 'composite']
         """
         if self.reduced is None or not self.eps:
             raise ReductionError(f"There is no reduced solution on the horizon. {self.reason}")

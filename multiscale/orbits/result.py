@@ -35,7 +35,17 @@ from multiscale.solvers.options import read_times
 
 @dataclass(frozen=True)
 class Jump:
-    """`before` and `after` have each state by name, with an array for one that is per cell."""
+    """A fast jump of a singular orbit.
+
+    Attributes
+    ----------
+    time : float
+        When it happens.
+    kind : str
+        Why the orbit leaves its branch, such as "fold" or "delayed exit".
+    before, after : mapping
+        Each state by name, with an array for one that is per cell.
+    """
 
     time: float
     kind: str
@@ -71,7 +81,7 @@ class Error:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SingularOrbit:
-    """docs/orbits.md describes every field."""
+    """The fields of an `Orbit`, with nothing that prints or draws."""
 
     model: Model
     path: xr.Dataset
@@ -90,7 +100,19 @@ class SingularOrbit:
     _course: Course
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that make strict JSON. The path is left out."""
+        """The result as plain values that make strict JSON.
+
+        Returns
+        -------
+        dict
+            The fields but the path, with the record of the model.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> multiscale.orbit(multiscale.load("van_der_pol")).to_dict()["jumps"][0]["kind"]
+        'fold'
+        """
         simple = ["verdict", "reason", "period", "order", "expected_order", "expected_rate"]
         document = {name: getattr(self, name) for name in [*simple, "notes"]}
         document |= {

@@ -17,19 +17,74 @@ if TYPE_CHECKING:
 class Orbit(SingularOrbit):
     """A singular orbit: its `jumps`, its `path`, its `period`, and the `verdict` on it.
 
-    docs/orbits.md describes every field.
+    Attributes
+    ----------
+    model : Model
+        The full model.
+    path : xarray.Dataset
+        The outputs along the orbit. At the time of a jump it has the values after it.
+    start : mapping or None
+        The states after the layer of the start, which is not among the jumps.
+    jumps : tuple of Jump
+        In the order of time.
+    period : float or None
+        None unless the orbit closes.
+    stop : Stop or None
+        The `time`, `kind` and `detail` of what could not be followed.
+    verdict, reason : str
+        "holds", "fails" or "inconclusive", and why.
+    order, expected_order : float
+        The order in eps at which the full model tends to the orbit, or None, and that of theory.
+    expected_rate : str
+        The rate of theory in full, such as "eps^(2/3)".
+    errors, own_eps
+        The full model against the orbit, at each eps of the ladder and at the model's own.
+    notes : tuple of str
+        What else a reader should know.
     """
 
     # What draws is imported on use, since matplotlib takes longer than a small orbit.
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The phase portrait, with the branches, the orbit and the full solution."""
+        """The phase portrait, with the branches, the orbit and the full solution.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, new ones that pyplot shows.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those on which it has drawn.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> from matplotlib.figure import Figure
+        >>> result = multiscale.orbit(multiscale.load("van_der_pol"))
+        >>> result.plot(Figure().add_subplot()).get_xlabel()
+        'x'
+        """
         from multiscale.report.orbit_figures import plot_portrait
 
         return plot_portrait(self, ax)
 
     def write_report(self, folder: str | os.PathLike[str]) -> None:
-        """Write report.html, its figures, orbit.json, orbit.csv and the model: all, or none."""
+        """Write report.html, its figures, orbit.json, orbit.csv and the model: all, or none.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            It is made if need be.
+
+        Examples
+        --------
+        >>> import multiscale
+        >>> multiscale.orbit(multiscale.load("van_der_pol")).write_report("orbit")
+        >>> multiscale.load_result("orbit/orbit.json")["verdict"]
+        'holds'
+        """
         from multiscale.report.orbit_page import write_report
 
         write_report(self, folder)

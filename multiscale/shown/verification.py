@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Verification(Verdict):
     """The verdict on a reduction, and what it rests on. `verify` makes one.
 
-    Printing it gives a summary. docs/commands.md describes every field of the parts.
+    Printing it gives a summary.
 
     Attributes
     ----------
@@ -68,7 +68,7 @@ class Verification(Verdict):
         How good the reduced model itself is at the model's own eps.
     proof : Proof or None
         With `prove=True`: `proved`, `eps_max`, `slow_constant`, `outer_constant`, `t_b`,
-        `error_at_most` and `detail`, as docs/proof.md describes them.
+        `error_at_most` and `detail`.
 
     Examples
     --------
@@ -109,6 +109,7 @@ class Verification(Verdict):
         Returns
         -------
         matplotlib.axes.Axes
+            Those on which it has drawn.
 
         Raises
         ------
@@ -208,7 +209,7 @@ def verify(
     against : Model, optional
         A reduced model of your own, to be judged in place of the derived one.
     prove : bool, optional
-        Also try to prove Khalil's bound for this model, with its constants (docs/proof.md). The
+        Also try to prove Khalil's bound for this model, with its constants. The
         outcome is in `proof`, and does not change the verdict. It needs the extra `prove`.
     progress : callable, optional
         Called with a line of text at each step.
