@@ -36,7 +36,7 @@ def peaks_of(equations: Equations) -> list[Node]:
             sigmoids.append(node.args[0])
         elif _is_square(node) and node.args[0].kind == "tanh":
             middles.append(node.args[0].args[0])
-        elif (divisor := _divisor(node)) in moving:
+        elif (divisor := divisor_of(node)) in moving:
             middles += _middles_in(divisor, moving)
             sigmoids += _logistic_arguments(divisor)
 
@@ -56,7 +56,7 @@ def _base(node: Node) -> Node:
     return first if _is_square(node) or first is _base(node.args[1]) else node
 
 
-def _divisor(node: Node) -> Node | None:
+def divisor_of(node: Node) -> Node | None:
     """What a quotient or a negative power divides by."""
     if node.kind == "divide":
         return node.args[1]
@@ -83,17 +83,17 @@ def _parts(node: Node) -> Iterator[Node]:
             pending += part.args
 
 
-def _factors(node: Node) -> Iterator[Node]:
+def factors_of(node: Node) -> Iterator[Node]:
     if node.kind in ("multiply", "negative"):
         for arg in dict.fromkeys(node.args):
-            yield from _factors(arg)
+            yield from factors_of(arg)
     else:
         yield node
 
 
 def _middles_in(divisor: Node, moving: set[Node]) -> Iterator[Node]:
     """Not x^2 or (K + x)^2, which are in every Hill function and have no middle to pass."""
-    for factor in _factors(divisor):
+    for factor in factors_of(divisor):
         if factor.kind == "cosh":
             yield factor.args[0]
         elif factor.kind == "add":
@@ -110,7 +110,7 @@ def _is_difference(node: Node) -> bool:
 
 def _logistic_arguments(divisor: Node) -> Iterator[Node]:
     """The u of each factor 1 + exp(u)."""
-    for factor in _factors(divisor):
+    for factor in factors_of(divisor):
         if factor.kind == "add" and factor.args[0].is_constant(1) and factor.args[1].kind == "exp":
             yield factor.args[1].args[0]
 

@@ -24,6 +24,7 @@ from multiscale.solvers.numeric.equations import (
     with_arguments,
 )
 from multiscale.solvers.numeric.peaks import peaks_of
+from multiscale.solvers.numeric.poles import poles_of
 
 # The values of a mode. ON is on the surface, with the value that the switch has exactly there.
 BELOW, ABOVE, ON, SLIDING, UNSET = -1.0, 1.0, 2.0, 3.0, 4.0
@@ -96,8 +97,8 @@ def with_modes(equations: Equations) -> tuple[Equations, list[Surface]]:
     """
     finder = _Finder(equations)
     frozen = finder.frozen(equations.nodes, set(switches_of(equations)))
-    for middle in peaks_of(equations):
-        finder.mark(middle, frozen[middle])
+    for level in (*peaks_of(equations), *poles_of(equations)):
+        finder.mark(level, frozen[level])
     rates = {y: frozen[rate] for y, rate in equations.rates.items() if y not in equations.algebraic}
 
     order = upstream(rule.when for rule in equations.rules if rule.when is not None)

@@ -21,6 +21,7 @@ from multiscale.solvers.numeric.formulas import Formulas
 from multiscale.solvers.numeric.groups import Groups, with_logarithms
 from multiscale.solvers.numeric.memory import Memories, with_memories
 from multiscale.solvers.numeric.peaks import peaks_of
+from multiscale.solvers.numeric.poles import poles_of
 from multiscale.solvers.numeric.rules import blur_of, lands
 from multiscale.solvers.numeric.signs import Signs, roots_of, with_safe_roots
 from multiscale.solvers.numeric.surfaces import Surface, switches_of, with_modes
@@ -128,7 +129,7 @@ class System:
 
     def _for_steps(self, groups: Groups, allows_rounding: bool, slots: int) -> "System":
         own = self.formulas.equations
-        has_surfaces = switches_of(own) or peaks_of(own)
+        has_surfaces = switches_of(own) or peaks_of(own) or poles_of(own)
         if not (groups or allows_rounding or own.rules or roots_of(own) or has_surfaces):
             return self
         # A graph of its own, since other threads may be adding to the first.
