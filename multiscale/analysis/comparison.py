@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import sympy as sp
 
+from multiscale.analysis.features import across_stops, around_crossings
 from multiscale.errors import InputError
 from multiscale.model.evaluate import small_value
 from multiscale.model.model import Model, horizon_of
@@ -21,6 +23,8 @@ from multiscale.solvers.arithmetic.state import magnitude
 from multiscale.solvers.follower import Follower
 from multiscale.solvers.integrate import POINTS, Path
 from multiscale.solvers.numeric.form import NumericalForm, Values
+from multiscale.solvers.numeric.levels import has_levels
+from multiscale.solvers.numeric.pulses import Pulse
 from multiscale.solvers.start import layer_of
 
 # A layer that decays at rate r has fallen below the noise floor by the fast time DECAYED / r.
@@ -28,6 +32,8 @@ DECAYED = 27.0
 STEPS = 200_000
 # Of the times at which the survey had to look closer, the solves stop at so many.
 _MOST_STOPS = 256
+# The tolerance of the solves that find when a peak or a switch in the states is passed.
+_RTOL_OF_CROSSINGS = 1e-9
 
 # A layer is sampled geometrically from this share of its span.
 _EARLIEST = 1e-4
@@ -161,15 +167,17 @@ class Comparison:
         return self.scaling.at(model, eps)
 
     def times(self, eps: float, extra: tuple[float, ...] = ()) -> np.ndarray:
-        """Times across the horizon, inside each layer, and just after each switch and event.
+        """Times across the horizon, in each layer and pulse, and after each switch and event.
 
         The `extra` ones are counted from the start, and from each event.
         """
         parts = self._from_the_start(eps, extra)
         span = self.width(eps) * self.layer_span()
 
-        start = self._findings.stages[0].layer.start
-        switches = NumericalForm(self.full).switch_times(0.0, self.end, start)
+        form = NumericalForm(self.full)
+        switches = form.switch_times(0.0, self.end, self._findings.stages[0].layer.start)
+        has_pulses = any(isinstance(switch, Pulse) for switch in form.system.time_switches)
+        parts.append(self._in_features(eps, parts, switches if has_pulses else None))
         if switches is not None:
             inner = switches[1:-1][:_MOST_SWITCHES]
             parts.append((inner[:, None] + span * _AFTER_A_SWITCH).ravel())
@@ -181,6 +189,26 @@ class Comparison:
         for time, gap in zip(self.events, self.gaps_in_an_instant, strict=True):
             times = times[np.abs(times - time) >= 2 * gap]
         return times
+
+    def _in_features(
+        self, eps: float, parts: list[np.ndarray], pulses: np.ndarray | None
+    ) -> np.ndarray:
+        """Times in the pulses in t, in the peaks that the survey found, and around crossings.
+
+        Each model passes a peak in the states at its own time, which `parts` must bracket.
+        """
+        known = [self._stops] if pulses is None else [self._stops, pulses[1:-1]]
+        found = [across_stops(np.unique(stops), self.end, self.full.size) for stops in known]
+        grid = np.unique(np.minimum(np.concatenate(parts), self.end))
+        for model in (self.full, self.reduced, self.candidate):
+            if model is not None and has_levels(model):
+                solve = partial(self.solve, model, eps, rtol=_RTOL_OF_CROSSINGS)
+                found.append(around_crossings(solve, grid))
+        times = np.concatenate(found)
+        times = times[(times > 0) & (times < self.end)]
+
+        # Just before an event, one model may have fired it and the other not.
+        return times[self.away_from_events(times, self.end / POINTS)]
 
     def _from_the_start(self, eps: float, extra: tuple[float, ...]) -> list[np.ndarray]:
         """The same number of times at every eps.
