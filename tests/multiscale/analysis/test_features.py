@@ -9,15 +9,15 @@ from multiscale import Model, Strata, verify
 CENTRE, WIDTH = 0.6137, 1e-4
 
 
-def largest_lag(eps):
-    """Of eps z' = bell - z behind the bell, with the time in widths."""
+def lag_and_height(eps):
+    """The largest |z - bell| and z of eps z' = bell - z, with the time in widths."""
     u = np.linspace(-8, 8, 8001)
 
     def rate(u, z):
         return (np.exp(-(u**2)) - z) * WIDTH / eps
 
     z = solve_ivp(rate, (-8, 8), [0], "LSODA", u, rtol=1e-10, atol=1e-13, max_step=0.1).y[0]
-    return np.abs(z - np.exp(-(u**2))).max()
+    return np.abs(z - np.exp(-(u**2))).max(), z.max()
 
 
 def pulsed(pulse, **settings):
@@ -39,5 +39,6 @@ def pulsed(pulse, **settings):
 def test_the_error_within_a_narrow_pulse_is_measured(model):
     ladder = [1e-3, 1e-5, 1e-6]
     result = verify(model, eps=ladder)
-    assert result.outer.errors == pytest.approx([largest_lag(eps) for eps in ladder], rel=0.01)
-    assert result.own_eps.error > 0.8
+    lags, heights = zip(*map(lag_and_height, ladder), strict=True)
+    assert result.bounds["outer"].errors == pytest.approx(lags, rel=0.01)
+    assert result.own_eps.error == pytest.approx(lags[0] / (1 + heights[0]), rel=0.01)
