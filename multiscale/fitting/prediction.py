@@ -8,7 +8,7 @@ from multiscale.fitting.unknowns import Unknowns
 from multiscale.model.model import Model
 from multiscale.solvers.arithmetic.state import leaves
 from multiscale.solvers.drivers.batch import Batch, Outcome
-from multiscale.solvers.drivers.choice import for_one_solve
+from multiscale.solvers.drivers.choice import for_one_solve, kernel_obstacle
 from multiscale.solvers.drivers.direct import Direct
 from multiscale.solvers.numeric.form import NumericalForm
 from multiscale.solvers.numeric.system import System
@@ -29,6 +29,8 @@ _NUDGE = 1e-5
 _FINE_RTOL = 1e-11
 # Under a logarithm, states are followed in relative terms so much further down than by default.
 _DEEP = 1e-24
+# For so many runs of a field with so few operations, compiling a kernel is quicker than not to.
+_MANY_RUNS, _FEW_OPERATIONS = 1000, 60
 
 
 class Prediction:
@@ -52,10 +54,18 @@ class Prediction:
 
     def paths(self, points: np.ndarray, times: np.ndarray, rtol: float) -> np.ndarray:
         """(points, times, outputs), and NaN where a run fails."""
+        engine = Engine("auto", "cpu") if self._repays_a_kernel(len(points)) else self.engine
         job = Job(
-            (self.model,), {}, "full", times, rtol, None, MAX_STEPS, True, self.engine, self._depth
+            (self.model,), {}, "full", times, rtol, None, MAX_STEPS, True, engine, self._depth
         )
         return np.stack(list(job.run(self._design(points))["values"].values()), axis=-1)
+
+    def _repays_a_kernel(self, runs: int) -> bool:
+        system = self.form.system.for_steps()
+        is_plain = not (
+            system.size or system.surfaces or system.memories or kernel_obstacle(system)
+        )
+        return is_plain and runs >= _MANY_RUNS and system.formulas.operations <= _FEW_OPERATIONS
 
     def with_slopes(self, point: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The prediction, (times, outputs), and its slopes, (times, outputs, unknowns)."""
